@@ -1,0 +1,1 @@
+"""Voltage beams of single dishes and of an array."""

@@ -1,0 +1,1 @@
+"""Forward models: a sky seen through the beams."""

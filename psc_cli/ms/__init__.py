@@ -1,0 +1,1 @@
+"""Measurement Sets: metadata, selection, chunked reading and column writing."""

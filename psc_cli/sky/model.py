@@ -1,0 +1,88 @@
+"""The types of a sky model. Angles are radians, directions J2000, fluxes Jy and frequencies Hz."""
+
+from dataclasses import dataclass, fields
+from typing import Protocol, Self
+
+import numpy as np
+
+from psc_cli import geometry
+
+
+class Part(Protocol):
+    """Components that the engines can sum: a source list, or the non-zero pixels of an image."""
+
+    def __len__(self) -> int: ...
+
+    def vectors(self) -> np.ndarray:
+        """Unit vectors (component, 3)."""
+
+    def flux(self, frequencies: np.ndarray, stokes: int = 0) -> np.ndarray:
+        """Flux densities (frequency, component) in Stokes I, Q, U or V (0 to 3)."""
+
+    def shines(self, stokes: int) -> np.ndarray:
+        """Which components have any flux in that Stokes parameter."""
+
+    def ellipses(self) -> np.ndarray:
+        """(component, 3): major and minor FWHM, and orientation north through east. Zero for points."""
+
+    def take(self, index: np.ndarray | slice) -> Self:
+        """Some of the components."""
+
+
+@dataclass(frozen=True)
+class Sources:
+    """A list of points and Gaussians.
+
+    With x = frequency / reference, Stokes I is `I x^(c0 + c1 log10(x) + ...)` where `logarithmic`, and otherwise
+    `I + c0 (x - 1) + c1 (x - 1)^2 + ...`. Q, U and V keep their ratio to I.
+    """
+
+    names: np.ndarray  # (n,) str
+    ra: np.ndarray  # (n,)
+    dec: np.ndarray  # (n,)
+    stokes: np.ndarray  # (n, 4) at the reference frequency
+    reference: np.ndarray  # (n,)
+    spectrum: np.ndarray  # (n, terms), padded with zeros
+    logarithmic: np.ndarray  # (n,) bool
+    shape: np.ndarray  # (n, 3), as `Part.ellipses`
+
+    @classmethod
+    def points(cls, ra: np.ndarray, dec: np.ndarray, flux: np.ndarray, index: float = 0, reference: float = 1e9) -> Self:
+        """Unpolarised points with one spectral index."""
+        count = len(ra)
+        return cls(
+            np.array([f"s{number}" for number in range(count)]),
+            np.asarray(ra, float),
+            np.asarray(dec, float),
+            np.outer(flux, [1.0, 0, 0, 0]),
+            np.full(count, reference, float),
+            np.full((count, 1), index, float),
+            np.ones(count, bool),
+            np.zeros((count, 3)),
+        )
+
+    def __len__(self) -> int:
+        return len(self.ra)
+
+    def vectors(self) -> np.ndarray:
+        return geometry.unit_vectors(self.ra, self.dec)
+
+    def flux(self, frequencies: np.ndarray, stokes: int = 0) -> np.ndarray:
+        ratio = np.asarray(frequencies, float)[:, None] / self.reference
+        argument = np.where(self.logarithmic, np.log10(ratio), ratio - 1)
+        series = np.zeros_like(ratio)
+        for coefficient in self.spectrum.T[::-1]:
+            series = (series + coefficient) * argument
+        intensity, wanted = self.stokes[:, 0], self.stokes[:, stokes]
+        share = np.divide(wanted, intensity, out=np.full(len(self), float(stokes == 0)), where=intensity != 0)
+        return np.where(self.logarithmic, wanted * 10 ** (series * self.logarithmic), wanted + share * series)
+
+    def shines(self, stokes: int) -> np.ndarray:
+        from_spectrum = (stokes == 0) & ~self.logarithmic & self.spectrum.any(axis=1)
+        return (self.stokes[:, stokes] != 0) | from_spectrum
+
+    def ellipses(self) -> np.ndarray:
+        return self.shape
+
+    def take(self, index: np.ndarray | slice) -> Self:
+        return type(self)(*(getattr(self, field.name)[index] for field in fields(self)))

@@ -1,0 +1,1 @@
+"""Solution types, their tables and their exports."""

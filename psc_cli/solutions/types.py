@@ -1,0 +1,77 @@
+"""Solutions in memory. Times are MJD seconds, frequencies Hz and offsets radians."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from psc_cli.errors import PscError
+
+# The stretch of data that one solution holds for. `spw` is -1 where it spans spectral windows.
+SLOT = np.dtype([("field", "i4"), ("spw", "i4"), ("start", "f8"), ("end", "f8"), ("low", "f8"), ("high", "f8")])
+POINTING_TERMS = ("xel", "el")
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One kind of solution over its slots.
+
+    Gains: `value` is complex (slot, antenna, element), the elements being 00 and 11, or 00, 11, 01 and 10.
+    Dish parameters: `value` is real (slot, antenna, hand, term), with one hand if both share it.
+    `error` (1 sigma; of a gain's amplitude) has the shape of `value`, and `flag` its first three axes.
+    An infinite error marks a solution that was not attempted, for want of data.
+    """
+
+    slots: np.ndarray
+    value: np.ndarray
+    error: np.ndarray
+    flag: np.ndarray
+
+    @classmethod
+    def join(cls, layers: Sequence[Self]) -> Self:
+        """The slots of all `layers`, in order."""
+        names = ("slots", "value", "error", "flag")
+        return cls(*(np.concatenate([getattr(layer, name) for layer in layers]) for name in names))
+
+    @property
+    def times(self) -> np.ndarray:
+        """The middle of each slot."""
+        return (self.slots["start"] + self.slots["end"]) / 2
+
+    @property
+    def attempted(self) -> np.ndarray:
+        """Which solutions had data; the shape of `flag`."""
+        return np.isfinite(self.error).reshape(*self.flag.shape, -1).all(axis=-1)
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """The contents of a solution table.
+
+    feeds: `RL`, `XY` or `I`.
+    fields: for each FIELD_ID, the name and the right ascension and declination of the phase centre.
+    gains: the gains solved in this run. `prior_gains` were divided out of the data first, in order.
+    dish: the offsets, and any further `terms`.
+    provenance: what made it, as JSON types.
+    """
+
+    antennas: tuple[str, ...]
+    feeds: str
+    fields: tuple[tuple[str, float, float], ...]
+    gains: Layer | None = None
+    dish: Layer | None = None
+    terms: tuple[str, ...] = POINTING_TERMS
+    prior_gains: tuple[Layer, ...] = ()
+    provenance: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def all_gains(self) -> tuple[Layer, ...]:
+        """Every layer of gains, in the order in which they are divided out."""
+        return self.prior_gains + ((self.gains,) if self.gains else ())
+
+    def require_dish(self, name: str) -> Layer:
+        """The dish parameters of the table called `name`."""
+        if self.dish is None:
+            raise PscError(f"{name} holds no pointing offsets: name a table that solve-pointing wrote")
+        return self.dish

@@ -1,0 +1,1 @@
+"""Intervals, normal equations, the optimiser, and what each solver adds to them."""
