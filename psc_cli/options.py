@@ -49,7 +49,7 @@ class Resources:
 class GainSolve:
     """How `solve-di` fits its gains."""
 
-    mode: Literal["diagonal", "phase", "full"] = "diagonal"
+    gain_type: Literal["diagonal", "phase", "full"] = "diagonal"
     solint: str = "1min"
     solbw: str = "spw"
     robust: bool = True
@@ -78,3 +78,52 @@ class PointingSolve:
     min_snr: float = 3.0
     max_error: str | None = None
     max_flagged: float = 0.5
+
+
+@dataclass(frozen=True)
+class Observation:
+    """An observation that has not been made: what `simulate` writes, and what `budget` assumes without a set.
+
+    `layout` names a bundled array or a layout file; `antennas` keeps that many, spread through its list.
+    `hour_angle` is that of the middle of the observation, in hours. `frequency` is the middle of the band.
+    """
+
+    layout: str = "vla-c"
+    antennas: int | None = None
+    direction: str = "08:13:59.0,+45.44.30"
+    hour_angle: float = -2.0
+    duration: str = "10min"
+    scans: int = 1
+    scan_gap: str = "1h"
+    integration: str = "10s"
+    frequency: str = "1.5GHz"
+    bandwidth: str = "320MHz"
+    channels: int = 32
+    spws: int = 1
+    correlations: int = 2
+
+
+@dataclass(frozen=True)
+class Errors:
+    """What spoils a simulated observation.
+
+    Each axis of each dish has a fixed offset within +-`offset`, plus a sine wave of amplitude `drift`.
+    Gains are drawn anew every `gain_interval`, with Gaussian scatter `gain_amplitude` (a fraction) and `gain_phase`.
+    """
+
+    sefd: str = "358Jy"
+    offset: str = "20arcsec"
+    drift: str = "5arcsec"
+    gain_amplitude: float = 0.0
+    gain_phase: str = "0deg"
+    gain_interval: str = "scan"
+    seed: int = 1
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """A dish's noise: `sefd`, or a system temperature in kelvin and an aperture efficiency. None means the preset's."""
+
+    sefd: str | None = None
+    tsys: float | None = None
+    efficiency: float | None = None

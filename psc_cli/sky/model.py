@@ -13,6 +13,9 @@ class Part(Protocol):
 
     def __len__(self) -> int: ...
 
+    def labels(self) -> np.ndarray:
+        """A name for each component."""
+
     def vectors(self) -> np.ndarray:
         """Unit vectors (component, 3)."""
 
@@ -47,7 +50,9 @@ class Sources:
     shape: np.ndarray  # (n, 3), as `Part.ellipses`
 
     @classmethod
-    def points(cls, ra: np.ndarray, dec: np.ndarray, flux: np.ndarray, index: float = 0, reference: float = 1e9) -> Self:
+    def points(
+        cls, ra: np.ndarray, dec: np.ndarray, flux: np.ndarray, index: float = 0, reference: float = 1e9
+    ) -> Self:
         """Unpolarised points with one spectral index."""
         count = len(ra)
         return cls(
@@ -63,6 +68,9 @@ class Sources:
 
     def __len__(self) -> int:
         return len(self.ra)
+
+    def labels(self) -> np.ndarray:
+        return self.names
 
     def vectors(self) -> np.ndarray:
         return geometry.unit_vectors(self.ra, self.dec)

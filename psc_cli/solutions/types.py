@@ -34,6 +34,9 @@ class Layer:
         names = ("slots", "value", "error", "flag")
         return cls(*(np.concatenate([getattr(layer, name) for layer in layers]) for name in names))
 
+    def same_as(self, other: Self) -> bool:
+        return np.array_equal(self.slots, other.slots) and np.array_equal(self.value, other.value)
+
     @property
     def times(self) -> np.ndarray:
         """The middle of each slot."""

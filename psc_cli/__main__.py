@@ -1,0 +1,5 @@
+"""`python -m psc_cli`."""
+
+from psc_cli.cli.main import main
+
+main()

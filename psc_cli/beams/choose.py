@@ -1,0 +1,73 @@
+"""From `--beam` and `--squint` to the beams of an array."""
+
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from psc_cli.beams import analytic
+from psc_cli.beams.array import ArrayBeam
+from psc_cli.beams.meerkat import meerkat
+from psc_cli.beams.protocol import Beam
+from psc_cli.beams.vla import vla
+from psc_cli.errors import PscError, UsageError
+from psc_cli.ms.metadata import Band, Metadata
+from psc_cli.options import Model
+from psc_cli.units import ARCSEC, LIGHT_SPEED, quantity
+
+_AUTOMATIC = {"vla": "vla", "evla": "vla", "jvla": "vla", "meerkat": "meerkat", "meerkat+": "meerkat"}
+_KNOWN = "auto, none, airy[:DIAMETER], gaussian[:FWHM@FREQ], vla or meerkat"
+
+
+def make_beam(spec: str, telescope: str, diameter: float, low: float, high: float) -> Beam:
+    """The beam that `spec` names, for a dish of `diameter` metres observing from `low` to `high` Hz."""
+    kind, _, argument = spec.partition(":")
+    kind = kind.lower()
+    if kind == "auto":
+        kind = _AUTOMATIC.get(telescope.lower(), "airy")
+    if kind in ("airy", "gaussian", "meerkat") and not argument and not diameter > 0:
+        raise PscError(f"an antenna's DISH_DIAMETER is {diameter:g}: give one, as in --beam airy:25m")
+    match kind, argument:
+        case "none", "":
+            return analytic.NoBeam()
+        case "airy", _:
+            return analytic.airy(quantity(argument, "length") if argument else diameter)
+        case "gaussian", "":
+            return analytic.gaussian(analytic.AIRY_FWHM / diameter, LIGHT_SPEED)
+        case "gaussian", _ if "@" in argument:
+            fwhm, _, frequency = argument.partition("@")
+            return analytic.gaussian(quantity(fwhm, "angle"), quantity(frequency, "frequency"))
+        case "vla", "":
+            return vla((low + high) / 2, upgraded=telescope.lower() != "vla")
+        case "meerkat", "":
+            return meerkat(low, high, diameter)
+    raise UsageError(f"unknown beam '{spec}': choose {_KNOWN}")
+
+
+def parse_squint(text: str | None) -> np.ndarray | None:
+    """The first hand's centre at 1 GHz in radians, or None for the beam model's own."""
+    if text is None:
+        return None
+    try:
+        squint = np.zeros(2) if text.lower() == "none" else np.array([float(part) for part in text.split(",")])
+    except ValueError:
+        squint = np.zeros(0)
+    if squint.shape != (2,) or not np.isfinite(squint).all():
+        raise UsageError(f"cannot read --squint '{text}': give XEL,EL in arcsec at 1 GHz, such as 72.2,-7.5, or none")
+    return squint * ARCSEC
+
+
+def array_beam(model: Model, metadata: Metadata, band: Band, active: np.ndarray) -> ArrayBeam:
+    """The beams of the `active` antennas in one band."""
+    antennas = metadata.antennas
+    for pattern in model.antenna_beams:
+        if not any(fnmatchcase(name, pattern) for name in antennas.names):
+            raise PscError(f"no antenna matches '{pattern}' in antenna_beams: the names run like {antennas.names[0]}")
+    groups: dict[tuple[str, float], list[int]] = {}
+    for antenna in active:
+        own = (spec for pattern, spec in model.antenna_beams.items() if fnmatchcase(antennas.names[antenna], pattern))
+        groups.setdefault((next(own, model.beam), antennas.diameters[antenna]), []).append(antenna)
+    beams = tuple(
+        (make_beam(spec, metadata.telescope, diameter, *band.edges()), np.array(members))
+        for (spec, diameter), members in groups.items()
+    )
+    return ArrayBeam(beams, len(antennas), parse_squint(model.squint))

@@ -1,0 +1,27 @@
+"""The configuration files that come with psc."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from psc_cli.errors import PscError
+from psc_cli.files import read_text
+
+_PACKAGE = Path(__file__).parent
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+def find(name: str, folder: str = "") -> Path:
+    """The file at path `name`, or else the bundled one of that name."""
+    for path in Path(name), CONFIGS / folder / name, CONFIGS / folder / f"{name}.toml":
+        if path.is_file():
+            return path
+    known = ", ".join(sorted(path.stem for path in (CONFIGS / folder).glob("*.toml")))
+    raise PscError(f"there is no file {name}: check the path, or use one that comes with psc ({known})")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise PscError(f"{path} is not valid TOML ({error}): correct it; text values need quotes") from None

@@ -1,0 +1,61 @@
+"""`psc apply`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from psc_cli.cli import options
+from psc_cli.cli.command import command
+from psc_cli.options import Model
+
+if TYPE_CHECKING:
+    from psc_cli.jobs.apply import Applied, Unflagged
+
+
+def show(result: Applied | Unflagged) -> str:
+    from psc_cli.jobs.apply import Unflagged
+
+    if isinstance(result, Unflagged):
+        return f"Took back {result.unflagged:,} flags."
+    lines = [
+        f"Wrote {result.column} ({result.mode}) from {', '.join(result.tables)}: {result.visibilities:,} visibilities."
+    ]
+    if result.flagged:
+        lines.append(f"Flagged {result.flagged:,} that have no good gain; --undo-flags takes that back.")
+    if result.nominal:
+        lines.append(
+            f"Left {result.nominal:,} at nominal pointing, for want of a good offset ({result.flagged_offsets} flagged)."
+        )
+    return "\n".join(lines)
+
+
+@command("apply", show, "psc apply obs.ms\npsc apply obs.ms --mode residual --column RESIDUAL")
+@options.ms
+@click.option(
+    "--mode",
+    type=click.Choice(["correct", "residual"]),
+    default="correct",
+    show_default=True,
+    help="Data as if perfectly pointed, or data minus the model.",
+)
+@options.column("CORRECTED_DATA")
+@options.pointing
+@options.gains
+@options.data_column
+@click.option("--undo-flags", is_flag=True, help="Only take back the flags that apply has set.")
+@options.group("model_changes", Model, changes=True)
+@options.selection
+@options.resources
+def run(ms: str, undo_flags: bool, **settings: Any) -> Applied | Unflagged:
+    """Write calibrated data into a column.
+
+    With no table named, this uses PSC_POINTING, or else PSC_GAINS. A table brings its gains, and the data column, sky
+    model and beam that it was solved with; the options here override those.
+    """
+    from psc_cli.jobs import apply
+
+    if undo_flags:
+        return apply.undo_flags(ms, selection=settings["selection"], resources=settings["resources"])
+    return apply.apply(ms, **settings)

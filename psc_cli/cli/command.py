@@ -1,0 +1,90 @@
+"""What every subcommand shares: logging, and the ways in which a result comes out."""
+
+import functools
+import json
+import logging
+import sys
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from psc_cli import __version__, log
+from psc_cli.cli.config import load_config
+from psc_cli.files import check_destination, write_text
+
+
+class _Log(logging.Handler):
+    """Prints to standard error, unless quiet, and keeps the warnings for the summary."""
+
+    def __init__(self, quiet: bool) -> None:
+        super().__init__()
+        self.quiet = quiet
+        self.warnings: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        serious = record.levelno >= logging.WARNING
+        if serious:
+            self.warnings.append(record.getMessage())
+        if not self.quiet:
+            print(f"psc: {'warning: ' * serious}{record.getMessage()}", file=sys.stderr)
+
+
+def command(name: str, show: Callable[[Any], str], example: str) -> Callable[[Callable], click.Command]:
+    """Make a subcommand of a function that returns a dataclass, which `show` turns into text.
+
+    A function that has written its own output returns a tuple of the dataclass and that text.
+    """
+
+    def decorate(function: Callable) -> click.Command:
+        @functools.wraps(function)
+        def run(as_json: bool, summary: Path | None, quiet: bool, verbose: bool, **options: Any) -> None:
+            log.handlers = [handler := _Log(quiet)]
+            log.setLevel(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
+            log.propagate = False
+            if summary:
+                check_destination(summary)
+            outcome = function(**options)
+            result, output = outcome if isinstance(outcome, tuple) else (outcome, None)
+            document = {"command": name, "version": __version__} | asdict(result) | {"warnings": handler.warnings}
+            text = json.dumps(document, indent=1, allow_nan=False)
+            if output is not None:
+                click.echo(output, nl=False)
+            elif as_json or not quiet:
+                click.echo(text if as_json else show(result))
+            if summary:
+                write_text(summary, text + "\n")
+
+        lines = "\n".join(f"  {line}" for line in example.splitlines())
+        made = click.command(name, epilog=f"\b\nExample:\n{lines}")(run)
+        made.params += [
+            click.Option(
+                ["--config"],
+                metavar="FILE",
+                is_eager=True,
+                expose_value=False,
+                callback=load_config,
+                help="Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).",
+            ),
+            click.Option(["--json", "as_json"], is_flag=True, help="Print the result as JSON."),
+            click.Option(
+                ["--summary"],
+                type=click.Path(dir_okay=False, readable=False, path_type=Path),
+                help="Write the result as JSON to this file, last, and only on success.",
+            ),
+            click.Option(["-q", "--quiet"], is_flag=True, help="Print nothing on success."),
+            click.Option(["-v", "--verbose"], is_flag=True, help="Log more."),
+        ]
+        return made
+
+    return decorate
+
+
+def tabulate(header: list[str], rows: list[list[str]]) -> str:
+    """Aligned columns: the first to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in (header, *rows)
+    )

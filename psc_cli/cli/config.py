@@ -1,0 +1,69 @@
+"""`--config`: options from a TOML file."""
+
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import click
+
+from psc_cli import bundled
+from psc_cli.errors import UsageError
+
+
+def load_config(context: click.Context, _: click.Parameter, name: str | None) -> None:
+    """Make a file's settings the command's defaults, so that the command line still wins."""
+    if name is None:
+        return
+    path, root = bundled.find(name), context.find_root().command
+    commands = root.commands if isinstance(root, click.Group) else {}
+    keys = {command: _keys(commands[command]) for command in commands}
+    every = {key: None for own in keys.values() for key in own}
+    content = {_normal(key): value for key, value in bundled.read_toml(path).items()}
+    sections = {key: content.pop(key) for key in commands if isinstance(content.get(key), dict)}
+    sections = {command: {_normal(key): value for key, value in own.items()} for command, own in sections.items()}
+    _check(path, "", content, [*every, *commands])
+    for command, settings in sections.items():
+        _check(path, f" under [{command}]", settings, list(keys[command]))
+    own = keys[str(context.command.name)]
+    settings = {key: value for key, value in content.items() if key in own} | sections.get(
+        str(context.command.name), {}
+    )
+    context.default_map = {
+        str(own[key][0].name): _value(path, key, value, *own[key]) for key, value in settings.items()
+    }
+
+
+def _normal(key: str) -> str:
+    return key.lower().replace("_", "-")
+
+
+def _keys(command: click.Command) -> dict[str, tuple[click.Option, bool]]:
+    """Each spelling of each option, with whether it is the negative one."""
+    return {
+        spelling[2:]: (option, spelling in option.secondary_opts)
+        for option in command.params
+        if isinstance(option, click.Option) and option.name != "config"
+        for spelling in (*option.opts, *option.secondary_opts)
+        if spelling.startswith("--")
+    }
+
+
+def _check(path: Path, where: str, settings: dict[str, Any], known: list[str]) -> None:
+    for key in settings:
+        if key not in known:
+            close = get_close_matches(key, known, 1)
+            advice = f"did you mean '{close[0]}'?" if close else "--help lists the options"
+            raise UsageError(f"{path}: unknown key '{key}'{where}; {advice}")
+
+
+def _value(path: Path, key: str, value: Any, option: click.Option, negative: bool) -> Any:
+    if option.is_flag:
+        if not isinstance(value, bool):
+            raise UsageError(f"{path}: '{key}' must be true or false")
+        return value != negative
+    if isinstance(value, dict) and option.multiple:
+        return [f"{pattern}={choice}" for pattern, choice in value.items()]
+    if isinstance(value, bool | dict):
+        raise UsageError(f"{path}: '{key}' takes a value as on the command line, not {value}")
+    words = [str(item) for item in (value if isinstance(value, list) else [value])]
+    return words if option.multiple else ",".join(words)

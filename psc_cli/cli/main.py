@@ -1,0 +1,71 @@
+"""The `psc` command. Numerical libraries are imported only once a subcommand runs."""
+
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+import click
+
+from psc_cli import __version__, log
+from psc_cli.cli import apply, budget, demo, export, predict, simulate, solve_di, solve_pointing
+from psc_cli.errors import PscError
+
+_MODULES = predict, solve_di, solve_pointing, apply, budget, simulate, demo, export
+
+
+@click.group(
+    commands=[module.run for module in _MODULES],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
+    epilog="\b\nExample:\n  psc solve-pointing obs.ms --sky obs-sources-pb.txt\n  psc apply obs.ms\n\n"
+    "Exit codes: 0 done, 1 bad input or nothing solvable, 2 usage, 3 quality gate failed, 75 set locked.",
+)
+@click.version_option(__version__, prog_name="psc")
+def psc() -> None:
+    """Pointing self-calibration for radio interferometers."""
+
+
+class _Stopped(BaseException):
+    """A signal asked the process to end."""
+
+
+def _stop(number: int, _: object) -> None:
+    for other in signal.SIGINT, signal.SIGTERM:
+        signal.signal(other, signal.SIG_IGN)  # a second signal must not cut the tidying short
+    raise _Stopped(number)
+
+
+def execute(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit code. Failures become one message on standard error."""
+    try:
+        return psc.main(arguments, "psc", standalone_mode=False) or 0
+    except click.ClickException as error:
+        error.show()
+        return error.exit_code
+    except PscError as error:
+        message, code = str(error), error.exit_code
+    except _Stopped as stop:
+        message, code = f"stopped by {signal.Signals(stop.args[0]).name}; run the command again", 128 + stop.args[0]
+    except MemoryError:
+        message, code = "out of memory: lower --memory or --threads, or select less data", 1
+    except OSError as error:
+        message, code = (
+            f"{error.filename or 'input or output'}: {error.strerror or error}; check the path and the disk",
+            1,
+        )
+    except Exception as error:
+        if log.isEnabledFor(logging.DEBUG):
+            raise
+        message, code = f"unexpected {type(error).__name__}: {error}; -v shows where, for a bug report", 1
+    print(f"psc: error: {message}", file=sys.stderr)
+    return code
+
+
+def main() -> None:
+    """The entry point."""
+    for variable in "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS":
+        os.environ[variable] = "1"  # psc's own threads are the only ones
+    for number in signal.SIGINT, signal.SIGTERM:
+        signal.signal(number, _stop)
+    sys.exit(execute())

@@ -1,0 +1,192 @@
+"""Options that several commands have. Each group reaches a command as one argument: a dataclass of `psc_cli.options`."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from psc_cli import units
+from psc_cli.errors import UsageError
+from psc_cli.options import Errors, GainSolve, Model, Observation, PointingSolve, Resources, Selection, Sensitivity
+
+Decorator = Callable[[Callable], Callable]
+
+
+class Checked(click.ParamType):
+    """Text that `parse` accepts. It stays text, as the library takes it."""
+
+    def __init__(self, name: str, parse: Callable[[str], object]) -> None:
+        self.name, self.parse = name, parse
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        try:
+            self.parse(value)
+        except UsageError as error:
+            self.fail(str(error), param, ctx)
+        return value
+
+
+class Number(click.FloatRange):
+    """A finite number."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        number = super().convert(value, param, ctx)
+        return number if math.isfinite(number) else self.fail(f"{value} is not a finite number", param, ctx)
+
+
+def quantity(kind: str, *, zero: bool = False) -> Checked:
+    return Checked(kind.split()[0], lambda text: units.quantity(text, kind, zero=zero))
+
+
+TIME, BANDWIDTH, COUNT = (
+    Checked("interval", units.time_span),
+    Checked("bandwidth", units.frequency_span),
+    click.IntRange(1),
+)
+
+
+def _assignments(context: click.Context, option: click.Parameter, values: tuple[str, ...]) -> dict[str, str]:
+    if not all("=" in value for value in values):
+        raise click.BadParameter("write it as PATTERN=BEAM, such as 'm0*=meerkat'")
+    return dict(value.split("=", 1) for value in values)
+
+
+def _option(*names: str, **settings: Any) -> tuple[tuple[str, ...], dict[str, Any]]:
+    return names, settings
+
+
+# By the name of the dataclass field, whose default is the option's.
+_OPTIONS = {
+    "field": _option("--field", help="Fields by name or number, such as 0,3C*."),
+    "spw": _option("--spw", help="Spectral windows and channels, such as 0~3:5~60."),
+    "scan": _option("--scan", help="Scans, such as 1,4~7."),
+    "timerange": _option("--timerange", help="Times in UTC, such as 2024/03/01/10:00~11:30."),
+    "uvrange": _option("--uvrange", help="Baseline lengths, such as '>100m' or 0~5klambda."),
+    "antenna": _option("--antenna", help="Antennas or baselines, such as 'ea01&ea02' or '!ea07'."),
+    "sky": _option("--sky", multiple=True, metavar="FILE", help="A sky model, or point[:JY]. Repeatable."),
+    "sky_flux": _option(
+        "--sky-flux",
+        type=click.Choice(["intrinsic", "apparent"]),
+        help="Apparent fluxes are divided by the mean power beam.",
+    ),
+    "beam": _option("--beam", help="auto, none, airy[:DIAMETER], gaussian[:FWHM@FREQ], vla or meerkat."),
+    "antenna_beams": _option(
+        "--antenna-beams",
+        multiple=True,
+        metavar="PATTERN=BEAM",
+        callback=_assignments,
+        help="Another beam for the antennas whose names match. Repeatable.",
+    ),
+    "squint": _option(
+        "--squint", metavar="XEL,EL", help="The R or X beam's centre in arcsec at 1 GHz, or none. [default: the beam's]"
+    ),
+    "pointing_centre": _option("--pointing-centre", metavar="RA,DEC", help="In place of the field's DELAY_DIR."),
+    "smearing": _option("--smearing/--no-smearing", help="Model time and bandwidth smearing."),
+    "engine": _option("--engine", type=click.Choice(["auto", "direct"]), help="The forward model."),
+    "threads": _option("--threads", type=COUNT, help="The most cores to use. [default: all]"),
+    "memory": _option(
+        "--memory", type=quantity("size"), help="The memory to stay within. [default: 1GB or 250MB a thread]"
+    ),
+    "lock_timeout": _option(
+        "--lock-timeout", type=quantity("duration", zero=True), help="How long to wait for another writer."
+    ),
+    "gain_type": _option("--gain-type", type=click.Choice(["diagonal", "phase", "full"]), help="The kind of gain."),
+    "solint": _option("--solint", type=TIME, help="Solution interval: a duration, int, scan or all."),
+    "solbw": _option("--solbw", type=BANDWIDTH, help="Solution bandwidth: a bandwidth, spw or all."),
+    "fit_gains": _option("--fit-gains/--no-fit-gains", help="Solve for residual gains together with the offsets."),
+    "gain_solint": _option("--gain-solint", type=TIME, help="The interval of those gains. [default: --solint]"),
+    "gain_solbw": _option("--gain-solbw", type=BANDWIDTH, help="The bandwidth of those gains."),
+    "per_pol": _option("--per-pol", is_flag=True, help="One offset for each hand, which measures the squint."),
+    "tie_antennas": _option("--tie-antennas", is_flag=True, help="One offset for the whole array, for faint fields."),
+    "robust": _option("--robust/--no-robust", help="Down-weight outliers."),
+    "refant": _option("--refant", help="The phase reference, by name. [default: a central antenna]"),
+    "min_snr": _option("--min-snr", type=Number(0), help="Flag gains below this signal-to-noise ratio."),
+    "max_error": _option(
+        "--max-error",
+        type=quantity("angle"),
+        help="Flag offsets less certain than this. [default: a tenth of the beam]",
+    ),
+    "max_flagged": _option(
+        "--max-flagged", type=Number(0, 1), help="Exit 3 if a larger share of solutions is flagged."
+    ),
+    "layout": _option("--layout", help="vla-a, vla-b, vla-c, vla-d, meerkat, ska-mid, or a layout file."),
+    "antennas": _option("--antennas", type=COUNT, help="Use only this many of the layout's antennas."),
+    "direction": _option("--direction", metavar="RA,DEC", help="The field's centre (J2000)."),
+    "hour_angle": _option("--hour-angle", type=Number(-12, 12), help="At the middle of the observation, in hours."),
+    "duration": _option("--duration", type=quantity("duration"), help="Time on the field, over all scans."),
+    "scans": _option("--scans", type=COUNT, help="The number of scans."),
+    "scan_gap": _option("--scan-gap", type=quantity("duration", zero=True), help="The pause between scans."),
+    "integration": _option("--integration", type=quantity("duration"), help="The length of one integration."),
+    "frequency": _option("--frequency", type=quantity("frequency"), help="The middle of the band."),
+    "bandwidth": _option("--bandwidth", type=quantity("frequency"), help="Over all spectral windows."),
+    "channels": _option("--channels", type=COUNT, help="In each spectral window."),
+    "spws": _option("--spws", type=COUNT, help="The number of spectral windows."),
+    "correlations": _option("--correlations", type=click.Choice([1, 2, 4]), help="The number of correlations."),
+    "sefd": _option(
+        "--sefd", type=quantity("flux density", zero=True), help="A dish's system equivalent flux density."
+    ),
+    "tsys": _option("--tsys", type=Number(0, min_open=True), help="The system temperature in kelvin."),
+    "efficiency": _option("--efficiency", type=Number(0, 1, min_open=True), help="The aperture efficiency."),
+    "offset": _option("--offset", type=quantity("angle", zero=True), help="The largest fixed offset on each axis."),
+    "drift": _option("--drift", type=quantity("angle", zero=True), help="The amplitude of the offsets' drift."),
+    "gain_amplitude": _option("--gain-amplitude", type=Number(0, 1), help="The scatter of the gains' amplitudes."),
+    "gain_phase": _option("--gain-phase", type=quantity("angle", zero=True), help="The scatter of their phases."),
+    "gain_interval": _option("--gain-interval", type=TIME, help="How often the gains change."),
+    "seed": _option("--seed", type=click.IntRange(0), help="The seed of everything random."),
+}
+
+
+def group(argument: str, kind: type, *, only: tuple[str, ...] = (), changes: bool = False) -> Decorator:
+    """Options for the fields of dataclass `kind` (or `only` some), passed on as `argument`.
+
+    With `changes`, the command gets a dict of just those that the user gave, and the help shows no defaults.
+    """
+    names = only or tuple(field.name for field in fields(kind) if field.name in _OPTIONS)
+
+    def decorate(function: Callable) -> Callable:
+        @functools.wraps(function)
+        def collect(**options: Any) -> Any:
+            source = click.get_current_context().get_parameter_source
+            own = {name: options.pop(name) for name in names}
+            given = {name: value for name, value in own.items() if source(name) is not ParameterSource.DEFAULT}
+            return function(**options, **{argument: given if changes else kind(**given)})
+
+        for name in reversed(names):
+            spellings, settings = _OPTIONS[name]
+            default = {} if settings.get("multiple") else {"default": getattr(kind(), name)}
+            shown = not changes and default.get("default") not in (None, "")
+            click.option(*spellings, name, show_default=shown, **default, **settings)(collect)
+        return collect
+
+    return decorate
+
+
+selection = group("selection", Selection)
+model = group("model", Model)
+resources = group("resources", Resources)
+threads = group("resources", Resources, only=("threads",))
+gain_solve = group("solve", GainSolve)
+pointing_solve = group("solve", PointingSolve)
+observation = group("observation", Observation)
+errors = group("errors", Errors)
+sensitivity = group("sensitivity", Sensitivity)
+
+ms = click.argument("ms")
+gains = click.option("--gains", multiple=True, metavar="TABLE", help="A table of gains, by name or path. Repeatable.")
+pointing = click.option("--pointing", metavar="TABLE", help="A table of offsets, by name or path.")
+data_column = click.option("--data-column", metavar="COLUMN", help="The data to read. [default: DATA]")
+
+
+def column(default: str) -> Decorator:
+    return click.option("--column", default=default, show_default=True, help="The column to write.")
+
+
+def table_name(default: str) -> Decorator:
+    """`--name` and `--output`."""
+    name = click.option("--name", default=default, show_default=True, help="The subtable to write.")
+    output = click.option("--output", metavar="PATH", help="Write the table here instead, and leave the set untouched.")
+    return lambda function: name(output(function))

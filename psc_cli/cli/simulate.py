@@ -1,0 +1,44 @@
+"""`psc simulate`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from psc_cli.cli import options
+from psc_cli.cli.command import command
+
+if TYPE_CHECKING:
+    from psc_cli.jobs.simulate import Simulated
+
+
+def show(result: Simulated) -> str:
+    return (
+        f"Wrote {result.ms}: {result.antennas} antennas, {result.rows:,} rows, {result.channels} channels, "
+        f"noise {result.noise_jy * 1e3:.3g} mJy.\nSky {', '.join(result.sky)}; beam {result.beam}; "
+        "the truth is in PSC_TRUE_POINTING and PSC_TRUE_GAINS."
+    )
+
+
+@command("simulate", show, "psc simulate vla.ms --config vla --seed 7")
+@click.argument("out")
+@options.observation
+@options.errors
+@options.model
+@click.option(
+    "--sources", type=options.COUNT, default=50, show_default=True, help="Points to draw if there is no --sky."
+)
+@click.option(
+    "--total-flux", type=options.quantity("flux density"), default="1.5Jy", show_default=True, help="Their sum."
+)
+@click.option("--overwrite", is_flag=True, help="Replace an earlier simulation of that name.")
+@options.resources
+def run(out: str, **settings: Any) -> Simulated:
+    """Simulate an observation with known offsets and gains.
+
+    Without --sky, a random sky is drawn and written beside the set.
+    """
+    from psc_cli.jobs.simulate import simulate
+
+    return simulate(out, **settings)

@@ -1,0 +1,87 @@
+"""The direct engine: an exact sum over components."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from psc_cli import geometry
+from psc_cli.engines.direct_kernel import Directions, sum_directions
+from psc_cli.engines.polarisation import products
+from psc_cli.engines.protocol import View
+from psc_cli.execution import checkpoint
+from psc_cli.ms.metadata import Field
+from psc_cli.simd import aligned, padded
+from psc_cli.sky.model import Part
+
+_BLOCK = 336  # directions summed at once
+_RUN = 32  # channels over which a phasor is stepped before it is computed afresh
+_KEPT_FLUXES = 1 << 22  # values
+
+
+class _Block:
+    """Components that are summed together: of one Stokes parameter, and all points or all Gaussians."""
+
+    def __init__(self, part: Part, stokes: int, field: Field) -> None:
+        self.part, self.stokes = part, stokes
+        vectors = part.vectors()
+        self.lmn = _pad(field.phase_axes @ vectors.T - [[0], [0], [1]], np.float64)
+        l, m, n = field.pointing_axes @ vectors.T
+        self.lm = _pad(np.where(n > 0, [l, m], 1e3), np.float32)  # the beams do not reach behind the dish
+        major, minor, angle = part.ellipses().T
+        self.tapers = np.zeros((0, 3, self.lmn.shape[1]))
+        if major.any() or minor.any():
+            sine, cosine, zero = np.sin(angle), np.cos(angle), np.zeros(len(part))
+            axes = np.array([major * [sine, cosine, zero], minor * [cosine, -sine, zero]])
+            self.tapers = _pad(axes * np.pi / (2 * np.log(2)), np.float64)
+
+
+def _pad(values: np.ndarray, dtype: type) -> np.ndarray:
+    count = values.shape[-1]
+    out = aligned((*values.shape[:-1], padded(count)), dtype)
+    out[..., :count], out[..., count:] = values, 0
+    return out
+
+
+def _blocks(part: Part, field: Field) -> Iterator[_Block]:
+    extended = part.ellipses()[:, :2].any(axis=1)
+    for stokes in range(4):
+        shining = part.shines(stokes)
+        for members in np.flatnonzero(shining & ~extended), np.flatnonzero(shining & extended):
+            size = padded(-(-len(members) // max(1, -(-len(members) // _BLOCK))))
+            for start in range(0, len(members), size or 1):
+                yield _Block(part.take(members[start : start + size]), stokes, field)
+
+
+class DirectEngine:
+    """Costs one beam product for every sample and component."""
+
+    def __init__(self, part: Part, field: Field) -> None:
+        self._blocks = list(_blocks(part, field))
+        self._fluxes: dict[tuple[int, bytes], np.ndarray] = {}
+        self._room = _KEPT_FLUXES
+
+    def _flux(self, block: _Block, frequencies: np.ndarray) -> np.ndarray:
+        key = id(block), frequencies.tobytes()
+        if (flux := self._fluxes.get(key)) is None:
+            flux = _pad(block.part.flux(frequencies, block.stokes), np.float32)
+            if self._room > 0:
+                self._fluxes[key], self._room = flux, self._room - flux.size
+        return flux
+
+    def add(self, view: View, out: np.ndarray) -> None:
+        runs = view.runs(_RUN)
+        whole = [view.pose(time) for time in range(len(view.angles))]
+        poses = [[pose.channels(channels) for channels, _ in runs] for pose in whole]
+        angles = view.angles.astype(np.float32)[..., None]
+        for block in self._blocks:
+            sky = Directions(block.lmn, block.tapers, self._flux(block, view.frequencies))
+            fringes = aligned((_RUN, 2, block.lmn.shape[1]))
+            for time, (start, stop) in enumerate(zip(view.bounds, view.bounds[1:], strict=False)):
+                wanted = products(view.correlations, whole[time].elements, block.stokes)
+                if not len(wanted.target):
+                    continue
+                x, y = geometry.dish_frame(block.lm[0], block.lm[1], angles[time])
+                for (channels, run), pose in zip(runs, poses[time], strict=True):
+                    checkpoint()
+                    beams = view.beam.sample(x, y, pose, view.derivatives)
+                    sum_directions(view.rows, start, stop, sky, run, channels.start, beams, wanted, fringes, out)

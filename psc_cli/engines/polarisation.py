@@ -1,0 +1,29 @@
+"""Which products of beams make up each correlation: V_ab = sum over c and d of E_p[a, c] B[c, d] conj(E_q[b, d])."""
+
+from functools import cache
+from itertools import product
+
+import numpy as np
+
+from psc_cli.engines.contract_kernel import Products
+
+# The brightness matrix B of one jansky in each of Stokes I, Q, U and V.
+_LINEAR = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])
+_CIRCULAR = _LINEAR[[0, 2, 3, 1]]
+_HAND = {"R": 0, "X": 0, "L": 1, "Y": 1}
+
+
+@cache
+def products(correlations: tuple[str, ...], elements: int, stokes: int) -> Products:
+    """The products for beams with that many Jones `elements`, and a sky in one Stokes parameter."""
+    weights: dict[tuple[int, int, int], complex] = {}
+    for target, name in enumerate(correlations):
+        brightness = (_CIRCULAR if name[0] in "RL" else _LINEAR)[stokes]
+        outputs = [(0, 0), (1, 1)] if name == "I" else [(_HAND[name[0]], _HAND[name[1]])]
+        for (a, b), c, d in product(outputs, (0, 1), (0, 1)):
+            if brightness[c, d] and (elements == 4 or (a, b) == (c, d)):
+                key = (a + 2 * (a != c)) % elements, (b + 2 * (b != d)) % elements, target
+                weights[key] = weights.get(key, 0) + brightness[c, d] / len(outputs)
+    keys = sorted(weights)
+    first, second, targets = np.array(keys, np.int64).reshape(-1, 3).T.copy()
+    return Products(first, second, targets, np.array([weights[key] for key in keys], np.complex64))

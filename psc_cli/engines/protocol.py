@@ -1,0 +1,58 @@
+"""What an engine is given, and what it must do."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from psc_cli.beams.array import ArrayBeam, Pose
+from psc_cli.engines.fringe_kernel import Rows, Run
+
+
+class View(NamedTuple):
+    """Samples to predict, all of one field and band.
+
+    rows: the baselines in order of time; those of time k are `bounds[k]` to `bounds[k + 1]`.
+    widths: each channel's width, or zeros for no smearing.
+    angles: (time, antenna), by which each dish is turned on the sky.
+    dish: (time, antenna, channel, hand, term), or None for nominal pointing. Any axis may have length 1.
+    correlations: their names, in the order of the output.
+    """
+
+    rows: Rows
+    bounds: np.ndarray
+    frequencies: np.ndarray
+    widths: np.ndarray
+    angles: np.ndarray
+    beam: ArrayBeam
+    dish: np.ndarray | None
+    correlations: tuple[str, ...]
+    derivatives: bool
+
+    def pose(self, time: int) -> Pose:
+        """The dishes at the `time`-th time."""
+        return self.beam.pose(self.frequencies, None if self.dish is None else self.dish[time % len(self.dish)])
+
+    def runs(self, longest: int) -> list[tuple[slice, Run]]:
+        """The channels, as stretches of at most `longest` that are evenly spaced and of one width."""
+        frequencies, widths = self.frequencies, self.widths
+        longest = -(-len(frequencies) // -(-len(frequencies) // longest))
+        runs, start = [], 0
+        while start < len(frequencies):
+            part = frequencies[start : start + longest]
+            step = part[1] - part[0] if len(part) > 1 else 0.0
+            even = np.abs(part - part[0] - step * np.arange(len(part))) < 1e-12 * part
+            count = int(np.argmin(np.append(even & (widths[start : start + longest] == widths[start]), False)))
+            runs.append((slice(start, start + count), Run(float(part[0]), float(step), float(widths[start]), count)))
+            start += count
+        return runs
+
+
+class Engine(Protocol):
+    """Predicts one part of the sky for one field. Threads may share an engine."""
+
+    def add(self, view: View, out: np.ndarray) -> None:
+        """Add the visibilities to complex64 `out` (row, correlation, term, channel).
+
+        The terms are the value and, with `view.derivatives`, its derivatives with respect to the dish parameters of
+        the first antenna and then of the second.
+        """

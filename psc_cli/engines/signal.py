@@ -1,0 +1,77 @@
+"""Which parts of the sky carry the pointing signal."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from psc_cli import geometry
+from psc_cli.engines.forward import ForwardModel
+from psc_cli.ms.metadata import Field
+from psc_cli.sky.model import Part
+from psc_cli.units import ARCSEC
+
+_FREQUENCIES = 5  # sampled in each band
+_BATCH = 1 << 16
+
+
+class Slopes(NamedTuple):
+    """With s = I conj(E) dE/d(offset), in Jy per radian and averaged over the channels and hands.
+
+    signed: (2,), the sum of s over the components, which is the paper's signal. power: (component,), the mean of |s|^2.
+    """
+
+    part: Part
+    signed: np.ndarray
+    power: np.ndarray
+    flux: np.ndarray
+
+
+@dataclass(frozen=True)
+class SourceShare:
+    """A component, its place east and north of the pointing centre, and its share of the information on pointing."""
+
+    name: str
+    flux_jy: float
+    east_arcmin: float
+    north_arcmin: float
+    share: float
+
+
+def beam_slopes(forward: ForwardModel, field: Field, angle: float) -> list[Slopes]:
+    """The slopes of each part of a field's sky that the beams act on, for dishes turned by `angle`."""
+    bands = forward.ms.bands
+    middle = bands[len(bands) // 2]
+    picks = [np.flatnonzero(forward.ms.filter.channels[band.id]) for band in bands]
+    sampled = [
+        band.frequencies[own[(np.arange(_FREQUENCIES) * 2 + 1) * len(own) // (2 * _FREQUENCIES)]]
+        for band, own in zip(bands, picks, strict=True)
+    ]
+    found = []
+    for part in (part for part, beamed in forward.parts(field, middle) if beamed):
+        signed, power, flux = np.zeros(2), np.zeros(len(part)), np.zeros(len(part))
+        for start in range(0, len(part), _BATCH):
+            some = slice(start, start + _BATCH)
+            batch = part.take(some)
+            l, m, n = field.pointing_axes @ batch.vectors().T
+            for band, frequencies in zip(bands, sampled, strict=True):
+                beam = forward.beams[band.id].voltages(*geometry.dish_frame(l, m, angle), frequencies, derivatives=True)
+                own = batch.flux(frequencies)
+                slope = (own * (n > 0))[:, None, None] * beam[:, :, :1].conj() * beam[:, :, 1:]
+                signed += slope.real.mean(axis=(0, 1)).sum(axis=-1) / len(bands)
+                power[some] += (np.abs(slope) ** 2).mean(axis=(0, 1)).sum(axis=0) / len(bands)
+                flux[some] += own.mean(axis=0) / len(bands)
+        found.append(Slopes(part, signed, power, flux))
+    return found
+
+
+def strongest_sources(slopes: list[Slopes], field: Field, count: int = 10) -> list[SourceShare]:
+    """The components with the largest shares, taking each to be resolved from the others."""
+    total, sources = sum(part.power.sum() for part in slopes), []
+    for part, _, power, flux in slopes:
+        best = np.argsort(-power)[:count]
+        top = part.take(best)
+        east, north = field.pointing_axes[:2] @ top.vectors().T / (60 * ARCSEC)
+        columns = top.labels(), flux[best], east, north, power[best] / (total or 1)
+        sources += [SourceShare(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
+    return sorted(sources, key=lambda source: -source.share)[:count]

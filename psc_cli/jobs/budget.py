@@ -1,0 +1,189 @@
+"""`psc budget`: the accuracy to expect, before observing or solving."""
+
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from psc_cli import log
+from psc_cli.beams.choose import array_beam
+from psc_cli.engines.forward import ForwardModel, pointed
+from psc_cli.engines.signal import SourceShare, beam_slopes, strongest_sources
+from psc_cli.errors import PscError
+from psc_cli.execution import Pool
+from psc_cli.jobs.common import working_on
+from psc_cli.ms.dataset import Chunk, MeasurementSet
+from psc_cli.ms.samples import SampleReader, Samples
+from psc_cli.options import Model, Observation, PointingSolve, Resources, Selection, Sensitivity
+from psc_cli.simulation.empty_set import create_set
+from psc_cli.simulation.skies import typical_sky
+from psc_cli.simulation.truth import sample_noise
+from psc_cli.sky.bbs import format_bbs
+from psc_cli.solve.fit import bound
+from psc_cli.solve.intervals import Interval
+from psc_cli.solve.plan import Plan, plan_pointing
+from psc_cli.units import ARCSEC, quantity, time_span
+
+_BOLTZMANN = 1.380649e-23
+_L_BAND = 0.85e9, 2.1e9
+# System temperature and efficiency in L band: the paper's for the VLA, round figures for MeerKAT.
+_RECEIVERS = {"evla": (35.0, 0.55), "vla": (35.0, 0.55), "meerkat": (18.0, 0.8)}
+PRESETS = {
+    "vla": Observation(bandwidth="600MHz", channels=64),
+    "meerkat": Observation(
+        "meerkat", direction="04:08:20,-65.45.09", frequency="1284MHz", bandwidth="770MHz", channels=64
+    ),
+}
+_SAMPLED_INTERVALS = 5
+_SAMPLED_INTEGRATIONS = 12
+
+
+@dataclass(frozen=True)
+class Bound:
+    """The Fisher bound on one solution, as the median over antennas. None where the data do not constrain an axis.
+
+    shortest_interval_s: the time in which both axes would reach the target, scaled as 1 / sqrt(time).
+    """
+
+    xel_arcsec: float | None
+    el_arcsec: float | None
+    shortest_interval_s: float | None
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`paper_snr` is the paper's signal-to-noise ratio for an offset of `target_arcsec`, in one interval."""
+
+    telescope: str
+    antennas: int
+    beam: str
+    fwhm_arcmin: float
+    typical_sky: bool
+    sefd_jy: float
+    bandwidth_hz: float
+    interval_s: float
+    target_arcsec: float
+    paper_snr: float
+    known_gains: Bound
+    free_gains: Bound
+    sources: list[SourceShare]
+
+
+def sefd(tsys: float, efficiency: float, diameter: float) -> float:
+    """A dish's system equivalent flux density in Jy."""
+    return 2 * _BOLTZMANN * tsys / (efficiency * np.pi * diameter**2 / 4) * 1e26
+
+
+def budget(
+    source: str | Path | Observation = PRESETS["vla"],
+    model: Model = Model(),
+    solve: PointingSolve = PointingSolve(),
+    sensitivity: Sensitivity = Sensitivity(),
+    *,
+    target: str = "5arcsec",
+    selection: Selection = Selection(),
+    resources: Resources = Resources(),
+) -> Budget:
+    """The budget of a set's first selected field, or of a planned observation. Without a sky, a typical one is used."""
+    wanted, typical = quantity(target, "angle"), not model.sky
+    with tempfile.TemporaryDirectory(prefix="psc-") as scratch:
+        if isinstance(source, Observation):
+            span = time_span(solve.solint)
+            length = quantity(source.duration, "duration") if span in ("scan", "all") else span
+            step = quantity(source.integration, "duration") if isinstance(length, str) else length
+            count = 1 if span == "int" else _SAMPLED_INTEGRATIONS
+            create_set(
+                Path(scratch, "plan.ms"), replace(source, duration=f"{step}s", integration=f"{step / count}s", scans=1)
+            )
+            source, model = Path(scratch, "plan.ms"), replace(model, smearing=False)
+        with working_on(source, selection, resources, write=False) as (ms, pool):
+            if len(ms.fields) > 1:
+                log.info("this is the budget of field %d; --field chooses another", ms.fields[0].id)
+                ms.select(replace(selection, field=str(ms.fields[0].id)))
+            if typical:
+                band = ms.bands[len(ms.bands) // 2]
+                fwhm = array_beam(model, ms.metadata, band, ms.active).fwhm(band.frequencies.mean())
+                sky = typical_sky(pointed(ms.fields[0], model.pointing_centre).pointing_axes, fwhm)
+                Path(scratch, "sky.txt").write_text(format_bbs(sky))
+                model = replace(model, sky=(str(Path(scratch, "sky.txt")),), sky_flux="intrinsic")
+            return _budget(ForwardModel(ms, model), solve, _dish_sefd(ms, sensitivity), wanted, typical, pool)
+
+
+def _dish_sefd(ms: MeasurementSet, given: Sensitivity) -> float:
+    if given.sefd:
+        return quantity(given.sefd, "flux density")
+    in_band = all(_L_BAND[0] < band.frequencies.mean() < _L_BAND[1] for band in ms.bands)
+    preset = _RECEIVERS.get(ms.metadata.telescope.lower()) if in_band else None
+    tsys, efficiency = given.tsys or (preset and preset[0]), given.efficiency or (preset and preset[1])
+    if not tsys or not efficiency:
+        raise PscError(
+            "psc knows the noise of the VLA and MeerKAT in L band only: give --sefd, or --tsys and --efficiency"
+        )
+    return sefd(tsys, efficiency, float(np.median(ms.metadata.antennas.diameters[ms.active])))
+
+
+class _ThermalReader(SampleReader):
+    """Gives every unflagged sample the weight that the radiometer equation does."""
+
+    def __init__(self, ms: MeasurementSet, dish_sefd: float) -> None:
+        self.ms, self.sefd = ms, dish_sefd
+
+    def read(self, chunk: Chunk, correlations: np.ndarray) -> Samples:
+        with self.ms.cells(chunk.rows) as (table, span):
+            usable = ~table.getcol("FLAG_ROW", *span)[:, None] & chunk.selected
+        weight = usable / sample_noise(self.sefd, chunk.band.widths[chunk.channels], chunk.durations[:, None]) ** 2
+        weight = weight[:, None] * ~self.ms.read("FLAG", chunk, bool).swapaxes(1, 2)[:, correlations]
+        return Samples(np.ones(weight.shape, np.complex64), np.ascontiguousarray(weight, np.float32))
+
+
+def _duration(interval: Interval) -> float:
+    return float(interval.runs["interval"][np.unique(interval.runs["time"], return_index=True)[1]].sum())
+
+
+def _budget(
+    forward: ForwardModel, solve: PointingSolve, dish_sefd: float, wanted: float, typical: bool, pool: Pool
+) -> Budget:
+    ms, field = forward.ms, next(iter(forward.fields.values()))
+    plan = plan_pointing(_ThermalReader(ms, dish_sefd), forward, (), replace(solve, fit_gains=True))
+    longest = max(map(_duration, plan.intervals))
+    whole = [interval for interval in plan.intervals if _duration(interval) > 0.9 * longest]
+    chosen = whole[:: -(-len(whole) // _SAMPLED_INTERVALS)]
+    errors = np.concatenate(list(pool.drive(lambda interval: _errors(plan, interval, pool), chosen)), axis=1)
+    if not errors.size:
+        raise PscError("the selected data are all flagged: select others")
+    window = chosen[0].window
+    widths = [ms.metadata.bands[k].widths[some][ms.filter.channels[k][some]] for k, some in window.channels.items()]
+    bandwidth, fwhm = float(np.concatenate(widths).sum()), float(plan.ranges(chosen[0])[0])
+    angle = ms.metadata.antennas.dish_angles(chosen[0].runs["time"].mean(keepdims=True), field.pointing_axes)
+    slopes = beam_slopes(forward, field, float(angle[0, ms.active[0]]))
+    signal = np.linalg.norm(sum(part.signed for part in slopes)) * wanted
+
+    def summarised(sigma: np.ndarray) -> Bound:
+        xel, el = (float(s / ARCSEC) if s < 0.3 * fwhm else None for s in np.median(sigma, axis=0))
+        return Bound(xel, el, longest * (max(xel, el) * ARCSEC / wanted) ** 2 if xel and el else None)
+
+    return Budget(
+        ms.metadata.telescope,
+        len(ms.active),
+        forward.beam_name,
+        fwhm / ARCSEC / 60,
+        typical,
+        dish_sefd,
+        bandwidth,
+        longest,
+        wanted / ARCSEC,
+        float(signal / dish_sefd * np.sqrt(bandwidth * longest * (len(ms.active) - 1))),
+        summarised(errors[0]),
+        summarised(errors[1]),
+        strongest_sources(slopes, field),
+    )
+
+
+def _errors(plan: Plan, interval: Interval, pool: Pool) -> np.ndarray:
+    """One sigma (known or free gains, antenna with data, axis)."""
+    solver, layout = plan.solver(interval, pool), plan.layout
+    sums, _ = solver.sweeper.sweep(np.zeros(layout.shared_size), None, None)
+    present = layout.by_antenna(sums.count.sum(axis=(0, 1))[None])[0] > 0
+    errors = [bound(own, sums, solver.ranges) for own in (replace(layout, mode="none"), layout)]
+    return np.array(errors)[:, layout.shared_index[0, present]]

@@ -1,0 +1,86 @@
+"""`psc demo`: the paper's experiment, from simulation to corrected data."""
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from psc_cli import bundled, log
+from psc_cli.jobs.apply import apply
+from psc_cli.jobs.predict import predict
+from psc_cli.jobs.simulate import TRUE_POINTING, simulate
+from psc_cli.jobs.solve import solve_pointing
+from psc_cli.ms.dataset import open_set
+from psc_cli.options import Errors, Model, Observation, PointingSolve, Resources
+from psc_cli.solutions.table import read_solutions
+from psc_cli.units import ARCSEC
+
+Options = TypeVar("Options", Observation, Errors)
+
+
+@dataclass(frozen=True)
+class Recovered:
+    """One antenna's offsets (cross-elevation, elevation) in arcsec, averaged over the observation."""
+
+    antenna: str
+    true: list[float]
+    solved: list[float]
+
+
+@dataclass(frozen=True)
+class Demonstration:
+    """Offsets are rms over every solution and axis. Residuals are the rms of the real part of data minus ideal model."""
+
+    ms: str
+    sky: str
+    antennas: list[Recovered]
+    true_rms_arcsec: float
+    error_rms_arcsec: float
+    reported_rms_arcsec: float
+    noise_jy: float
+    residual_before_jy: float
+    residual_after_jy: float
+
+
+def demo(folder: str | Path = "psc-demo", *, resources: Resources = Resources()) -> Demonstration:
+    """Simulate configs/paper.toml in `folder`, solve, apply, and compare with the truth."""
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    path, config = Path(folder, "paper.ms"), bundled.read_toml(bundled.CONFIGS / "paper.toml")
+    settings = {key.replace("-", "_"): value for key, value in config["simulate"].items()}
+    log.info("simulating %s (the first run also compiles the kernels)", path)
+    sky = {key: settings[key] for key in ("sources", "total_flux")}
+    made = simulate(
+        path, _pick(Observation, settings), _pick(Errors, settings), **sky, overwrite=True, resources=resources
+    )
+    model, solve = Model(sky=tuple(made.sky)), config["solve-pointing"]
+    log.info("solving for pointing")
+    solve_pointing(path, model, PointingSolve(solve["solint"], fit_gains=solve["fit-gains"]), resources=resources)
+    log.info("applying the solutions")
+    apply(path, resources=resources)
+    predict(path, model, resources=resources)
+
+    solutions = read_solutions(path / "PSC_POINTING")
+    solved, true = (
+        solutions.require_dish("PSC_POINTING"),
+        read_solutions(path / TRUE_POINTING).require_dish(TRUE_POINTING),
+    )
+    inside = (true.times > solved.slots["start"][:, None]) & (true.times < solved.slots["end"][:, None])
+    expected = np.tensordot(inside / inside.sum(axis=1, keepdims=True), true.value[:, :, 0], 1) / ARCSEC
+    found, reported = solved.value[:, :, 0] / ARCSEC, solved.error[:, :, 0] / ARCSEC
+    means = zip(solutions.antennas, expected.mean(axis=0).tolist(), found.mean(axis=0).tolist(), strict=True)
+    with open_set(path) as ms:
+        ideal = ms.table.getcol("MODEL_DATA")
+        before, after = (_rms((ms.table.getcol(name) - ideal).real) for name in ("DATA", "CORRECTED_DATA"))
+    offsets = _rms(expected), _rms(found - expected), _rms(reported)
+    return Demonstration(
+        str(path), made.sky[0], [Recovered(*row) for row in means], *offsets, made.noise_jy, before, after
+    )
+
+
+def _pick(kind: type[Options], settings: dict[str, Any]) -> Options:
+    return kind(**{field.name: settings[field.name] for field in fields(kind) if field.name in settings})
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values, dtype=float))))

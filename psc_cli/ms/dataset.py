@@ -1,0 +1,201 @@
+"""An open Measurement Set, read a chunk at a time."""
+
+import shlex
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from casacore.tables import table as Table
+
+from psc_cli import __version__
+from psc_cli.errors import PscError
+from psc_cli.ms import index
+from psc_cli.ms.index import Piece
+from psc_cli.ms.metadata import Band, Field, read_metadata
+from psc_cli.ms.selection import resolve
+from psc_cli.ms.tables import CASACORE, is_table, open_table
+from psc_cli.options import Selection
+
+INCOMPLETE = "PSC_INCOMPLETE"  # the keyword of a column that is being written
+_UNIX_EPOCH = 3506716800.0  # in MJD seconds
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Where and when the samples of a piece were taken.
+
+    Rows are in order of time; those of `times[k]` are `bounds[k]` to `bounds[k + 1]`.
+    `selected` (row, channel) applies the parts of the selection that cut inside a piece.
+    """
+
+    field: Field
+    band: Band
+    channels: slice
+    rows: np.ndarray
+    antenna1: np.ndarray
+    antenna2: np.ndarray
+    uvw: np.ndarray
+    durations: np.ndarray
+    times: np.ndarray
+    bounds: np.ndarray
+    selected: np.ndarray
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        return self.band.frequencies[self.channels]
+
+    @property
+    def time_index(self) -> np.ndarray:
+        """Each row's place in `times`."""
+        return np.repeat(np.arange(len(self.times)), np.diff(self.bounds))
+
+
+class MeasurementSet:
+    """A main table with its metadata, its index and a selection. Threads may share it."""
+
+    def __init__(self, path: Path, table: Table, selection: Selection) -> None:
+        self.path, self.table = path, table
+        if not {"UVW", "ANTENNA1", "DATA_DESC_ID"} <= set(table.colnames()) or not is_table(path / "ANTENNA"):
+            raise PscError(f"{path} is a table but not a Measurement Set: name the set's top folder")
+        self.metadata = read_metadata(path)
+        self.all_runs, self.pairs = index.scan_rows(table)
+        if not len(self.all_runs):
+            raise PscError(f"{path} has no rows: check the step that wrote it")
+        self._check_references()
+        self.select(selection)
+
+    def select(self, selection: Selection) -> None:
+        """Restrict `runs`, and the samples of every chunk, to `selection`."""
+        runs = self.all_runs
+        self.selection, self.filter = selection, resolve(selection, self.metadata, runs["time"].min())
+        self.runs = runs[self.filter.integrations(runs["field"], runs["band"], runs["scan"], runs["time"])]
+        if not len(self.runs) or not self.filter.baselines[tuple(self.pairs.T)].any():
+            raise PscError(f"the selection matches no data in {self.path}: widen it; `psc inspect` lists what is there")
+        for band in self.bands:
+            if "?" in band.correlations:
+                raise PscError(
+                    f"spectral window {band.spw} holds correlations other than circular, linear or Stokes I: "
+                    "leave it out with --spw"
+                )
+
+    def _check_references(self) -> None:
+        for name, used, known in (
+            ("FIELD", self.all_runs["field"], self.metadata.fields),
+            ("DATA_DESCRIPTION", self.all_runs["band"], self.metadata.bands),
+            ("ANTENNA", self.pairs, self.metadata.antennas),
+        ):
+            if used.min() < 0 or used.max() >= len(known):
+                raise PscError(f"{self.path} refers to rows that its {name} table lacks: restore the set from a copy")
+
+    @property
+    def fields(self) -> list[Field]:
+        """The selected fields."""
+        return [self.metadata.fields[number] for number in np.unique(self.runs["field"])]
+
+    @property
+    def bands(self) -> list[Band]:
+        """The selected bands."""
+        return [self.metadata.bands[number] for number in np.unique(self.runs["band"])]
+
+    @cached_property
+    def active(self) -> np.ndarray:
+        """The antennas that have rows; the ANTENNA table may list more."""
+        return np.unique(self.pairs)
+
+    def field_times(self, field: int) -> np.ndarray:
+        """Every time at which a field was observed, selected or not."""
+        return np.unique(self.all_runs["time"][self.all_runs["field"] == field])
+
+    def pieces(self, samples: int, *, everything: bool = False) -> list[Piece]:
+        """The selected integrations (or `everything`) with all their channels, in the order of the file."""
+        pieces = [
+            piece
+            for runs in index.grouped(self.all_runs if everything else self.runs, "field", "band")
+            for piece in index.cut(runs, slice(0, len(self.metadata.bands[runs["band"][0]].frequencies)), samples)
+        ]
+        return sorted(pieces, key=lambda piece: piece.runs["row"][0])
+
+    def chunk(self, piece: Piece) -> Chunk:
+        """Read the coordinates of a piece."""
+        rows, band = piece.rows, self.metadata.bands[piece.band]
+        with self.cells(rows) as (table, span):
+            first, second, uvw, durations = (
+                table.getcol(name, *span) for name in ("ANTENNA1", "ANTENNA2", "UVW", "INTERVAL")
+            )
+        times, heads = np.unique(np.repeat(piece.runs["time"], piece.runs["count"]), return_index=True)
+        selected = self.filter.samples(band, piece.channels, (first, second), uvw)
+        field, bounds = self.metadata.fields[piece.field], np.append(heads, len(rows))
+        return Chunk(field, band, piece.channels, rows, first, second, uvw, durations, times, bounds, selected)
+
+    @contextmanager
+    def cells(self, rows: np.ndarray) -> Iterator[tuple[Table, tuple[int, int]]]:
+        """A table, and the first row and the count in it, that stand for `rows`. Holds casacore's lock."""
+        with CASACORE:
+            if (np.diff(rows) == 1).all():
+                yield self.table, (int(rows[0]), len(rows))
+            else:
+                with self.table.selectrows(rows) as subset:
+                    yield subset, (0, len(rows))
+
+    def read(self, column: str, chunk: Chunk, dtype: type = np.complex64) -> np.ndarray:
+        """The cells (row, channel, correlation) of a column."""
+        channels, count = chunk.channels, len(chunk.band.correlations)
+        out: np.ndarray = np.empty((len(chunk.rows), channels.stop - channels.start, count), dtype)
+        with self.cells(chunk.rows) as (table, span):
+            try:
+                if out.shape[1] == len(chunk.band.frequencies):
+                    table.getcolnp(column, out, *span)
+                else:
+                    table.getcolslicenp(column, out, [channels.start, 0], [channels.stop - 1, count - 1], [], *span)
+            except RuntimeError as error:
+                raise PscError(
+                    f"cannot read {column} of {self.path} from row {chunk.rows[0]} ({error}): "
+                    "write the column again, or select other data"
+                ) from None
+        return out
+
+    def has(self, column: str) -> bool:
+        with CASACORE:
+            return column in self.table.colnames()
+
+    def require(self, column: str) -> None:
+        """Refuse a column that does not hold finished visibilities."""
+        columns = self.visibility_columns()
+        if column not in columns:
+            raise PscError(f"{self.path} has no visibility column {column}: it has {', '.join(columns) or 'none'}")
+        if INCOMPLETE in self.table.colkeywordnames(column):
+            raise PscError(f"{column} of {self.path} is half written: run the command that was writing it again")
+
+    def visibility_columns(self) -> list[str]:
+        return [name for name in self.table.colnames() if self.table.coldatatype(name) in ("complex", "dcomplex")]
+
+    def add_history(self, message: str) -> None:
+        """Record the run in HISTORY. The set must be open for writing."""
+        if not is_table(self.path / "HISTORY"):
+            return
+        with CASACORE, open_table(self.path / "HISTORY", write=True, timeout=10) as history:
+            row = history.nrows()
+            history.addrows(1)
+            entry = {"TIME": time.time() + _UNIX_EPOCH, "OBSERVATION_ID": -1, "MESSAGE": message, "PRIORITY": "NORMAL"}
+            entry |= {"ORIGIN": f"psc {__version__}", "APPLICATION": "psc", "CLI_COMMAND": [command_line()]}
+            for column, value in (entry | {"APP_PARAMS": [""]}).items():
+                history.putcell(column, row, value)
+
+
+def command_line() -> str:
+    """How this process was started."""
+    return shlex.join([Path(sys.argv[0]).name, *sys.argv[1:]])
+
+
+@contextmanager
+def open_set(
+    path: str | Path, selection: Selection = Selection(), *, write: bool = False, timeout: float = 0
+) -> Iterator[MeasurementSet]:
+    """Open a set. A writer holds its lock until the end, having waited up to `timeout` seconds for it."""
+    with open_table(Path(path), write=write, timeout=timeout) as table:
+        yield MeasurementSet(Path(path), table, selection)

@@ -1,0 +1,1 @@
+"""Observations that were never made: layouts, empty sets, random skies and errors."""

@@ -1,0 +1,106 @@
+"""Multiplying visibilities by gains, and dividing them out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from psc_cli.errors import PscError
+from psc_cli.jit import kernel
+from psc_cli.ms.dataset import Chunk, MeasurementSet
+from psc_cli.solutions.lookup import Interpolation, Lookup
+from psc_cli.solutions.types import Layer
+
+
+def as_matrices(elements: np.ndarray) -> np.ndarray:
+    """Jones matrices (..., 2, 2) from elements 00, 11 and, if there are four, 01, 10."""
+    matrices = np.zeros((*elements.shape[:-1], 4), elements.dtype)
+    matrices[..., [0, 3, 1, 2][: elements.shape[-1]]] = elements
+    return matrices.reshape(*elements.shape[:-1], 2, 2)
+
+
+class GainChain:
+    """Layers of gains J1, J2, ..., which together turn a model M into J1 J2 ... M ... J2^H J1^H."""
+
+    def __init__(
+        self, ms: MeasurementSet, layers: Sequence[Layer], interpolation: Interpolation = Interpolation()
+    ) -> None:
+        self.lookups = [Lookup(layer, interpolation) for layer in layers]
+        self.is_full = any(layer.value.shape[-1] == 4 for layer in layers)
+        if self.is_full and any(len(band.correlations) != 4 for band in ms.bands):
+            raise PscError("full-Jones gains need all four correlations: use diagonal gains with these data")
+        for lookup in self.lookups:
+            if not any(lookup.covers(field.id, band) for field in ms.fields for band in ms.bands):
+                raise PscError("the gains cover none of the selected frequencies: use a table from the same band")
+
+    def __bool__(self) -> bool:
+        return bool(self.lookups)
+
+    def transform(
+        self, chunk: Chunk, hands: np.ndarray, values: np.ndarray, *, invert: bool, weight: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Corrupt (or, with `invert`, correct) `values` (row, correlation, channel) in place, and their `weight`.
+
+        `hands` (correlation, 2) names the correlations. A flagged gain counts as unity. Returns which samples had one.
+        """
+        flagged = np.zeros(values.shape, bool)
+        if self.lookups:
+            jones, bad = self._compose(chunk, invert)
+            rows = chunk.time_index, chunk.antenna1, chunk.antenna2
+            scaled = np.zeros((0, 0, 0), np.float32) if weight is None else weight
+            _sandwich(jones, bad, *rows, hands, self.is_full, values, scaled, flagged)
+        return flagged
+
+    def _compose(self, chunk: Chunk, invert: bool) -> tuple[np.ndarray, np.ndarray]:
+        jones, bad = np.eye(2, dtype=complex), np.zeros(2, bool)
+        for lookup in self.lookups:
+            value, flag = lookup.at(chunk)
+            flag = flag | ~np.isfinite(value)
+            flag[..., :2] |= value[..., :2] == 0
+            if self.is_full:
+                flag = np.broadcast_to(flag.any(axis=-1, keepdims=True), flag.shape)
+            unity = np.array([1, 1, 0, 0][: value.shape[-1]])
+            matrices = as_matrices(np.where(flag, unity, value))
+            jones, bad = jones @ matrices if self.is_full else jones * matrices, bad | flag[..., :2]
+        if invert:
+            adjugate = jones[..., ::-1, ::-1].swapaxes(-1, -2) * [[1, -1], [-1, 1]]
+            determinant = jones[..., 0, 0] * jones[..., 1, 1] - jones[..., 0, 1] * jones[..., 1, 0]
+            bad = bad | (determinant == 0)[..., None]
+            jones = adjugate / np.where(determinant == 0, 1, determinant)[..., None, None]
+        return np.ascontiguousarray(jones, np.complex64), np.ascontiguousarray(bad)
+
+
+@kernel
+def _sandwich(
+    jones: np.ndarray,
+    bad: np.ndarray,
+    times: np.ndarray,
+    antenna1: np.ndarray,
+    antenna2: np.ndarray,
+    hands: np.ndarray,
+    mixing: bool,
+    values: np.ndarray,
+    weight: np.ndarray,
+    flagged: np.ndarray,
+) -> None:
+    """V <- J_p V J_q^H, with jones (time, antenna, channel or 1, 2, 2). Variances follow, unless `weight` is empty."""
+    count, stride = len(hands), 1 if jones.shape[2] > 1 else 0
+    old, variance = np.empty(count, np.complex64), np.ones(count, np.float32)
+    for row in range(len(values)):
+        t, p, q = times[row], antenna1[row], antenna2[row]
+        for c in range(values.shape[2]):
+            w = c * stride
+            for k in range(count):
+                old[k] = values[row, k, c]
+                if len(weight):
+                    variance[k] = 1 / weight[row, k, c]
+            for k in range(count):
+                a, b = hands[k, 0], hands[k, 1]
+                value, spread = np.complex64(0), np.float32(0)
+                for j in range(0 if mixing else k, count if mixing else k + 1):
+                    factor = jones[t, p, w, a, hands[j, 0]] * np.conj(jones[t, q, w, b, hands[j, 1]])
+                    if factor != 0:
+                        value += factor * old[j]
+                        spread += (factor.real**2 + factor.imag**2) * variance[j]
+                values[row, k, c], flagged[row, k, c] = value, bad[t, p, w, a] | bad[t, q, w, b]
+                if len(weight):
+                    weight[row, k, c] = 0 if flagged[row, k, c] else 1 / spread

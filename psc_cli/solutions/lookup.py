@@ -1,0 +1,107 @@
+"""The solution that holds for each time and channel of a chunk."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from psc_cli.ms.dataset import Chunk
+from psc_cli.ms.metadata import Band
+from psc_cli.solutions.types import Layer
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    """`nearest` takes the interval that holds a time, or else the closest; `linear` joins the intervals' middles.
+
+    Neither reaches across more than `max_gap` seconds without a solution.
+    """
+
+    method: Literal["nearest", "linear"] = "nearest"
+    max_gap: float = 1800.0
+
+
+class _Grid(NamedTuple):
+    """The slots (time, window) that serve one band, -1 where there is none, and each channel's window."""
+
+    slots: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+    window: np.ndarray
+
+
+class Lookup:
+    """One layer, ready for look-ups. A field with no solutions of its own uses those of all the others."""
+
+    def __init__(self, layer: Layer, interpolation: Interpolation = Interpolation()) -> None:
+        self.layer, self.interpolation = layer, interpolation
+        self._grids: dict[tuple[int, int], _Grid] = {}
+
+    def covers(self, field: int, band: Band) -> bool:
+        """Whether any channel of the band has solutions."""
+        return bool((self._grid(field, band).slots >= 0).any())
+
+    def at(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+        """Values (time, antenna, channel, ...) and their flags (time, antenna, channel, hand or element).
+
+        The channel axis has length 1 if one solution serves every channel.
+        """
+        grid, times, gap = self._grid(chunk.field.id, chunk.band), chunk.times, self.interpolation.max_gap
+        windows = grid.window[chunk.channels]
+        windows = windows[:1] if (windows == windows[0]).all() else windows
+        middle = (grid.start + grid.end) / 2
+        after = np.searchsorted(middle, times).clip(max=len(middle) - 1)
+        before = (after - 1).clip(min=0)
+        distances = [np.maximum(grid.start[k] - times, times - grid.end[k]) for k in (before, after)]
+        nearest = np.where(distances[0] <= distances[1], before, after)
+        value, flag = self._take(grid, nearest, windows)
+        flag[np.minimum(*distances) > gap] = True
+        if self.interpolation.method == "linear":
+            (early, early_flag), (late, late_flag) = (self._take(grid, k, windows) for k in (before, after))
+            between = (middle[before] < times) & (times < middle[after]) & (grid.start[after] - grid.end[before] <= gap)
+            share = ((times - middle[before]) / np.where(between, middle[after] - middle[before], 1)).clip(0, 1)
+            usable = between[:, None, None, None] & ~early_flag & ~late_flag
+            value[usable] = _blend(early, late, share.reshape(-1, *[1] * (value.ndim - 1)))[usable]
+            flag &= ~usable
+        return value.swapaxes(1, 2), flag.swapaxes(1, 2)
+
+    def _take(self, grid: _Grid, times: np.ndarray, windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slots = grid.slots[times[:, None], windows]
+        return self.layer.value[slots], self.layer.flag[slots] | (slots < 0)[..., None, None]
+
+    def _grid(self, field: int, band: Band) -> _Grid:
+        if (field, band.id) not in self._grids:
+            self._grids[field, band.id] = _make_grid(self.layer.slots, field, band)
+        return self._grids[field, band.id]
+
+
+def _blend(early: np.ndarray, late: np.ndarray, share: np.ndarray) -> np.ndarray:
+    if not np.iscomplexobj(early):
+        return early + share * (late - early)
+    phase = np.angle(early) + share * np.angle(late * early.conj())
+    return _blend(np.abs(early), np.abs(late), share) * np.exp(1j * phase)
+
+
+def _make_grid(slots: np.ndarray, field: int, band: Band) -> _Grid:
+    own = slots["field"] == field
+    numbers = np.flatnonzero(own if own.any() else ~own)
+    windows, window_of = np.unique(slots[numbers][["spw", "low", "high"]], return_inverse=True)
+    low, high = band.edges()
+    # Where windows overlap, the band's own spectral window wins, and then one that holds the whole band.
+    rank = 1 + 2 * (windows["spw"] == band.spw) + ((windows["low"] <= low) & (windows["high"] >= high))
+    chosen = np.full(len(band.frequencies), len(windows))
+    for k in np.argsort(rank, kind="stable"):
+        chosen[(band.frequencies >= windows["low"][k]) & (band.frequencies <= windows["high"][k])] = k
+    used = np.isin(window_of, chosen)
+    if not used.any():
+        return _Grid(np.full((1, 1), -1), np.zeros(1), np.zeros(1), np.zeros_like(chosen))
+    spans, span_of = np.unique(slots[numbers[used]][["start", "end"]], return_inverse=True)
+    table = np.full((len(spans), len(windows) + 1), -1)
+    table[span_of, window_of[used]] = numbers[used]
+    return _Grid(table, spans["start"], spans["end"], chosen)
+
+
+def dish_at(lookup: Lookup, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+    """Dish parameters as `View.dish` wants them, nominal where flagged, and the flags."""
+    value, flag = lookup.at(chunk)
+    return np.where(flag[..., None], 0, value), flag

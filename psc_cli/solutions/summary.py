@@ -1,0 +1,62 @@
+"""Solutions in a few numbers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from psc_cli.solutions.types import Layer, Solutions
+from psc_cli.units import ARCSEC
+
+
+@dataclass(frozen=True)
+class AntennaOffsets:
+    """One antenna's (and hand's) offsets over all intervals, in arcsec; None if every solution is flagged.
+
+    The mean is weighted, the scatter is the rms about it, and the error is the median uncertainty of one solution.
+    """
+
+    antenna: str
+    hand: str
+    solutions: int
+    flagged: int
+    mean: tuple[float, float] | None = None
+    mean_error: tuple[float, float] | None = None
+    scatter: tuple[float, float] | None = None
+    error: tuple[float, float] | None = None
+    stands_out: bool = False
+
+
+def hand_names(feeds: str, count: int) -> list[str]:
+    """Labels for a layer's hands or Jones elements."""
+    if count == 1 or feeds == "I":
+        return ["both"]
+    return [*feeds, feeds, feeds[::-1]][:count]
+
+
+def antenna_offsets(solutions: Solutions, dish: Layer) -> list[AntennaOffsets]:
+    """Every antenna that had data.
+
+    One stands out if its mean lies further from the array's median than 4 times both the spread of the antennas and
+    its own uncertainty.
+    """
+    rows = []
+    for hand, label in enumerate(hand_names(solutions.feeds, dish.flag.shape[2])):
+        value, error = (values[:, :, hand, :2] / ARCSEC for values in (dish.value, dish.error))
+        good, attempted = ~dish.flag[:, :, hand], dish.attempted[:, :, hand]
+        weight = np.where(good[..., None], 1 / np.maximum(error, 1e-9) ** 2, 0)
+        total = np.maximum(weight.sum(axis=0), 1e-300)
+        mean, mean_error, solved = (weight * value).sum(axis=0) / total, total**-0.5, good.any(axis=0)
+        centre = np.median(mean[solved], axis=0) if solved.any() else np.zeros(2)
+        spread = 1.4826 * np.median(np.abs(mean[solved] - centre)) if solved.any() else 0
+        for antenna in np.flatnonzero(attempted.any(axis=0)):
+            some = good[:, antenna]
+            row = solutions.antennas[antenna], label, int(some.sum()), int((attempted[:, antenna] & ~some).sum())
+            if not some.any():
+                rows.append(AntennaOffsets(*row))
+                continue
+            scatter = np.sqrt(np.mean((value[some, antenna] - mean[antenna]) ** 2, axis=0))
+            figures = mean[antenna], mean_error[antenna], scatter, np.median(error[some, antenna], axis=0)
+            apart = np.hypot(*(mean[antenna] - centre) / np.maximum(spread, mean_error[antenna])) > 4
+            a, b, c, d = ((float(x), float(y)) for x, y in figures)
+            rows.append(AntennaOffsets(*row, a, b, c, d, bool(apart)))
+    return rows

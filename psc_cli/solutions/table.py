@@ -1,0 +1,143 @@
+"""Solution tables on disk. docs/tables.md gives the format."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+from casacore.tables import makearrcoldesc, makescacoldesc, maketabdesc
+from casacore.tables import table as Table
+
+from psc_cli.errors import PscError
+from psc_cli.files import check_destination, replacing, set_aside
+from psc_cli.ms.dataset import MeasurementSet
+from psc_cli.ms.tables import CASACORE, is_table, open_table
+from psc_cli.solutions.types import SLOT, Layer, Solutions
+
+FORMAT_VERSION = 1
+_TYPE = "PSC Solutions"
+_SLOT_COLUMNS = {
+    "field": ("FIELD_ID", None),
+    "spw": ("SPECTRAL_WINDOW_ID", None),
+    "start": ("TIME_START", "s"),
+    "end": ("TIME_END", "s"),
+    "low": ("FREQ_LOW", "Hz"),
+    "high": ("FREQ_HIGH", "Hz"),
+}
+_TERM_UNITS = {"xel": "rad", "el": "rad"}
+
+
+def is_solution_table(path: Path) -> bool:
+    """Whether psc wrote the table at `path`."""
+    info = path / "table.info"
+    return is_table(path) and info.is_file() and _TYPE in info.read_text(errors="replace")
+
+
+def solution_names(ms_path: Path) -> list[str]:
+    """The solution tables inside a set."""
+    return sorted(entry.name for entry in ms_path.iterdir() if entry.name[0] != "." and is_solution_table(entry))
+
+
+def locate(ms_path: Path, name: str) -> Path:
+    """The table called `name` inside the set, or else the one at that path."""
+    inside = [ms_path / name, set_aside(ms_path / name)] if re.fullmatch(r"\w+", name) else []
+    found = next((path for path in (*inside, Path(name)) if is_table(path)), None)
+    if found is None:
+        known = solution_names(ms_path) if ms_path.is_dir() else []
+        fix = f"the set has {', '.join(known)}" if known else "run solve-di or solve-pointing first"
+        raise PscError(f"there is no table {name} in {ms_path}, nor at that path: {fix}")
+    return found
+
+
+def destination(ms: MeasurementSet, name: str, output: str | Path | None) -> Path:
+    """Where a solution table is to go. Nothing but another solution table is ever replaced."""
+    if output is None and not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII):
+        raise PscError(f"'{name}' cannot name a subtable: use letters, digits and underscores, or --output for a path")
+    path = ms.path / name if output is None else Path(output)
+    taken = path.exists() or (output is None and name in ms.table.keywordnames() and not _is_link(ms, name))
+    if taken and not is_solution_table(path):
+        raise PscError(f"{path} exists and is not a psc solution table: choose another --name or --output")
+    check_destination(path)
+    return path
+
+
+def _is_link(ms: MeasurementSet, name: str) -> bool:
+    return str(ms.table.getkeyword(name)).startswith("Table: ")
+
+
+def attach(ms: MeasurementSet, path: Path) -> None:
+    """Make a table inside the set one of its subtables."""
+    with CASACORE:
+        if path.name not in ms.table.keywordnames():
+            ms.table.putkeyword(path.name, f"Table: {path.absolute()}")
+            ms.table.flush(recursive=False)
+
+
+def write_solutions(path: Path, solutions: Solutions) -> None:
+    """Write a table, replacing any earlier one in a single step."""
+    layers = [("PRIOR_GAINS", layer) for layer in solutions.prior_gains]
+    layers += [(kind, layer) for kind, layer in (("GAINS", solutions.gains), ("DISH", solutions.dish)) if layer]
+    rows = sum(len(layer.slots) for _, layer in layers)
+    with CASACORE, replacing(path) as scratch, Table(str(scratch), _description(), nrow=rows, ack=False) as table:
+        start = 0
+        for number, (kind, layer) in enumerate(layers):
+            count, stem = len(layer.slots), "PARAMETER" if kind == "DISH" else "GAIN"
+            cells = {column: layer.slots[name] for name, (column, _) in _SLOT_COLUMNS.items()}
+            cells |= {stem: layer.value, f"{stem}_ERROR": layer.error, "FLAG": layer.flag}
+            table.putcol("KIND", [kind] * count, start, count)
+            for column, values in (cells | {"LAYER": np.full(count, number, np.int32)}).items():
+                table.putcol(column, np.ascontiguousarray(values), start, count)
+            start += count
+        table.putkeywords(
+            {
+                "FORMAT_VERSION": FORMAT_VERSION,
+                "ANTENNA_NAMES": list(solutions.antennas),
+                "FEEDS": solutions.feeds,
+                "FIELDS": json.dumps(solutions.fields),
+                "TERMS": list(solutions.terms),
+                "TERM_UNITS": [_TERM_UNITS[term] for term in solutions.terms],
+                "PROVENANCE": json.dumps(solutions.provenance),
+            }
+        )
+        table.putinfo({"type": _TYPE, "subType": "", "readme": "Written by psc"})
+
+
+def _description() -> dict:
+    columns = [makescacoldesc("KIND", ""), makescacoldesc("LAYER", 0)]
+    for column, unit in _SLOT_COLUMNS.values():
+        columns.append(makescacoldesc(column, 0.0 if unit else 0, keywords={"QuantumUnits": [unit]} if unit else {}))
+    columns += [makearrcoldesc("GAIN", 0j, 2, valuetype="dcomplex"), makearrcoldesc("GAIN_ERROR", 0.0, 2)]
+    columns += [makearrcoldesc(name, 0.0, 3) for name in ("PARAMETER", "PARAMETER_ERROR")]
+    return maketabdesc([*columns, makearrcoldesc("FLAG", False, 2)])
+
+
+def read_solutions(path: Path) -> Solutions:
+    """Read a table that this or an earlier version of psc wrote."""
+    with CASACORE, open_table(path) as table:
+        if not is_solution_table(path):
+            raise PscError(f"{path} is not a psc solution table: name one that solve-di or solve-pointing wrote")
+        keywords = table.getkeywords()
+        if keywords["FORMAT_VERSION"] > FORMAT_VERSION:
+            raise PscError(
+                f"{path} has format version {keywords['FORMAT_VERSION']}, which is newer than this psc: upgrade"
+            )
+        layers: dict[str, list[Layer]] = {"PRIOR_GAINS": [], "GAINS": [], "DISH": []}
+        _, starts, counts = np.unique(table.getcol("LAYER"), return_index=True, return_counts=True)
+        for start, count in zip(starts.tolist(), counts.tolist(), strict=True):
+            kind, slots = table.getcell("KIND", start), np.zeros(count, SLOT)
+            for name, (column, _) in _SLOT_COLUMNS.items():
+                slots[name] = table.getcol(column, start, count)
+            stem = "PARAMETER" if kind == "DISH" else "GAIN"
+            layers[kind].append(
+                Layer(slots, *(table.getcol(name, start, count) for name in (stem, f"{stem}_ERROR", "FLAG")))
+            )
+    return Solutions(
+        tuple(keywords["ANTENNA_NAMES"]),
+        keywords["FEEDS"],
+        tuple((name, ra, dec) for name, ra, dec in json.loads(keywords["FIELDS"])),
+        next(iter(layers["GAINS"]), None),
+        next(iter(layers["DISH"]), None),
+        tuple(keywords["TERMS"]),
+        tuple(layers["PRIOR_GAINS"]),
+        json.loads(keywords["PROVENANCE"]),
+    )

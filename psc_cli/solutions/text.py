@@ -1,0 +1,67 @@
+"""Solutions as CSV and JSON, one record for each."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from psc_cli.solutions.summary import hand_names
+from psc_cli.solutions.types import Layer, Solutions
+from psc_cli.units import ARCSEC
+
+Columns = dict[str, np.ndarray]  # each (slot, antenna, hand)
+
+
+def dish_columns(dish: Layer) -> Columns:
+    value, error = dish.value / ARCSEC, dish.error / ARCSEC
+    columns = {"xel_arcsec": value[..., 0], "el_arcsec": value[..., 1]}
+    return columns | {"xel_err_arcsec": error[..., 0], "el_err_arcsec": error[..., 1], "flagged": dish.flag}
+
+
+def gain_columns(gains: Layer) -> Columns:
+    amplitude = np.abs(gains.value)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        snr = amplitude / gains.error
+    return {"amplitude": amplitude, "phase_deg": np.angle(gains.value, deg=True), "snr": snr, "flagged": gains.flag}
+
+
+def records(solutions: Solutions, layer: Layer, columns: Columns) -> Iterator[dict[str, Any]]:
+    """Numbers that are not finite are None."""
+    hands = hand_names(solutions.feeds, layer.flag.shape[2])
+    for number, slot in enumerate(layer.slots.tolist()):
+        field, spw, start, end, low, high = slot
+        cells = {name: values[number].tolist() for name, values in columns.items()}
+        where = {"time_mjd_s": round((start + end) / 2, 4), "interval_s": round(end - start, 4), "field": field}
+        for antenna, name in enumerate(solutions.antennas):
+            for hand, label in enumerate(hands):
+                own = {
+                    key: value if math.isfinite(value := rows[antenna][hand]) else None for key, rows in cells.items()
+                }
+                place = {"freq_hz": (low + high) / 2, "antenna": name, "hand": label}
+                yield where | place | own | {"bandwidth_hz": high - low, "spw": spw}
+
+
+def as_csv(rows: Iterator[dict[str, Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for number, row in enumerate(rows):
+        if number == 0:
+            writer.writerow(row)
+        writer.writerow(_cell(value) for value in row.values())
+    return text.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return "'" + value  # or a spreadsheet would run the name as a formula
+    return value
+
+
+def as_json(solutions: Solutions, rows: Iterator[dict[str, Any]]) -> str:
+    return json.dumps({"provenance": solutions.provenance, "solutions": list(rows)}, indent=1) + "\n"

@@ -1,0 +1,166 @@
+"""Cutting the selected data into solution intervals."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from psc_cli.ms import index
+from psc_cli.ms.dataset import MeasurementSet
+from psc_cli.ms.metadata import Band
+from psc_cli.solutions.types import SLOT
+
+Span = float | str  # seconds or Hz, or a word such as `scan`
+
+
+@dataclass(frozen=True)
+class Window:
+    """A range of frequencies, and the channels of each band (by its id) that it holds."""
+
+    spw: int
+    low: float
+    high: float
+    channels: dict[int, slice]
+
+
+@dataclass(frozen=True)
+class Interval:
+    """The data of one independent solve: `runs` of one field within `window`.
+
+    Gains are constant on a finer grid: from one of `gain_times` (start, end) to the next, in each of `gain_windows`.
+    """
+
+    runs: np.ndarray
+    window: Window
+    gain_times: np.ndarray
+    gain_windows: tuple[Window, ...]
+
+    @property
+    def field(self) -> int:
+        return int(self.runs["field"][0])
+
+    @property
+    def slot(self) -> np.ndarray:
+        """The whole interval, as one slot."""
+        return self._slots([(self.gain_times[0, 0], self.gain_times[-1, 1])], (self.window,))
+
+    @property
+    def gain_slots(self) -> np.ndarray:
+        """The gains' grid, frequency varying fastest."""
+        return self._slots(self.gain_times.tolist(), self.gain_windows)
+
+    def _slots(self, times: list, windows: tuple[Window, ...]) -> np.ndarray:
+        return np.array([(self.field, w.spw, *span, w.low, w.high) for span in times for w in windows], SLOT)
+
+    def time_slots(self, times: np.ndarray) -> np.ndarray:
+        """The row of `gain_times` that each time belongs to."""
+        return np.searchsorted((self.gain_times[1:, 0] + self.gain_times[:-1, 1]) / 2, times)
+
+    def by_frequency(self, most: int) -> Iterator["Interval"]:
+        """Parts of at most that many gain windows. They are independent only if nothing but gains is solved for."""
+        for start in range(0, len(self.gain_windows), most):
+            windows, channels = self.gain_windows[start : start + most], {}
+            for number, read in self.window.channels.items():
+                if own := [w.channels[number] for w in windows if number in w.channels]:
+                    first, last = min(some.start for some in own), max(some.stop for some in own)
+                    channels[number] = slice(max(first, read.start), min(last, read.stop))
+            runs = self.runs[np.isin(self.runs["band"], list(channels))]
+            yield Interval(runs, replace(self.window, channels=channels), self.gain_times, windows)
+
+    def pieces(self, samples: int) -> list[index.Piece]:
+        return [
+            piece
+            for runs in index.grouped(self.runs, "band")
+            for piece in index.cut(runs, self.window.channels[runs["band"][0]], samples)
+        ]
+
+
+def plan_intervals(
+    ms: MeasurementSet, solint: Span, solbw: Span, gain_solint: Span, gain_solbw: Span
+) -> list[Interval]:
+    """Every interval that holds selected data, in order of time."""
+    bands = ms.metadata.bands
+    whole = {band.id: slice(0, len(band.frequencies)) for band in ms.bands}
+    intervals = []
+    for window in _selected(ms, split_band(bands, whole, solbw)):
+        gain_windows = tuple(_selected(ms, split_band(bands, window.channels, gain_solbw)))
+        window = _trimmed(ms, window)
+        for runs in split_time(ms.runs, solint):
+            runs = runs[np.isin(runs["band"], list(window.channels))]
+            if len(runs):
+                gain_times = np.array([_extent(part) for part in split_time(runs, gain_solint)])
+                present = tuple(w for w in gain_windows if np.isin(runs["band"], list(w.channels)).any())
+                intervals.append(Interval(runs, window, _disjoint(gain_times), present))
+    return sorted(intervals, key=lambda interval: interval.gain_times[0, 0])
+
+
+def split_time(runs: np.ndarray, span: Span) -> list[np.ndarray]:
+    """Runs by interval. Intervals start at a scan's first integration; only `all` spans scans, and none spans fields."""
+    if span == "all":
+        return list(index.grouped(runs, "field"))
+    parts = []
+    for scan in index.grouped(runs, "field", "observation", "scan"):
+        elapsed = scan["time"] - scan["time"][0]
+        if isinstance(span, str):
+            number = elapsed * (span == "int")
+        else:  # time stamps jitter, so an integration that starts a hair early still opens its interval
+            number = (elapsed + 0.1 * min(span, scan["interval"][0]) + 1e-4) // span
+        parts += np.split(scan, np.flatnonzero(np.diff(number)) + 1)
+    return sorted(parts, key=lambda part: part["time"][0])
+
+
+def _extent(runs: np.ndarray) -> tuple[float, float, float, float]:
+    first, last = runs["time"][[0, -1]]
+    return first - float(runs["interval"][0]) / 2, first, last, last + float(runs["interval"][-1]) / 2
+
+
+def _disjoint(extents: np.ndarray) -> np.ndarray:
+    """Start and end of each slot, drawn back where an INTERVAL longer than the time step would overlap the next."""
+    start, first, last, end = extents.T.copy()
+    border = (last[:-1] + first[1:]) / 2
+    start[1:], end[:-1] = np.clip(start[1:], border, None), np.clip(end[:-1], None, border)
+    return np.stack([start, end], axis=1)
+
+
+def split_band(bands: tuple[Band, ...], channels: dict[int, slice], span: Span) -> Iterator[Window]:
+    """Windows over `channels`. A bandwidth cuts a wider spectral window into parts, and joins narrower ones whole."""
+    by_spw: dict[int, dict[int, slice]] = {}
+    for number in sorted(channels, key=lambda number: bands[number].edges(channels[number])):
+        by_spw.setdefault(bands[number].spw, {})[number] = channels[number]
+    width = np.inf if isinstance(span, str) else span * (1 + 1e-6)
+    group: dict[int, slice] = {}
+    for members in by_spw.values():
+        if group and (span == "spw" or (joined := _window(bands, group | members)).high - joined.low > width):
+            yield _window(bands, group)
+            group = {}
+        alone = _window(bands, members)
+        if alone.high - alone.low <= width:
+            group |= members
+            continue
+        number, some = next(iter(members.items()))
+        bins = (bands[number].frequencies[some] - alone.low) // width
+        edges = some.start + np.concatenate([[0], np.flatnonzero(np.diff(bins)) + 1, [len(bins)]])
+        for start, stop in zip(edges.tolist(), edges[1:].tolist(), strict=False):
+            yield _window(bands, dict.fromkeys(members, slice(start, stop)))
+    if group:
+        yield _window(bands, group)
+
+
+def _window(bands: tuple[Band, ...], channels: dict[int, slice]) -> Window:
+    lows, highs = zip(*(bands[number].edges(some) for number, some in channels.items()), strict=True)
+    spws = {bands[number].spw for number in channels}
+    return Window(spws.pop() if len(spws) == 1 else -1, min(lows), max(highs), channels)
+
+
+def _selected(ms: MeasurementSet, windows: Iterator[Window]) -> Iterator[Window]:
+    return (w for w in windows if any(ms.filter.channels[number][some].any() for number, some in w.channels.items()))
+
+
+def _trimmed(ms: MeasurementSet, window: Window) -> Window:
+    """The window, reading no further than the selected channels."""
+    channels = {}
+    for number, some in window.channels.items():
+        used = some.start + np.flatnonzero(ms.filter.channels[number][some])
+        if len(used):
+            channels[number] = slice(int(used[0]), int(used[-1]) + 1)
+    return replace(window, channels=channels)

@@ -1,0 +1,165 @@
+"""Solving one interval: sweeps over the data and fits on their sums, in turn, until nothing moves."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from psc_cli.execution import Pool
+from psc_cli.solutions.types import Layer
+from psc_cli.solve import gains
+from psc_cli.solve.equations import Layout, State, Sums
+from psc_cli.solve.fit import Fit, fit, freedom, rounding
+from psc_cli.solve.intervals import Interval
+from psc_cli.solve.noise import Noise
+from psc_cli.solve.sweep import Inputs, Sweeper
+
+_SWEEPS = 25
+_SETTLED = 0.1  # sigma
+_CURVATURE = 5.0  # a linear model taken over a shift d errs by this times d^2 / range, for a source near the axis
+_LONGEST_STEP = 0.25  # of a parameter's range
+_FURTHEST = 0.5
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What a solve accepts.
+
+    order: the antennas, best phase reference first.
+    max_error: the largest uncertainty of an unflagged offset, in radians; None for a tenth of the beam.
+    """
+
+    robust: bool
+    min_snr: float
+    order: np.ndarray
+    max_error: float | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The solutions of one interval.
+
+    before, after: the weighted squared residual with nominal and with solved pointing, over `freedom` complex samples.
+    """
+
+    gains: Layer | None
+    dish: Layer | None
+    before: float
+    after: float
+    freedom: float
+    samples: float
+    outliers: float
+
+
+class IntervalSolver:
+    """The solve of one interval. `ranges` (term,) is the size, for each dish parameter, of a change that remakes the beam."""
+
+    def __init__(
+        self, inputs: Inputs, layout: Layout, rules: Rules, interval: Interval, ranges: np.ndarray, pool: Pool
+    ) -> None:
+        self.layout, self.rules, self.interval, self.pool = layout, rules, interval, pool
+        self.sweeper = Sweeper(inputs, layout, interval, pool)
+        self.ranges = np.zeros(layout.shared_size)
+        self.ranges[layout.shared_index] = ranges
+        self.pinned = np.zeros(layout.shared_size, bool)
+        self.noise: Noise | None = None
+        self.samples = 0.0
+
+    def solve(self, start: np.ndarray | None = None) -> Outcome:
+        """Solve from the shared parameters `start`, or from zero."""
+        free = self.converge(self._first_fit(np.zeros(len(self.ranges)) if start is None else start))
+        dish = self.pool.call(partial(self._dish_layer, free)) if len(self.ranges) else None
+        final = free
+        if dish is not None and (dish.flag & dish.attempted).any():
+            # Flagged offsets fall back to nominal pointing, so the gains must be those that go with it.
+            self.pinned[self.layout.shared_index[: dish.flag.shape[2]][dish.flag[0].T]] = True
+            shared = np.where(self.pinned, 0, free.state.shared)
+            final = self.converge(replace(free, state=free.state._replace(shared=shared)))
+            dish = replace(dish, value=self._per_antenna(np.where(self.pinned, 0, final.state.shared)))
+        return self.pool.call(partial(self._outcome, final, dish))
+
+    def _first_fit(self, about: np.ndarray) -> Fit:
+        sums, histogram = self.sweeper.sweep(about, None, None)
+        self.samples = histogram.sum() / 2
+        if self.rules.robust:
+            amplitudes = Noise.measure(histogram, 0)
+            if amplitudes.has_gross_outliers(histogram):
+                sums, _ = self.sweeper.sweep(about, None, amplitudes)
+            self.noise = amplitudes
+        return self.pool.call(lambda: self._fit(sums, State(gains.starting_gains(self.layout, sums), about)))
+
+    def _fit(self, sums: Sums, start: State) -> Fit:
+        found = fit(self.layout, sums, start, self.ranges, self.pinned)
+        reach = _LONGEST_STEP * self.ranges
+        shared = found.state.shared.clip(sums.about - reach, sums.about + reach)
+        found = replace(found, state=found.state._replace(shared=shared))
+        self._errors = found.shared_errors if len(shared) else shared
+        return found
+
+    def _bent(self, found: Fit) -> np.ndarray:
+        """Which shared parameters have moved too far for the linear model."""
+        shift = found.state.shared - found.equations.sums.about
+        errors = np.where(self.pinned, self._errors[~self.pinned].min(initial=self.ranges.min()), self._errors)
+        return _CURVATURE * shift**2 / self.ranges > _SETTLED * np.minimum(errors, 0.05 * self.ranges)
+
+    def converge(self, found: Fit) -> Fit:
+        """Relinearise and reweight until neither changes the answer."""
+        reweight = self.rules.robust
+        for _ in range(_SWEEPS):
+            bent = len(self.ranges) > 0 and self._bent(found).any()
+            if not (bent or reweight) or not self.samples:
+                break
+            start, used = found.state, self.noise
+            sums, histogram = self.sweeper.sweep(start.shared if bent else found.equations.sums.about, start, used)
+            found = self.pool.call(partial(self._fit, sums, start))
+            if used:
+                self.noise = Noise.measure(histogram, rounding(sums))
+                reweight = not (self.noise.agrees(used) and self._stayed(found, start))
+        return found
+
+    def _stayed(self, found: Fit, start: State) -> bool:
+        gained = (found.equations.cost(start) - found.equations.cost(found.state)) / (found.variance / 2)
+        parameters = start.gains[0].size * self.layout.free + len(start.shared)
+        moved = np.abs(found.state.shared - start.shared) > 3 * _SETTLED * self._errors
+        gained = gained.mean() if len(start.shared) else gained
+        return bool(np.all(gained < (2 * _SETTLED) ** 2 * parameters) and not moved[~self.pinned].any())
+
+    def _per_antenna(self, shared: np.ndarray) -> np.ndarray:
+        """(1, antenna, hand, term), with one hand if both share their parameters."""
+        index = self.layout.shared_index
+        return shared[index[:1] if (index[0] == index[1]).all() else index].swapaxes(0, 1)[None]
+
+    def _dish_layer(self, found: Fit) -> Layer:
+        layout, sums, shared = self.layout, found.equations.sums, found.state.shared
+        index = layout.block_index(len(sums.count))
+        present = layout.by_antenna(sums.count.sum(axis=1)) > 0
+        votes = np.bincount(index[present].ravel(), minlength=len(shared))
+        errors = np.where(votes > 0, found.shared_errors, np.inf)
+        limits = 0.1 * self.ranges
+        if self.rules.max_error is not None:
+            limits[layout.shared_index[..., :2]] = self.rules.max_error
+        bad = ~(errors <= limits) | (np.abs(shared) > _FURTHEST * self.ranges)
+        bad |= _CURVATURE * (shared - sums.about) ** 2 / self.ranges > errors  # it never settled
+        if layout.free:  # a dish whose gains are noise sees no sky, whatever its offset seems to be
+            weak = gains.assess(layout, sums, found.state.gains, found.gain_errors(marginal=False), self.rules.min_snr)[
+                1
+            ]
+            bad |= np.bincount(index[present & ~weak].ravel(), minlength=len(shared)) < votes / 4
+        flag = self._per_antenna(bad).any(axis=-1)
+        return Layer(self.interval.slot, self._per_antenna(shared), self._per_antenna(errors), flag)
+
+    def _outcome(self, found: Fit, dish: Layer | None) -> Outcome:
+        layout, equations, layer = self.layout, found.equations, None
+        if layout.free:
+            error, flag = gains.assess(
+                layout, equations.sums, found.state.gains, found.gain_errors(), self.rules.min_snr
+            )
+            solved = gains.referenced(equations, found.state, flag, self.rules.order, found.variance)
+            layer = gains.gain_layer(self.interval.gain_slots, solved, error, flag)
+        nominal = State(np.zeros_like(found.state.gains) + np.eye(layout.rank), np.zeros(len(self.ranges)))
+        if dish is not None:
+            start = nominal._replace(gains=found.state.gains)
+            nominal = fit(layout, equations.sums, start, self.ranges, np.ones_like(self.pinned)).state
+        before, after = (max(float(equations.misfit(state).sum()), 0) for state in (nominal, found.state))
+        left = max(freedom(layout, equations.sums), 0)
+        return Outcome(layer, dish, before, after, left, self.samples, self.samples - equations.sums.count.sum())

@@ -1,0 +1,182 @@
+"""One pass over an interval's data: samples and model in, sums out."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from psc_cli.engines.forward import ForwardModel
+from psc_cli.execution import Pool
+from psc_cli.ms.dataset import Chunk, MeasurementSet
+from psc_cli.ms.index import Piece
+from psc_cli.ms.samples import SampleReader, Samples
+from psc_cli.solutions.jones import GainChain
+from psc_cli.solve.equations import Layout, State, Sums
+from psc_cli.solve.intervals import Interval
+from psc_cli.solve.noise import Noise
+from psc_cli.solve.sums_kernel import BINS, Cells, accumulate
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The data, the gains to divide out of them first, and the model: a forward model or the name of a column."""
+
+    ms: MeasurementSet
+    reader: SampleReader
+    prior: GainChain
+    model: ForwardModel | str
+
+
+class Loaded(NamedTuple):
+    """A chunk's samples, and where they belong.
+
+    correlations: indices into the band's, of those that are fitted; `targets` are their places among a slot's.
+    groups: (time slot, baseline) of each of `cells.group`. windows: the frequency slot between each pair of edges.
+    """
+
+    chunk: Chunk
+    samples: Samples
+    cells: Cells
+    correlations: np.ndarray
+    targets: np.ndarray
+    groups: tuple[np.ndarray, np.ndarray]
+    windows: np.ndarray
+
+    def places(self) -> tuple[np.ndarray, ...]:
+        """The index (group, slot, correlation) into an array (time slot, frequency slot, correlation, baseline)."""
+        times, pairs = (values[:, None, None] for values in self.groups)
+        return times, self.windows[:, None], self.targets, pairs
+
+
+class _Store:
+    """Keeps what it is given for as long as there is room; the rest is computed again when it is next needed."""
+
+    def __init__(self, room: float) -> None:
+        self._room, self._kept, self._lock = room, {}, threading.Lock()  # type: ignore[var-annotated]
+
+    def get(self, key: tuple, version: bytes, size: int, compute: Callable) -> tuple | np.ndarray:
+        with self._lock:
+            if key not in self._kept and size <= self._room:
+                self._kept[key], self._room = None, self._room - size
+            entry = self._kept.get(key)
+        if entry and entry[0] == version:
+            return entry[1]
+        value = compute()
+        if key in self._kept:
+            self._kept[key] = version, value
+        return value
+
+
+class Sweeper:
+    """Makes the sums of one interval, as often as the fit asks."""
+
+    def __init__(self, inputs: Inputs, layout: Layout, interval: Interval, pool: Pool) -> None:
+        self.inputs, self.layout, self.interval, self.pool = inputs, layout, interval, pool
+        self.pieces = list(enumerate(interval.pieces(pool.samples)))
+        self.bands = sorted(interval.window.channels)
+        self.terms = layout.shared_index.shape[2]
+        self.grid = len(interval.gain_times), len(interval.gain_windows), 2 * layout.rank, len(layout.pairs)
+        self._pair = np.full((layout.antennas, layout.antennas), -1)
+        self._pair[tuple(layout.pairs.T)] = np.arange(len(layout.pairs))
+        self._store = _Store(pool.spare * 0.6 / pool.threads)
+
+    def sweep(self, about: np.ndarray, state: State | None, noise: Noise | None) -> tuple[Sums, np.ndarray]:
+        """The sums with the basis evaluated at `about`, and the histogram (band, antenna, bin) of the residuals.
+
+        Residuals are taken from `state`, or from zero. `noise`, if given, turns them into robust weights.
+        """
+        layout, size = self.layout, self.layout.rank**2 * (1 + 2 * self.terms)
+        model = self.on_grid(layout.coefficients(state, about)) if state else np.zeros((*self.grid, size), complex)
+        gram, count = np.zeros((*self.grid, size + 1, size + 1), complex), np.zeros(self.grid)
+        histogram = np.zeros((len(self.bands), layout.antennas, BINS), np.int64)
+
+        def reduce(numbered: tuple[int, Piece]) -> tuple:
+            loaded = self.load(*numbered)
+            places, band = loaded.places(), self.bands.index(loaded.chunk.band.id)
+            current = model[places]
+            own = np.zeros((*current.shape[:3], size + 1, size + 1), complex), np.zeros(current.shape[:3])
+            tally = np.zeros(histogram.shape[1:], np.int64)
+            weights = self.row_weights(loaded.chunk, noise)
+            accumulate(
+                loaded.cells, *loaded.samples, self.basis(numbered[0], loaded, about), current, *weights, *own, tally
+            )
+            return places, band, *own, tally
+
+        for places, band, own_gram, own_count, tally in self.pool.map(reduce, self.pieces):
+            gram[places] += own_gram
+            count[places] += own_count
+            histogram[band] += tally
+        for i in range(size):
+            gram[..., i + 1 :, i] = gram[..., i, i + 1 :].conj()
+        blocks = -1, layout.rank**2, len(layout.pairs)
+        return Sums(gram.reshape(*blocks, size + 1, size + 1), count.reshape(blocks), about), histogram
+
+    def on_grid(self, cells: np.ndarray) -> np.ndarray:
+        """An array (block, correlation, baseline, ...) as (time slot, frequency slot, correlation, baseline, ...)."""
+        return cells.reshape(*self.grid, *cells.shape[3:])
+
+    def row_weights(self, chunk: Chunk, noise: Noise | None) -> tuple[np.ndarray, np.ndarray]:
+        """See `Noise.rows`."""
+        if noise is None:
+            return np.ones(len(chunk.rows)), np.full(len(chunk.rows), np.inf)
+        return noise.rows(self.bands.index(chunk.band.id), chunk.antenna1, chunk.antenna2)
+
+    def load(self, number: int, piece: Piece) -> Loaded:
+        size = int(piece.runs["count"].sum()) * (
+            (piece.channels.stop - piece.channels.start) * (1 + 12 * self.grid[2]) + 64
+        )
+        return self._store.get(("data", number), b"", size, lambda: self._load(piece))  # type: ignore[return-value]
+
+    def _load(self, piece: Piece) -> Loaded:
+        inputs, full = self.inputs, self.layout.rank == 2
+        chunk = inputs.ms.chunk(piece)
+        hands = chunk.band.hands
+        code = 2 * hands[:, 0] + hands[:, 1]
+        fitted = np.argsort(code) if full else np.flatnonzero(code % 3 == 0)
+        read = np.arange(len(code)) if inputs.prior.is_full else fitted
+        samples = inputs.reader.read(chunk, read)
+        if inputs.prior:
+            inputs.prior.transform(chunk, hands[read], samples.data, invert=True, weight=samples.weight)
+        if inputs.prior.is_full:
+            samples = Samples(*(np.ascontiguousarray(values[:, fitted]) for values in samples))
+        pair = self._pair[chunk.antenna1, chunk.antenna2]
+        keys = np.where(pair < 0, -1, self.interval.time_slots(chunk.times)[chunk.time_index] * self.grid[3] + pair)
+        groups = np.unique(keys[keys >= 0])
+        windows, edges = self._windows(chunk)
+        cells = Cells(np.where(keys < 0, -1, np.searchsorted(groups, keys)), edges, chunk.antenna1, chunk.antenna2)
+        targets = code[fitted] if full else hands[fitted, 0]
+        return Loaded(chunk, samples, cells, fitted, targets, np.divmod(groups, self.grid[3]), windows)
+
+    def _windows(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+        """The gain windows of the chunk's band, and the channels at which they start.
+
+        Channels between two windows are not selected, so they may go with either.
+        """
+        own = [
+            (w.channels[chunk.band.id].start, k)
+            for k, w in enumerate(self.interval.gain_windows)
+            if chunk.band.id in w.channels
+        ]
+        starts, windows = np.array(sorted(own), np.int64).reshape(-1, 2).T
+        count = len(chunk.frequencies)
+        return windows, np.append((starts - chunk.channels.start).clip(0, count), count)
+
+    def basis(self, number: int, loaded: Loaded, about: np.ndarray) -> np.ndarray:
+        """The model and its derivatives, as `accumulate` wants them."""
+        size = loaded.samples.data.nbytes * (1 + 2 * self.terms)
+        return self._store.get(("basis", number), about.tobytes(), size, lambda: self._basis(loaded, about))  # type: ignore[return-value]
+
+    def _basis(self, loaded: Loaded, about: np.ndarray) -> np.ndarray:
+        model, chunk = self.inputs.model, loaded.chunk
+        if isinstance(model, str):
+            values = self.inputs.reader.read_model(model, chunk, loaded.correlations)[:, :, None]
+        else:
+            names = tuple(chunk.band.correlations[k] for k in loaded.correlations)
+            values = model.predict(chunk, self.dish(about), correlations=names, derivatives=self.terms > 0)
+        return values.reshape(len(values), 1, 4, -1) if self.layout.rank == 2 else values
+
+    def dish(self, shared: np.ndarray) -> np.ndarray | None:
+        """Shared parameters as `View.dish` wants them."""
+        return shared[self.layout.shared_index].swapaxes(0, 1)[None, :, None] if self.terms else None
