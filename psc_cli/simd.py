@@ -186,7 +186,9 @@ def total(typing: Any, real: Any, imaginary: Any) -> Any:
             return vector
 
         parts = [fold(value, 8) for value in values]
-        woven = (_shuffle(builder, *parts, [k + lane for lane in (0, 8, 1, 9, 4, 12, 5, 13)]) for k in (0, 2))
+        woven = (
+            _shuffle(builder, parts[0], parts[1], [k + lane for lane in (0, 8, 1, 9, 4, 12, 5, 13)]) for k in (0, 2)
+        )
         pair, result = fold(builder.fadd(*woven), 2), context.make_complex(builder, types.complex64)
         result.real, result.imag = (builder.extract_element(pair, _INDEX(k)) for k in (0, 1))
         return result._getvalue()

@@ -26,7 +26,7 @@ def show(result: Applied | Unflagged) -> str:
         lines.append(f"Flagged {result.flagged:,} that have no good gain; --undo-flags takes that back.")
     if result.nominal:
         lines.append(
-            f"Left {result.nominal:,} at nominal pointing, for want of a good offset ({result.flagged_offsets} flagged)."
+            f"Left {result.nominal:,} at nominal pointing, without a good offset ({result.flagged_offsets} flagged)."
         )
     return "\n".join(lines)
 

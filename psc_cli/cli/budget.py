@@ -37,7 +37,8 @@ def show(result: Budget) -> str:
             f"{result.fwhm_arcmin:.1f} arcmin wide.\nOne solution: {result.interval_s:g} s and "
             f"{result.bandwidth_hz / 1e6:g} MHz{', on a typical sky' * result.typical_sky}.",
             tabulate(["Fisher bound", "xel (arcsec)", "el (arcsec)", f"seconds to {target}"], bounds),
-            f"The paper's SNR for an offset of {target} is {result.paper_snr:.3g}. It sums signed beam slopes, so sources "
+            f"The paper's SNR for an offset of {target} is {result.paper_snr:.3g}. "
+            "It sums signed beam slopes, so sources "
             "on\nopposite sides cancel; the Fisher bound is what the solver can reach.",
             tabulate(["source", "Jy", "east (arcmin)", "north (arcmin)", "share of signal"], sources),
         ]

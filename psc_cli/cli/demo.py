@@ -24,6 +24,8 @@ def show(result: Demonstration) -> str:
         f"Offsets of {result.true_rms_arcsec:.1f} arcsec rms came back to {result.error_rms_arcsec:.2f} arcsec in each "
         f"interval; the solver reported {result.reported_rms_arcsec:.2f}.\n"
         f"Residual: {before:.3f} mJy before, {after:.3f} mJy after; the noise is {noise:.3f} mJy.\n"
+        f"Without the noise, the pointing error in the data fell from {result.effect_before_jy * 1e3:.3f} mJy "
+        f"to {result.effect_after_jy * 1e3:.3f} mJy.\n"
         f"The set is {result.ms} and its sky {result.sky}."
     )
 

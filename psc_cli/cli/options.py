@@ -1,4 +1,4 @@
-"""Options that several commands have. Each group reaches a command as one argument: a dataclass of `psc_cli.options`."""
+"""Options that several commands have. Each group reaches a command as one dataclass of `psc_cli.options`."""
 
 import functools
 import math

@@ -72,5 +72,5 @@ class Apparent:
 def split_apparent(part: Part, mean: MeanBeam, frequencies: np.ndarray) -> tuple[Part, Part]:
     """The sides inside and outside the beam, each without the components that never belong to it."""
     power = mean.power(part.vectors(), np.linspace(frequencies.min(), frequencies.max(), 5))
-    inside, outside = (power > FLOOR / 4).any(axis=0), (power < FLOOR * 2).any(axis=0)
+    inside, outside = power.max(axis=0) > FLOOR / 4, power.min(axis=0) < FLOOR * 2
     return Apparent(part.take(inside), mean, True), Apparent(part.take(outside), mean, False)

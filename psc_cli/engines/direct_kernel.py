@@ -29,7 +29,7 @@ def _point_fringes(fringes: Any, rows: Any, row: int, sky: Any, run: Any, at: in
         delay = along(rows.delay, row, sky.lmn, k)
         real, imaginary = far_phasor(delay * run.first)
         step_real, step_imaginary = far_phasor(delay * run.step)
-        for c in range(run.count):
+        for c in range(run.size):
             flux = load(sky.flux, (at + c, k))
             store(fringes, (c, 0, k), real * flux)
             store(fringes, (c, 1, k), imaginary * flux)
@@ -41,7 +41,7 @@ def _resolve(fringes: Any, rows: Any, row: int, major: Any, minor: Any, run: Any
     for k in range(0, major.shape[1], LANES):
         a, b = along(rows.delay, row, major, k), along(rows.delay, row, minor, k)
         exponent = single((a * a + b * b) * run.first**2)
-        for c in range(run.count):
+        for c in range(run.size):
             factor = halvings(exponent * (1 + c * run.step / run.first) ** 2)
             store(fringes, (c, 0, k), load(fringes, (c, 0, k)) * factor)
             store(fringes, (c, 1, k), load(fringes, (c, 1, k)) * factor)
@@ -70,5 +70,5 @@ def sum_directions(
         if len(sky.tapers):
             _resolve(fringes, rows, row, sky.tapers[0], sky.tapers[1], run)
         if run.width:
-            smear(fringes, rows, row, sky.lmn, run.first, run.step, run.width, run.count)
-        contract(fringes, beams, products, rows.antenna1[row], rows.antenna2[row], 0, run.count, sums, out, row, at)
+            smear(fringes, rows, row, sky.lmn, run.first, run.step, run.width, run.size)
+        contract(fringes, beams, products, rows.antenna1[row], rows.antenna2[row], 0, run.size, sums, out, row, at)

@@ -23,7 +23,7 @@ class Run(NamedTuple):
     first: float
     step: float
     width: float
-    count: int
+    size: int
 
 
 @helper

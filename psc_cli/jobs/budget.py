@@ -184,6 +184,6 @@ def _errors(plan: Plan, interval: Interval, pool: Pool) -> np.ndarray:
     """One sigma (known or free gains, antenna with data, axis)."""
     solver, layout = plan.solver(interval, pool), plan.layout
     sums, _ = solver.sweeper.sweep(np.zeros(layout.shared_size), None, None)
-    present = layout.by_antenna(sums.count.sum(axis=(0, 1))[None])[0] > 0
+    present = layout.by_antenna(sums.kept.sum(axis=(0, 1))[None])[0] > 0
     errors = [bound(own, sums, solver.ranges) for own in (replace(layout, mode="none"), layout)]
     return np.array(errors)[:, layout.shared_index[0, present]]

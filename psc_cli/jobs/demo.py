@@ -18,6 +18,13 @@ from psc_cli.units import ARCSEC
 
 Options = TypeVar("Options", Observation, Errors)
 
+_COMPARED = (
+    ("DATA", "MODEL_DATA"),
+    ("CORRECTED_DATA", "MODEL_DATA"),
+    ("TRUE_MODEL", "MODEL_DATA"),
+    ("TRUE_MODEL", "SOLVED_MODEL"),
+)
+
 
 @dataclass(frozen=True)
 class Recovered:
@@ -30,7 +37,10 @@ class Recovered:
 
 @dataclass(frozen=True)
 class Demonstration:
-    """Offsets are rms over every solution and axis. Residuals are the rms of the real part of data minus ideal model."""
+    """Offsets are rms over every solution and axis.
+
+    Residuals are the rms of the real part of data minus ideal model; `effect` is the same without the noise.
+    """
 
     ms: str
     sky: str
@@ -41,6 +51,8 @@ class Demonstration:
     noise_jy: float
     residual_before_jy: float
     residual_after_jy: float
+    effect_before_jy: float
+    effect_after_jy: float
 
 
 def demo(folder: str | Path = "psc-demo", *, resources: Resources = Resources()) -> Demonstration:
@@ -58,7 +70,8 @@ def demo(folder: str | Path = "psc-demo", *, resources: Resources = Resources())
     solve_pointing(path, model, PointingSolve(solve["solint"], fit_gains=solve["fit-gains"]), resources=resources)
     log.info("applying the solutions")
     apply(path, resources=resources)
-    predict(path, model, resources=resources)
+    for column, offsets_table in ("MODEL_DATA", None), ("TRUE_MODEL", TRUE_POINTING), ("SOLVED_MODEL", "PSC_POINTING"):
+        predict(path, model, column=column, pointing=offsets_table, resources=resources)
 
     solutions = read_solutions(path / "PSC_POINTING")
     solved, true = (
@@ -70,11 +83,10 @@ def demo(folder: str | Path = "psc-demo", *, resources: Resources = Resources())
     found, reported = solved.value[:, :, 0] / ARCSEC, solved.error[:, :, 0] / ARCSEC
     means = zip(solutions.antennas, expected.mean(axis=0).tolist(), found.mean(axis=0).tolist(), strict=True)
     with open_set(path) as ms:
-        ideal = ms.table.getcol("MODEL_DATA")
-        before, after = (_rms((ms.table.getcol(name) - ideal).real) for name in ("DATA", "CORRECTED_DATA"))
+        residuals = [_rms((ms.table.getcol(a) - ms.table.getcol(b)).real) for a, b in _COMPARED]
     offsets = _rms(expected), _rms(found - expected), _rms(reported)
     return Demonstration(
-        str(path), made.sky[0], [Recovered(*row) for row in means], *offsets, made.noise_jy, before, after
+        str(path), made.sky[0], [Recovered(*row) for row in means], *offsets, made.noise_jy, *residuals
     )
 
 

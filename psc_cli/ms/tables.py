@@ -18,8 +18,6 @@ from psc_cli.ms.rowcount import lost_row_count, record_row_count
 CASACORE = threading.RLock()
 """Held around every use of a table that threads share: casacore is not thread-safe."""
 
-_UNLOCKED_READS = "usernoread"
-
 
 def is_table(path: Path) -> bool:
     """Whether `path` is a casacore table."""
@@ -40,14 +38,7 @@ def open_table(path: Path, *, write: bool = False, timeout: float = 0) -> Iterat
             if not write:
                 location = _mirror(path, Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="psc-"))))
             record_row_count(location / "table.dat", count)
-        try:
-            table = Table(str(location), readonly=not write, lockoptions=_UNLOCKED_READS, ack=False)
-        except RuntimeError as error:
-            raise PscError(f"casacore cannot open {path} ({error}): restore it from a copy") from None
-        stack.callback(table.close)
-        if write:
-            _lock(table, path, timeout)
-        yield table
+        yield stack.enter_context(_open(location, path, write, timeout))
 
 
 def _mirror(path: Path, folder: Path) -> Path:
@@ -60,12 +51,17 @@ def _mirror(path: Path, folder: Path) -> Path:
     return folder
 
 
-def _lock(table: Table, path: Path, timeout: float) -> None:
+def _open(location: Path, path: Path, write: bool, timeout: float) -> Table:
+    # A writer's lock is a permanent one, because python-casacore drops any other kind whenever rows are selected.
     deadline = time.monotonic() + timeout
     while True:
-        table.lock(write=True, nattempts=1)
-        if table.haslock(write=True):
-            return
+        try:
+            return Table(
+                str(location), readonly=not write, lockoptions="permanent" if write else "usernoread", ack=False
+            )
+        except RuntimeError as error:
+            if "could not be acquired" not in str(error):
+                raise PscError(f"casacore cannot open {path} ({error}): restore it from a copy") from None
         if time.monotonic() >= deadline:
             raise LockedError(f"{path} is locked by another process: try again later, or raise --lock-timeout")
         time.sleep(0.2)

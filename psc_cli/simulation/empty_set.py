@@ -29,7 +29,7 @@ def create_set(path: Path, observation: Observation) -> None:
     step = quantity(observation.integration, "duration")
     times = _schedule(observation, layout, direction, step)
     frequencies, width = _channels(observation)
-    a, b = layout.feeds
+    a, b = layout.feeds[0], layout.feeds[1]
     names = {1: [a + a], 2: [a + a, b + b], 4: [a + a, a + b, b + a, b + b]}[observation.correlations]
     shape = frequencies.shape[1], len(names)
     tile = np.array([len(names), shape[0], max(1, 32768 // (shape[0] * shape[1]))], np.int32)
@@ -109,13 +109,21 @@ def _subtables(
 ) -> dict[str, list[dict[str, Any]]]:
     antennas, codes = layout.antennas, {name: code for code, name in CORRELATIONS.items()}
     dish = {"TYPE": "GROUND-BASED", "MOUNT": "ALT-AZ", "OFFSET": np.zeros(3)}
-    feed = {"SPECTRAL_WINDOW_ID": -1, "TIME": sum(extent) / 2, "INTERVAL": 1e30, "NUM_RECEPTORS": 2, "BEAM_ID": -1}
+    feed: dict[str, Any] = {
+        "SPECTRAL_WINDOW_ID": -1,
+        "TIME": sum(extent) / 2,
+        "INTERVAL": 1e30,
+        "NUM_RECEPTORS": 2,
+        "BEAM_ID": -1,
+    }
     feed |= {"BEAM_OFFSET": np.zeros((2, 2)), "POL_RESPONSE": np.eye(2, dtype=np.complex64), "POSITION": np.zeros(3)}
     feed |= {
         "POLARIZATION_TYPE": list(layout.feeds),
         "RECEPTOR_ANGLE": np.array([0, np.pi / 2 * (layout.feeds == "XY")]),
     }
-    window = dict.fromkeys(("CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"), np.full(frequencies.shape[1], width))
+    window: dict[str, Any] = dict.fromkeys(
+        ("CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"), np.full(frequencies.shape[1], width)
+    )
     window |= {"NUM_CHAN": frequencies.shape[1], "TOTAL_BANDWIDTH": width * frequencies.shape[1]}
     window |= {"MEAS_FREQ_REF": _TOPOCENTRIC, "NET_SIDEBAND": 1}
     hands = np.array([[layout.feeds.index(hand) for hand in name] for name in names], np.int32)

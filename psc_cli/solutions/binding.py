@@ -16,7 +16,8 @@ from psc_cli.units import ARCSEC
 
 def blank_solutions(ms: MeasurementSet, **provenance: Any) -> Solutions:
     """Solutions for this set, with no layers yet."""
-    fields = tuple((field.name, *map(float, geometry.angles(field.phase_axes[2]))) for field in ms.metadata.fields)
+    ra, dec = geometry.angles(np.array([field.phase_axes[2] for field in ms.metadata.fields]))
+    fields = tuple(zip((field.name for field in ms.metadata.fields), ra.tolist(), dec.tolist(), strict=True))
     made = {"version": __version__, "command_line": command_line(), "bands": _bands(ms)}
     return Solutions(ms.metadata.antennas.names, ms.bands[0].feeds, fields, provenance=made | provenance)
 

@@ -23,12 +23,12 @@ class Sums(NamedTuple):
     """Everything that the fit needs from the data.
 
     gram: (block, correlation, baseline, n + 1, n + 1), Hermitian: the basis and, last, the data.
-    count: (block, correlation, baseline), the number of samples less the outliers.
+    kept: (block, correlation, baseline), the number of samples less the outliers.
     about: the dish parameters (m,) at which the basis was evaluated.
     """
 
     gram: np.ndarray
-    count: np.ndarray
+    kept: np.ndarray
     about: np.ndarray
 
 

@@ -40,8 +40,8 @@ class Fit:
         """Each antenna's variance over the array's."""
         layout = self.equations.layout
         misfit = layout.by_antenna(self.equations.misfit(self.state).clip(0).sum(axis=0, keepdims=True))[0]
-        count = layout.by_antenna(self.equations.sums.count.sum(axis=(0, 1))[None])[0]
-        if misfit.sum() < self.variance * count.sum() / 4:  # the variance is a floor, not a measurement
+        count = layout.by_antenna(self.equations.sums.kept.sum(axis=(0, 1))[None])[0]
+        if misfit.sum() <= self.variance * count.sum() / 4:  # the variance is a floor, not a measurement
             return np.ones(len(count))
         return (misfit * count.sum() / misfit.sum() + _SHRINKAGE) / (count + _SHRINKAGE)
 
@@ -68,22 +68,22 @@ class Fit:
 
 def freedom(layout: Layout, sums: Sums) -> float:
     """The number of complex samples, less half the real parameters that they are spent on."""
-    present = layout.by_antenna(sums.count.sum(axis=1)) > 0
+    present = layout.by_antenna(sums.kept.sum(axis=1)) > 0
     gain_parameters = present.sum() * layout.rank**2 * layout.free - present.any(axis=1).sum() * min(layout.free, 1)
     shared = len(np.unique(layout.block_index(len(present))[present]))
-    return float(sums.count.sum() - (gain_parameters + shared) / 2)
+    return float(sums.kept.sum() - (gain_parameters + shared) / 2)
 
 
 def rounding(sums: Sums) -> float:
     """The variance below which residuals are lost in rounding."""
-    return float(_PRECISION**2 * sums.gram[..., -1, -1].real.sum() / max(sums.count.sum(), 1))
+    return float(_PRECISION**2 * sums.gram[..., -1, -1].real.sum() / max(sums.kept.sum(), 1))
 
 
 def _variance(equations: Equations, state: State) -> float:
     sums, left = equations.sums, freedom(equations.layout, equations.sums)
     measured = equations.misfit(state).sum() / left if left >= 1 else 2.0  # with nothing left over, trust the weights
     # Rounding errors in the derivatives would otherwise pass for information when the data have no noise.
-    floor = rounding(sums) * (sums.count.sum() / equations.layout.antennas if len(state.shared) else 1)
+    floor = rounding(sums) * (sums.kept.sum() / equations.layout.antennas if len(state.shared) else 1)
     return max(float(measured), floor, 1e-300)
 
 

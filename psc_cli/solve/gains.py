@@ -41,7 +41,7 @@ def variances(layout: Layout, local: np.ndarray) -> np.ndarray:
 
 def assess(layout: Layout, sums: Sums, gains: np.ndarray, error: np.ndarray, min_snr: float) -> tuple[np.ndarray, ...]:
     """Errors (block, antenna, e, e), infinite where a gain had too few baselines, and flags (block, antenna)."""
-    linked = sums.count.sum(axis=1) > 0
+    linked = sums.kept.sum(axis=1) > 0
     attempted = layout.by_antenna(linked) >= _LEAST_BASELINES
     attempted &= attempted.sum(axis=1, keepdims=True) > _LEAST_BASELINES
     seen = layout.by_antenna(np.einsum("bkpii->bp", sums.gram[..., :-1, :-1]).real) > 0

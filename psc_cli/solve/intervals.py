@@ -95,7 +95,7 @@ def plan_intervals(
 
 
 def split_time(runs: np.ndarray, span: Span) -> list[np.ndarray]:
-    """Runs by interval. Intervals start at a scan's first integration; only `all` spans scans, and none spans fields."""
+    """Runs by interval. Each scan starts an interval; only `all` spans scans, and nothing spans fields."""
     if span == "all":
         return list(index.grouped(runs, "field"))
     parts = []

@@ -52,7 +52,7 @@ class Outcome:
 
 
 class IntervalSolver:
-    """The solve of one interval. `ranges` (term,) is the size, for each dish parameter, of a change that remakes the beam."""
+    """The solve of one interval. `ranges` (term,) is the change in each dish parameter that remakes the beam."""
 
     def __init__(
         self, inputs: Inputs, layout: Layout, rules: Rules, interval: Interval, ranges: np.ndarray, pool: Pool
@@ -131,8 +131,8 @@ class IntervalSolver:
 
     def _dish_layer(self, found: Fit) -> Layer:
         layout, sums, shared = self.layout, found.equations.sums, found.state.shared
-        index = layout.block_index(len(sums.count))
-        present = layout.by_antenna(sums.count.sum(axis=1)) > 0
+        index = layout.block_index(len(sums.kept))
+        present = layout.by_antenna(sums.kept.sum(axis=1)) > 0
         votes = np.bincount(index[present].ravel(), minlength=len(shared))
         errors = np.where(votes > 0, found.shared_errors, np.inf)
         limits = 0.1 * self.ranges
@@ -145,7 +145,7 @@ class IntervalSolver:
                 1
             ]
             bad |= np.bincount(index[present & ~weak].ravel(), minlength=len(shared)) < votes / 4
-        flag = self._per_antenna(bad).any(axis=-1)
+        flag = self._per_antenna(bad).max(axis=-1)
         return Layer(self.interval.slot, self._per_antenna(shared), self._per_antenna(errors), flag)
 
     def _outcome(self, found: Fit, dish: Layer | None) -> Outcome:
@@ -162,4 +162,4 @@ class IntervalSolver:
             nominal = fit(layout, equations.sums, start, self.ranges, np.ones_like(self.pinned)).state
         before, after = (max(float(equations.misfit(state).sum()), 0) for state in (nominal, found.state))
         left = max(freedom(layout, equations.sums), 0)
-        return Outcome(layer, dish, before, after, left, self.samples, self.samples - equations.sums.count.sum())
+        return Outcome(layer, dish, before, after, left, self.samples, self.samples - equations.sums.kept.sum())
