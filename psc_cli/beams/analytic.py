@@ -9,10 +9,7 @@ from psc_cli.beams.radial import Profile, RadialBeam, unsquinted
 from psc_cli.units import ARCSEC, LIGHT_SPEED
 
 AIRY_FWHM = 1.028993969962  # of a uniformly lit dish, in wavelengths per diameter
-_GAUSSIAN = Profile(
-    lambda radius: np.exp(-2 * np.log(2) * radius**2),
-    lambda tolerance: np.sqrt(-2 * np.log(2) * np.log(tolerance)) / np.pi,
-)
+_GAUSSIAN = Profile(lambda radius: np.exp(-2 * np.log(2) * radius**2))
 
 
 class NoBeam:
@@ -25,9 +22,6 @@ class NoBeam:
 
     def squint(self, frequencies: np.ndarray) -> np.ndarray:
         return unsquinted(frequencies)
-
-    def reach(self, frequencies: np.ndarray, tolerance: float) -> np.ndarray:
-        return np.zeros(len(frequencies))
 
     def sample(self, request: Request, out: np.ndarray) -> None:
         out[request.antennas, :, :2, 0, 0] = 1
@@ -47,7 +41,7 @@ def disc_pattern(argument: np.ndarray) -> np.ndarray:
 
 @cache
 def _airy_profile() -> Profile:
-    return Profile(lambda radius: disc_pattern(np.pi * AIRY_FWHM * radius), lambda _: AIRY_FWHM / 2)
+    return Profile(lambda radius: disc_pattern(np.pi * AIRY_FWHM * radius))
 
 
 def scaled(name: str, profile: Profile, fwhm: float, frequency: float) -> RadialBeam:

@@ -54,10 +54,6 @@ class ArrayBeam:
         """The narrowest power beam's width."""
         return self.stretch * min(float(beam.fwhm(np.array([frequency]))[0]) for beam, _ in self.groups)
 
-    def reach(self, frequencies: np.ndarray, tolerance: float) -> np.ndarray:
-        """The largest aperture's radius in wavelengths."""
-        return np.max([beam.reach(frequencies, tolerance) for beam, _ in self.groups], axis=0) / self.stretch
-
     def pose(self, frequencies: np.ndarray, dish: np.ndarray | None = None) -> Pose:
         """The beams' centres for offsets `dish` (antenna, channel, hand, 2); any of its axes may have length 1."""
         centres = np.zeros((self.count, len(frequencies), 2, 2), np.float32)

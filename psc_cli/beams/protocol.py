@@ -45,9 +45,6 @@ class Beam(Protocol):
     def squint(self, frequencies: np.ndarray) -> np.ndarray:
         """The model's own centre of each hand (channel, hand, 2)."""
 
-    def reach(self, frequencies: np.ndarray, tolerance: float) -> np.ndarray:
-        """The radius (channel,), in wavelengths, outside which the aperture holds under `tolerance` of the beam."""
-
     def sample(self, request: Request, out: np.ndarray) -> None:
         """Fill float32 `out` (antenna, channel, element, term, part, direction) for `request.antennas`.
 

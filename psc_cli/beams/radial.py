@@ -17,11 +17,10 @@ _EXTENT = 128  # FWHM; the beam is zero beyond
 class Profile:
     """A voltage pattern against radius in units of the power beam's FWHM, so that `voltage(0.5)` is sqrt(1/2).
 
-    `voltage` must be even and smooth. `reach(tolerance)` is its aperture's radius in wavelengths times the FWHM.
+    `voltage` must be even and smooth.
     """
 
     voltage: Callable[[np.ndarray], np.ndarray]
-    reach: Callable[[float], float]
 
     @cached_property
     def cubics(self) -> np.ndarray:
@@ -54,9 +53,6 @@ class RadialBeam:
 
     def fwhm(self, frequencies: np.ndarray) -> np.ndarray:
         return self.widths(frequencies).mean(axis=(1, 2))
-
-    def reach(self, frequencies: np.ndarray, tolerance: float) -> np.ndarray:
-        return self.profile.reach(tolerance) / self.widths(frequencies).min(axis=(1, 2))
 
     def sample(self, request: Request, out: np.ndarray) -> None:
         scales = np.empty((len(request.frequencies), 2, 2), np.float32)

@@ -55,7 +55,7 @@ def _profile() -> Profile:
         argument = np.pi * _FWHM * radius
         return (disc_pattern(argument) - _BLOCKED**2 * disc_pattern(_BLOCKED * argument)) / (1 - _BLOCKED**2)
 
-    return Profile(voltage, lambda _: _FWHM / 2)
+    return Profile(voltage)
 
 
 def vla(frequency: float, *, upgraded: bool = True) -> RadialBeam:

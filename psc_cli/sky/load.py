@@ -31,15 +31,15 @@ def load_sky(names: Sequence[str]) -> Sky:
     """Read every model: a path, or `point[:JY]`."""
     if not names:
         raise UsageError("no sky model: give --sky FILE, or --sky point for a point source at the phase centre")
-    parts = tuple(read_part(Path(name)) for name in names if not _is_point(name))
+    parts = tuple(part for name in names if not _is_point(name) for part in read_parts(Path(name)))
     return Sky(parts, sum(_point_flux(name) for name in names if _is_point(name)))
 
 
-def read_part(path: Path) -> Part:
-    """Read one file."""
+def read_parts(path: Path) -> tuple[Part, ...]:
+    """Read one model."""
     if not path.exists():
         raise PscError(f"the sky model {path} does not exist: check the path")
-    return read_bbs(path)
+    return (read_bbs(path),)
 
 
 def describe(name: str) -> dict[str, str]:

@@ -86,9 +86,9 @@ def test_derivatives_match_finite_differences(ms, rng):
 
 
 def test_smearing_is_the_mean_over_the_channel_and_the_integration(tmp_path, rng):
-    settings = {"layout": "vla-b", "antennas": 7, "duration": "30s", "channels": 2, "bandwidth": "6MHz"}
-    ms = builders.empty_set(tmp_path / "a.ms", integration="30s", **settings)
-    fine = builders.empty_set(tmp_path / "b.ms", integration="1s", **settings | {"channels": 60})
+    settings = {"layout": "vla-a", "antennas": 6, "duration": "120s", "channels": 2, "bandwidth": "12MHz"}
+    ms = builders.empty_set(tmp_path / "a.ms", integration="120s", **settings)
+    fine = builders.empty_set(tmp_path / "b.ms", integration="4s", **settings | {"channels": 60})
     put(ms, "UVW", column(fine, "UVW").reshape(30, -1, 3).mean(axis=0))
     sky = builders.random_sky(ms, rng, 5, 10)
     expected = sky.seen_by(fine, beam=flat).reshape(30, -1, 2, 30, 2).mean(axis=(0, 3))

@@ -5,7 +5,7 @@ import pytest
 
 from psc_cli.errors import PscError
 from psc_cli.sky.bbs import format_bbs
-from psc_cli.sky.load import read_part
+from psc_cli.sky.load import read_parts
 
 LIST = """\
 Format = Name, Type, Ra, Dec, I, SpectralIndex, LogarithmicSI, ReferenceFrequency='1e9',MajorAxis,MinorAxis,Orientation
@@ -16,7 +16,7 @@ b,GAUSSIAN,-01:00:00,45.00.36,-1.0,[0.3,-0.1],false,2e9,36,18,90
 
 def read(tmp_path, text):
     (tmp_path / "sky.txt").write_text(text)
-    return read_part(tmp_path / "sky.txt")
+    return read_parts(tmp_path / "sky.txt")[0]
 
 
 def test_positions_shapes_and_both_kinds_of_spectrum(tmp_path):
