@@ -1,16 +1,23 @@
 """From `--sky` values to the components that each field sees."""
 
+import errno
+import glob
+import hashlib
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from psc_cli import geometry
+from psc_cli import geometry, log
 from psc_cli.errors import PscError, UsageError
 from psc_cli.files import checksum
 from psc_cli.sky.bbs import read_bbs
+from psc_cli.sky.fits_image import is_fits
 from psc_cli.sky.model import Part, Sources
+from psc_cli.sky.planes import read_images
+from psc_cli.sky.series import Files, matches, models
 from psc_cli.units import quantity
 
 
@@ -28,25 +35,49 @@ class Sky:
 
 
 def load_sky(names: Sequence[str]) -> Sky:
-    """Read every model: a path, or `point[:JY]`."""
+    """Read every model: a path, a pattern, or `point[:JY]`."""
     if not names:
         raise UsageError("no sky model: give --sky FILE, or --sky point for a point source at the phase centre")
-    parts = tuple(part for name in names if not _is_point(name) for part in read_parts(Path(name)))
+    parts = read_parts(*(Path(name) for name in names if not _is_point(name)))
     return Sky(parts, sum(_point_flux(name) for name in names if _is_point(name)))
 
 
-def read_parts(path: Path) -> tuple[Part, ...]:
-    """Read one model."""
-    if not path.exists():
-        raise PscError(f"the sky model {path} does not exist: check the path")
-    return (read_bbs(path),)
+def read_parts(*names: Path) -> tuple[Part, ...]:
+    """Read the models that the names stand for, each once. One file of a series stands for all of it."""
+    paths = []
+    for name in names:
+        if not (found := matches(name)):
+            raise PscError(f"the sky model {name} does not exist: check the path")
+        paths += found
+    return tuple(part for files in models(paths) for part in _read(files))
 
 
 def describe(name: str) -> dict[str, str]:
-    """What a solution table records of a model: a name that holds from any folder, and a checksum."""
+    """What a solution table records of a model: a name that holds from any folder, and a checksum of all its files."""
     if _is_point(name):
         return {"name": name, "sha256": ""}
-    return {"name": str(Path(name).absolute()), "sha256": checksum(Path(name))}
+    if not (paths := matches(Path(name))):
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), name)
+    sums = [checksum(file) for files in models(paths) for path in files for file in _contents(path)]
+    total = sums[0] if len(sums) == 1 else hashlib.sha256("".join(sums).encode()).hexdigest()
+    absolute = Path(name).absolute()
+    return {"name": str(absolute if matches(absolute) else Path(glob.escape(os.getcwd()), name)), "sha256": total}
+
+
+def _read(files: Files) -> tuple[Part, ...]:
+    if len(files) > 1:
+        log.info("sky model: %d files, from %s to %s", len(files), files[0], files[-1].name)
+    if files[0].is_dir() or is_fits(files[0]):
+        return read_images(files)
+    return tuple(map(read_bbs, files))
+
+
+def _contents(path: Path) -> list[Path]:
+    """A file, or the files of a table apart from its locks and logs, which change when it is read."""
+    if not path.is_dir():
+        return [path]
+    entries = (entry for entry in sorted(path.iterdir()) if entry.name not in ("table.lock", "logtable"))
+    return [file for entry in entries if entry.is_dir() or entry.name.startswith("table.") for file in _contents(entry)]
 
 
 def _is_point(name: str) -> bool:
