@@ -262,6 +262,6 @@ def far_phasor(turns: Any) -> tuple[Any, Any]:
 
 
 @helper
-def product(real: Any, imaginary: Any, other_real: Any, other_imaginary: Any) -> tuple[Any, Any]:
-    """The product of two complex vectors."""
-    return real * other_real - imaginary * other_imaginary, real * other_imaginary + imaginary * other_real
+def product(left: Any, right: Any) -> tuple[Any, Any]:
+    """The product of two complex vectors, each a pair of real and imaginary parts."""
+    return left[0] * right[0] - left[1] * right[1], left[0] * right[1] + left[1] * right[0]

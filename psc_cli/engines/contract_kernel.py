@@ -1,9 +1,14 @@
-"""The sum over directions that both engines end with: fringes times the two antennas' beams."""
+"""The sum over directions that both engines end with: fringes times the two antennas' beams.
+
+`left` and `right` are those beams in one channel, float32 (element, term, part, direction). A real beam has one term,
+or three.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from psc_cli.engines.fringe_kernel import FRINGE, PHASOR, STEP, get, put
 from psc_cli.jit import helper
 from psc_cli.simd import HALF, LANES, fill, fill_half, load, load_half, product, total
 
@@ -18,76 +23,95 @@ class Products(NamedTuple):
 
 
 @helper
-def _real_value(fringes: Any, beams: Any, f: int, c: int, p: int, q: int, i: int, j: int, sums: Any) -> None:
+def both_beams(left: Any, right: Any, i: int, j: int, left_term: int, right_term: int, k: int) -> Any:
+    """E_p[i] conj(E_q[j]), or a derivative of it, for complex beams."""
+    pr, pi = load(left, (i, left_term, 0, k)), load(left, (i, left_term, 1, k))
+    qr, qi = load(right, (j, right_term, 0, k)), load(right, (j, right_term, 1, k))
+    return pr * qr + pi * qi, pi * qr - pr * qi
+
+
+@helper
+def _real_value(state: Any, left: Any, right: Any, i: int, j: int, sums: Any) -> None:
     real = imaginary = fill(0)
-    for k in range(0, beams.shape[5], LANES):
-        both = load(beams, (p, c, i, 0, 0, k)) * load(beams, (q, c, j, 0, 0, k))
-        real += both * load(fringes, (f, 0, k))
-        imaginary += both * load(fringes, (f, 1, k))
+    for k in range(0, state.shape[1], LANES):
+        both, fringe = load(left, (i, 0, 0, k)) * load(right, (j, 0, 0, k)), get(state, FRINGE, k)
+        real, imaginary = real + both * fringe[0], imaginary + both * fringe[1]
     sums[0] = total(real, imaginary)
 
 
 @helper
-def _real_slopes(fringes: Any, beams: Any, f: int, c: int, p: int, q: int, i: int, j: int, sums: Any) -> None:
+def _real_slopes(state: Any, left: Any, right: Any, i: int, j: int, sums: Any) -> None:
     vr = vi = pxr = pxi = pyr = pyi = qxr = qxi = qyr = qyi = fill_half(0)
-    for k in range(0, beams.shape[5], HALF):
-        real, imaginary = load_half(fringes, (f, 0, k)), load_half(fringes, (f, 1, k))
-        ep, eq = load_half(beams, (p, c, i, 0, 0, k)), load_half(beams, (q, c, j, 0, 0, k))
+    for k in range(0, state.shape[1], HALF):
+        real, imaginary = load_half(state, (FRINGE, k)), load_half(state, (FRINGE + 1, k))
+        ep, eq = load_half(left, (i, 0, 0, k)), load_half(right, (j, 0, 0, k))
         ar, ai = real * eq, imaginary * eq
-        dx, dy = load_half(beams, (p, c, i, 1, 0, k)), load_half(beams, (p, c, i, 2, 0, k))
+        dx, dy = load_half(left, (i, 1, 0, k)), load_half(left, (i, 2, 0, k))
         vr, vi = vr + ar * ep, vi + ai * ep
         pxr, pxi, pyr, pyi = pxr + ar * dx, pxi + ai * dx, pyr + ar * dy, pyi + ai * dy
         ar, ai = real * ep, imaginary * ep
-        dx, dy = load_half(beams, (q, c, j, 1, 0, k)), load_half(beams, (q, c, j, 2, 0, k))
+        dx, dy = load_half(right, (j, 1, 0, k)), load_half(right, (j, 2, 0, k))
         qxr, qxi, qyr, qyi = qxr + ar * dx, qxi + ai * dx, qyr + ar * dy, qyi + ai * dy
     sums[0], sums[1], sums[2] = total(vr, vi), total(pxr, pxi), total(pyr, pyi)
     sums[3], sums[4] = total(qxr, qxi), total(qyr, qyi)
 
 
 @helper
-def _complex(fringes: Any, beams: Any, f: int, c: int, p: int, q: int, i: int, j: int, sums: Any) -> None:
-    terms = beams.shape[3]
+def _complex(state: Any, left: Any, right: Any, i: int, j: int, sums: Any) -> None:
+    terms = left.shape[1]
     for term in range(2 * terms - 1):
-        left, right = (term, 0) if term < terms else (0, term - terms + 1)
+        left_term, right_term = (term, 0) if term < terms else (0, term - terms + 1)
         real = imaginary = fill(0)
-        for k in range(0, beams.shape[5], LANES):
-            pr, pi = load(beams, (p, c, i, left, 0, k)), load(beams, (p, c, i, left, 1, k))
-            qr, qi = load(beams, (q, c, j, right, 0, k)), load(beams, (q, c, j, right, 1, k))
-            ar, ai = product(pr * qr + pi * qi, pi * qr - pr * qi, load(fringes, (f, 0, k)), load(fringes, (f, 1, k)))
+        for k in range(0, state.shape[1], LANES):
+            ar, ai = product(both_beams(left, right, i, j, left_term, right_term, k), get(state, FRINGE, k))
             real, imaginary = real + ar, imaginary + ai
         sums[term] = total(real, imaginary)
 
 
 @helper
-def contract(
-    fringes: Any,
-    beams: Any,
-    products: Any,
-    p: int,
-    q: int,
-    start: int,
-    stop: int,
-    sums: Any,
-    out: Any,
-    row: int,
-    at: int,
-) -> None:
-    """Add one row's channels `start` to `stop` of a tile, whose first channel is `at`, to `out`.
+def contract(state: Any, left: Any, right: Any, products: Any, scale: float, sums: Any, out: Any, c: int) -> None:
+    """Add `scale` times the sums with FRINGE to channel c of one row's `out`.
 
-    fringes: float32 (channel - start, part, direction).
-    beams: float32 (antenna, channel, element, term, part, direction); a real beam has one term or three.
-    out: complex64 (row, correlation, term, channel): the value, then derivatives for antenna p, then for q.
+    out: complex64 (correlation, term, channel): the value, then derivatives for antenna p, then for q.
     sums: complex64 scratch, one for each term of `out`.
     """
-    for c in range(start, stop):
-        for k in range(len(products.target)):
-            i, j = products.first[k], products.second[k]
-            if k == 0 or i != products.first[k - 1] or j != products.second[k - 1]:
-                if beams.shape[4] == 2:
-                    _complex(fringes, beams, c - start, c, p, q, i, j, sums)
-                elif beams.shape[3] == 1:
-                    _real_value(fringes, beams, c - start, c, p, q, i, j, sums)
-                else:
-                    _real_slopes(fringes, beams, c - start, c, p, q, i, j, sums)
-            for term in range(len(sums)):
-                out[row, products.target[k], term, at + c] += products.weight[k] * sums[term]
+    for k in range(len(products.target)):
+        i, j = products.first[k], products.second[k]
+        if k == 0 or i != products.first[k - 1] or j != products.second[k - 1]:
+            if left.shape[2] == 2:
+                _complex(state, left, right, i, j, sums)
+            elif left.shape[1] == 1:
+                _real_value(state, left, right, i, j, sums)
+            else:
+                _real_slopes(state, left, right, i, j, sums)
+        for term in range(len(sums)):
+            out[products.target[k], term, c] += products.weight[k] * scale * sums[term]
+
+
+@helper
+def is_plain(beams: Any, products: Any) -> bool:
+    """Whether `contract_plain` applies: real beams, no derivatives, and each hand paired with itself."""
+    plain = beams.shape[2] <= 2 and beams.shape[3] == 1 and beams.shape[4] == 1
+    for k in range(len(products.target)):
+        plain &= products.first[k] == products.second[k]
+    return plain
+
+
+@helper
+def contract_plain(
+    state: Any, amplitude: Any, left: Any, right: Any, products: Any, scale: float, out: Any, c: int
+) -> None:
+    """`emit` and `contract` for both hands in one loop, which the commonest case deserves."""
+    last = len(left) - 1
+    r0 = i0 = r1 = i1 = fill_half(0)
+    for k in range(0, state.shape[1], HALF):
+        real, imaginary = load_half(state, (PHASOR, k)), load_half(state, (PHASOR + 1, k))
+        turned = product((real, imaginary), (load_half(state, (STEP, k)), load_half(state, (STEP + 1, k))))
+        put(state, PHASOR, k, turned)
+        size = load_half(amplitude, (k,))
+        first = load_half(left, (0, 0, 0, k)) * load_half(right, (0, 0, 0, k)) * size
+        second = load_half(left, (last, 0, 0, k)) * load_half(right, (last, 0, 0, k)) * size
+        r0, i0, r1, i1 = r0 + first * real, i0 + first * imaginary, r1 + second * real, i1 + second * imaginary
+    sums = total(r0, i0), total(r1, i1)
+    for k in range(len(products.target)):
+        out[products.target[k], 0, c] += products.weight[k] * scale * sums[products.first[k]]

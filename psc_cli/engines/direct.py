@@ -6,6 +6,7 @@ import numpy as np
 
 from psc_cli import geometry
 from psc_cli.engines.direct_kernel import Directions, sum_directions
+from psc_cli.engines.fringe_kernel import STATE_ROWS
 from psc_cli.engines.polarisation import products
 from psc_cli.engines.protocol import View
 from psc_cli.execution import checkpoint
@@ -75,7 +76,7 @@ class DirectEngine:
         angles = view.angles.astype(np.float32)[..., None]
         for block in self._blocks:
             sky = Directions(block.lmn, block.tapers, self._flux(block, view.frequencies))
-            fringes = aligned((_RUN, 2, block.lmn.shape[1]))
+            scratch = aligned((STATE_ROWS, block.lmn.shape[1])), np.empty(out.shape[2], np.complex64)
             for time, (start, stop) in enumerate(zip(view.bounds, view.bounds[1:], strict=False)):
                 wanted = products(view.correlations, whole[time].elements, block.stokes)
                 if not len(wanted.target):
@@ -84,4 +85,4 @@ class DirectEngine:
                 for (channels, run), pose in zip(runs, poses[time], strict=True):
                     checkpoint()
                     beams = view.beam.sample(x, y, pose, view.derivatives)
-                    sum_directions(view.rows, start, stop, sky, run, channels.start, beams, wanted, fringes, out)
+                    sum_directions(view.rows, start, stop, sky, run, channels.start, beams, wanted, *scratch, out)

@@ -4,10 +4,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psc_cli.engines.contract_kernel import Products, contract
-from psc_cli.engines.fringe_kernel import Rows, Run, along, smear
-from psc_cli.jit import helper, kernel
-from psc_cli.simd import LANES, far_phasor, halvings, load, product, single, store
+from psc_cli.engines.contract_kernel import Products, contract, contract_plain, is_plain
+from psc_cli.engines.fringe_kernel import (
+    PHASOR,
+    SPARE,
+    STEP,
+    Rows,
+    Run,
+    along,
+    emit,
+    set_phasor,
+    smear,
+    start_smearing,
+    triple,
+)
+from psc_cli.jit import helper, lean_kernel
+from psc_cli.simd import LANES, halvings, load, single, store
 
 
 class Directions(NamedTuple):
@@ -24,30 +36,19 @@ class Directions(NamedTuple):
 
 
 @helper
-def _point_fringes(fringes: Any, rows: Any, row: int, sky: Any, run: Any, at: int) -> None:
-    for k in range(0, sky.lmn.shape[1], LANES):
-        delay = along(rows.delay, row, sky.lmn, k)
-        real, imaginary = far_phasor(delay * run.first)
-        step_real, step_imaginary = far_phasor(delay * run.step)
-        for c in range(run.size):
-            flux = load(sky.flux, (at + c, k))
-            store(fringes, (c, 0, k), real * flux)
-            store(fringes, (c, 1, k), imaginary * flux)
-            real, imaginary = product(real, imaginary, step_real, step_imaginary)
+def _start_gaussians(exponents: Any, uvw: Any, major: Any, minor: Any) -> None:
+    for k in range(0, len(exponents), LANES):
+        a, b = along(uvw, major, k), along(uvw, minor, k)
+        store(exponents, (k,), single(a * a + b * b))
 
 
 @helper
-def _resolve(fringes: Any, rows: Any, row: int, major: Any, minor: Any, run: Any) -> None:
-    for k in range(0, major.shape[1], LANES):
-        a, b = along(rows.delay, row, major, k), along(rows.delay, row, minor, k)
-        exponent = single((a * a + b * b) * run.first**2)
-        for c in range(run.size):
-            factor = halvings(exponent * (1 + c * run.step / run.first) ** 2)
-            store(fringes, (c, 0, k), load(fringes, (c, 0, k)) * factor)
-            store(fringes, (c, 1, k), load(fringes, (c, 1, k)) * factor)
+def _resolve(exponents: Any, scale: float, amplitude: Any, out: Any) -> None:
+    for k in range(0, len(exponents), LANES):
+        store(out, (k,), halvings(load(exponents, (k,)) * scale) * load(amplitude, (k,)))
 
 
-@kernel
+@lean_kernel
 def sum_directions(
     rows: Rows,
     start: int,
@@ -57,18 +58,34 @@ def sum_directions(
     at: int,
     beams: np.ndarray,
     products: Products,
-    fringes: np.ndarray,
+    state: np.ndarray,
+    sums: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Add sum_s flux_s E_p conj(E_q) exp(2 pi i frequency delay . lmn_s) to `out`, for rows `start` to `stop`.
 
-    The rows share one time; `run` is the channels from `at` onwards. `fringes` is scratch. See `contract` for shapes.
+    The rows share one time, and `run` is the channels from `at` onwards. `state` and `sums` are scratch.
+    beams: (antenna, channel of the run, element, term, part, direction). out: (row, correlation, term, channel).
     """
-    sums = np.empty(out.shape[2], np.complex64)
+    plain, scaled, exponents = is_plain(beams, products), state[SPARE], state[SPARE + 1]
     for row in range(start, stop):
-        _point_fringes(fringes, rows, row, sky, run, at)
+        uvw = triple(rows.delay, row, run.first)
+        set_phasor(state, PHASOR, uvw, sky.lmn)
+        set_phasor(state, STEP, triple(rows.delay, row, run.step), sky.lmn)
         if len(sky.tapers):
-            _resolve(fringes, rows, row, sky.tapers[0], sky.tapers[1], run)
+            _start_gaussians(exponents, uvw, sky.tapers[0], sky.tapers[1])
         if run.width:
-            smear(fringes, rows, row, sky.lmn, run.first, run.step, run.width, run.size)
-        contract(fringes, beams, products, rows.antenna1[row], rows.antenna2[row], 0, run.size, sums, out, row, at)
+            start_smearing(state, rows, row, sky.lmn, run)
+        for c in range(run.size):
+            amplitude, left, right = sky.flux[at + c], beams[rows.antenna1[row], c], beams[rows.antenna2[row], c]
+            if len(sky.tapers):
+                _resolve(exponents, (1 + c * run.step / run.first) ** 2, amplitude, scaled)
+                amplitude = scaled
+            if run.width:
+                smear(state, run, c, amplitude, scaled)
+                amplitude = scaled
+            if plain:
+                contract_plain(state, amplitude, left, right, products, np.float32(1), out[row], at + c)
+            else:
+                emit(state, amplitude)
+                contract(state, left, right, products, np.float32(1), sums, out[row], at + c)

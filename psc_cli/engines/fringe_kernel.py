@@ -1,4 +1,7 @@
-"""Pieces of a fringe that both engines need: delays and smearing."""
+"""The fringes of one baseline towards a block of directions, stepped from one channel to the next.
+
+They live in `state`, float32 (STATE_ROWS, direction), which is small enough to stay in the fastest cache.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,6 +9,12 @@ import numpy as np
 
 from psc_cli.jit import helper
 from psc_cli.simd import LANES, absolute, far_phasor, load, product, single, store
+
+# Rows of `state`. A complex quantity takes two: real, then imaginary.
+PHASOR, STEP = 0, 2  # exp(2 pi i frequency delay), and what turns it to the next channel
+SINE, SINE_STEP = 4, 6  # a second phasor, whose imaginary part is the numerator of the smearing
+FRINGE, SPARE = 8, 10
+STATE_ROWS = 12
 
 
 class Rows(NamedTuple):
@@ -27,28 +36,65 @@ class Run(NamedTuple):
 
 
 @helper
-def along(vectors: Any, row: int, lmn: Any, k: int) -> Any:
-    """The dot product of one of `vectors` (row, 3) with directions k onwards of `lmn` (3, direction)."""
-    return (
-        vectors[row, 0] * load(lmn, (0, k)) + vectors[row, 1] * load(lmn, (1, k)) + vectors[row, 2] * load(lmn, (2, k))
-    )
+def triple(vectors: Any, row: int, scale: float) -> Any:
+    return vectors[row, 0] * scale, vectors[row, 1] * scale, vectors[row, 2] * scale
 
 
 @helper
-def smear(fringes: Any, rows: Any, row: int, lmn: Any, first: float, step: float, width: float, count: int) -> None:
-    """Multiply fringes (channel, part, direction) by sinc(width delay) sinc(frequency drift).
+def along(vector: Any, lmn: Any, k: int) -> Any:
+    """The dot product of a triple with directions k onwards of `lmn` (3, direction)."""
+    return vector[0] * load(lmn, (0, k)) + vector[1] * load(lmn, (1, k)) + vector[2] * load(lmn, (2, k))
 
-    The channels lie at `first + step * (0 ... count - 1)`.
-    """
+
+@helper
+def get(state: Any, row: int, k: int) -> Any:
+    return load(state, (row, k)), load(state, (row + 1, k))
+
+
+@helper
+def put(state: Any, row: int, k: int, value: Any) -> None:
+    store(state, (row, k), value[0])
+    store(state, (row + 1, k), value[1])
+
+
+@helper
+def set_phasor(state: Any, row: int, uvw: Any, lmn: Any) -> None:
+    """exp(2 pi i uvw . lmn), for a triple in wavelengths."""
     for k in range(0, lmn.shape[1], LANES):
-        across = absolute(along(rows.delay, row, lmn, k)) * (width / 2) + 1e-9  # half the turns across a channel
-        drift = absolute(along(rows.drift, row, lmn, k)) * 0.5 + 1e-9 / first
-        scale = far_phasor(across)[1] / single(across * drift * (4 * np.pi**2 * first))
-        cosine, sine = far_phasor(drift * first)
-        cosine, sine = cosine * scale, sine * scale
-        step_cosine, step_sine = far_phasor(drift * step)
-        for c in range(count):
-            factor = sine * (first / (first + c * step))
-            store(fringes, (c, 0, k), load(fringes, (c, 0, k)) * factor)
-            store(fringes, (c, 1, k), load(fringes, (c, 1, k)) * factor)
-            cosine, sine = product(cosine, sine, step_cosine, step_sine)
+        put(state, row, k, far_phasor(along(uvw, lmn, k)))
+
+
+@helper
+def advance(state: Any, row: int, k: int) -> Any:
+    """Turn the phasor in `row` by the one after it, and give its old value."""
+    now = get(state, row, k)
+    put(state, row, k, product(now, get(state, row + 2, k)))
+    return now
+
+
+@helper
+def start_smearing(state: Any, rows: Any, row: int, lmn: Any, run: Any) -> None:
+    """Prepare for `smear` to give sinc(width delay) sinc(frequency drift), from the run's first channel on."""
+    across, over = triple(rows.delay, row, run.width / 2), triple(rows.drift, row, run.first / 2)
+    for k in range(0, lmn.shape[1], LANES):
+        a, b = absolute(along(across, lmn, k)) + 1e-9, absolute(along(over, lmn, k)) + 1e-9
+        scale = far_phasor(a)[1] / single(a * b * (4 * np.pi**2))
+        cosine, sine = far_phasor(b)
+        put(state, SINE, k, (cosine * scale, sine * scale))
+        put(state, SINE_STEP, k, far_phasor(b * (run.step / run.first)))
+
+
+@helper
+def smear(state: Any, run: Any, c: int, amplitude: Any, out: Any) -> None:
+    """`out` is `amplitude` times the smearing of channel c. Call it for every channel in turn."""
+    scale = np.float32(run.first / (run.first + c * run.step))
+    for k in range(0, state.shape[1], LANES):
+        store(out, (k,), advance(state, SINE, k)[1] * scale * load(amplitude, (k,)))
+
+
+@helper
+def emit(state: Any, amplitude: Any) -> None:
+    """Set FRINGE to this channel's phasor times `amplitude`, and move on to the next channel."""
+    for k in range(0, state.shape[1], LANES):
+        (real, imaginary), size = advance(state, PHASOR, k), load(amplitude, (k,))
+        put(state, FRINGE, k, (real * size, imaginary * size))

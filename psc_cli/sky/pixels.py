@@ -18,7 +18,7 @@ class Projection(Protocol):
 class Lattice:
     """Pixels evenly spaced in direction cosines (the SIN projection), which A-projection grids without resampling.
 
-    Pixel (x, y) has cosines `origin + step * (x, y)` along the first two rows of `axes`; the third is the tangent point.
+    Pixel (x, y) has cosines `origin + step * (x, y)` along the first two `axes`; the third is the tangent point.
     """
 
     axes: np.ndarray
