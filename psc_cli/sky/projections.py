@@ -140,7 +140,7 @@ def _to_j2000(cards: Cards, longitude: str, tangent: np.ndarray) -> np.ndarray:
     else:
         raise ValueError(f"its frame, {system}, is none of ICRS, FK5 (J2000), FK4 (B1950) and Galactic")
     points = coordinates.SkyCoord(*geometry.angles(tangent[2] + [[0], [1e-3]] * tangent[1]), unit="rad", frame=frame)
-    moved = points.transform_to(coordinates.FK5())
+    moved = points.transform_to(coordinates.FK5(), merge_attributes=False)
     centre, above = geometry.unit_vectors(moved.ra.rad, moved.dec.rad)
     east = np.cross(above, centre)
     east /= np.linalg.norm(east)
