@@ -46,7 +46,7 @@ def models(paths: Iterable[Path]) -> list[Files]:
             continue
         if not _is_band_average(files) or _is_band_average(first):
             raise PscError(f"{first[0]} and {files[0]} are two versions of one model: give only one of them")
-        log.info("leaving out %s: it is the average of the channel images", files[0])
+        log.debug("leaving out %s: it is the average of the channel images", files[0])
     return [files for files in found.values() if files in runs.values()]
 
 
