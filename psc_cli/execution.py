@@ -7,7 +7,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -27,7 +28,10 @@ _thread = threading.local()
 
 
 class Pool:
-    """All heavy work goes through `map` and `call`, so that no more than `threads` cores are ever busy."""
+    """All heavy work goes through `map` and `call`, so that no more than `threads` cores are ever busy.
+
+    `samples` is the size of a chunk in rows times channels, and `grid_memory` the bytes that are left for uv grids.
+    """
 
     def __init__(self, resources: Resources) -> None:
         self.threads = resources.threads or _cores()
@@ -39,6 +43,7 @@ class Pool:
                 f"--memory {resources.memory} is too little for {self.threads} threads: give {least:.0f}MB"
             )
         self.samples = int(min(_MOST_SAMPLES, self.spare / 4 / self.threads / _BYTES_PER_SAMPLE))
+        self.grid_memory = self.spare * 0.7 if resources.memory else _available() * 0.6
         self._stop = threading.Event()
         self._workers, self._drivers = (ThreadPoolExecutor(self.threads, initializer=self._enlist) for _ in range(2))
 
@@ -62,6 +67,15 @@ class Pool:
         self._stop.set()
         self._workers.shutdown(cancel_futures=True)
         self._drivers.shutdown(cancel_futures=True)
+
+
+def _available() -> float:
+    """Bytes of memory: the machine's, or the container's if that is less."""
+    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
+    for name in "memory.max", "memory/memory.limit_in_bytes":
+        with suppress(OSError, ValueError):
+            limits.append(float(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
 
 
 def _cores() -> int:

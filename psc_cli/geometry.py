@@ -26,6 +26,11 @@ def tangent_axes(ra: float, dec: float) -> np.ndarray:
     return np.array([east, np.cross(centre, east), centre])
 
 
+def axes_at(vector: np.ndarray) -> np.ndarray:
+    """`tangent_axes` in the direction of a vector."""
+    return tangent_axes(*map(float, angles(vector)))
+
+
 def sky_to_earth(times: np.ndarray) -> np.ndarray:
     """Rotations (time, 3, 3) from J2000 to Earth-fixed axes, at UTC times in MJD seconds.
 

@@ -81,6 +81,15 @@ class PointingSolve:
 
 
 @dataclass(frozen=True)
+class Imaging:
+    """A square image about the phase centre. `weight` is `natural`, `uniform` or `briggs[:ROBUSTNESS]`."""
+
+    size: int = 1024
+    cell: str = "4arcsec"
+    weight: str = "natural"
+
+
+@dataclass(frozen=True)
 class Observation:
     """An observation that has not been made: what `simulate` writes, and what `budget` assumes without a set.
 

@@ -51,6 +51,14 @@ def aligned(shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def pad(values: np.ndarray, dtype: type) -> np.ndarray:
+    """An aligned copy, with the last axis filled out to whole vectors by zeros."""
+    count = values.shape[-1]
+    out = aligned((*values.shape[:-1], padded(count)), dtype)
+    out[..., :count], out[..., count:] = values, 0
+    return out
+
+
 def _shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
     lanes = list(lanes)
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))

@@ -1,6 +1,6 @@
 """The beams of all the antennas of an array."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +49,10 @@ class ArrayBeam:
     def flattened(self) -> "ArrayBeam":
         """The same antennas without beams."""
         return ArrayBeam(((NoBeam(), np.concatenate([members for _, members in self.groups])),), self.count)
+
+    def kinds(self) -> list["ArrayBeam"]:
+        """Each kind of dish as an array of one."""
+        return [replace(self, groups=((beam, np.array([0])),), count=1) for beam, _ in self.groups]
 
     def fwhm(self, frequency: float) -> float:
         """The narrowest power beam's width."""

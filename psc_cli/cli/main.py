@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import click
 
 from psc_cli import __version__, log
-from psc_cli.cli import apply, budget, demo, export, predict, simulate, solve_di, solve_pointing
+from psc_cli.cli import apply, budget, demo, export, image, inspect, predict, simulate, solve_di, solve_pointing
 from psc_cli.errors import PscError
 
-_MODULES = predict, solve_di, solve_pointing, apply, budget, simulate, demo, export
+_MODULES = predict, solve_di, solve_pointing, apply, budget, simulate, demo, image, inspect, export
 
 
 @click.group(

@@ -11,7 +11,17 @@ from click.core import ParameterSource
 
 from psc_cli import units
 from psc_cli.errors import UsageError
-from psc_cli.options import Errors, GainSolve, Model, Observation, PointingSolve, Resources, Selection, Sensitivity
+from psc_cli.options import (
+    Errors,
+    GainSolve,
+    Imaging,
+    Model,
+    Observation,
+    PointingSolve,
+    Resources,
+    Selection,
+    Sensitivity,
+)
 
 Decorator = Callable[[Callable], Callable]
 
@@ -73,7 +83,11 @@ _OPTIONS = {
         type=click.Choice(["intrinsic", "apparent"]),
         help="Apparent fluxes are divided by the mean power beam.",
     ),
-    "beam": _option("--beam", help="auto, none, airy[:DIAMETER], gaussian[:FWHM@FREQ], vla or meerkat."),
+    "beam": _option(
+        "--beam",
+        help="auto, none, airy[:DIAMETER], gaussian[:FWHM@FREQ], vla, meerkat, zernike:FILE, fits:PATTERN "
+        "or optics:FILE.",
+    ),
     "antenna_beams": _option(
         "--antenna-beams",
         multiple=True,
@@ -86,7 +100,12 @@ _OPTIONS = {
     ),
     "pointing_centre": _option("--pointing-centre", metavar="RA,DEC", help="In place of the field's DELAY_DIR."),
     "smearing": _option("--smearing/--no-smearing", help="Model time and bandwidth smearing."),
-    "engine": _option("--engine", type=click.Choice(["auto", "direct"]), help="The forward model."),
+    "engine": _option(
+        "--engine", type=click.Choice(["auto", "direct", "aproject"]), help="auto picks the cheaper, or splits the sky."
+    ),
+    "accuracy": _option(
+        "--accuracy", type=Number(1e-5, 1e-3), help="A-projection's rms error, relative to the exact sum."
+    ),
     "threads": _option("--threads", type=COUNT, help="The most cores to use. [default: all]"),
     "memory": _option(
         "--memory", type=quantity("size"), help="The memory to stay within. [default: 1GB or 250MB a thread]"
@@ -113,6 +132,9 @@ _OPTIONS = {
     "max_flagged": _option(
         "--max-flagged", type=Number(0, 1), help="Exit 3 if a larger share of solutions is flagged."
     ),
+    "size": _option("--size", type=click.IntRange(16, 65536), required=True, help="The image's side in pixels."),
+    "cell": _option("--cell", type=quantity("angle"), required=True, help="A pixel's side."),
+    "weight": _option("--weight", help="natural, uniform, or briggs[:ROBUSTNESS] from -2 to 2."),
     "layout": _option("--layout", help="vla-a, vla-b, vla-c, vla-d, meerkat, ska-mid, or a layout file."),
     "antennas": _option("--antennas", type=COUNT, help="Use only this many of the layout's antennas."),
     "direction": _option("--direction", metavar="RA,DEC", help="The field's centre (J2000)."),
@@ -157,7 +179,7 @@ def group(argument: str, kind: type, *, only: tuple[str, ...] = (), changes: boo
 
         for name in reversed(names):
             spellings, settings = _OPTIONS[name]
-            default = {} if settings.get("multiple") else {"default": getattr(kind(), name)}
+            default = {} if settings.get("multiple") or settings.get("required") else {"default": getattr(kind(), name)}
             shown = not changes and default.get("default") not in (None, "")
             click.option(*spellings, name, show_default=shown, **default, **settings)(collect)
         return collect
@@ -171,6 +193,7 @@ resources = group("resources", Resources)
 threads = group("resources", Resources, only=("threads",))
 gain_solve = group("solve", GainSolve)
 pointing_solve = group("solve", PointingSolve)
+imaging = group("imaging", Imaging)
 observation = group("observation", Observation)
 errors = group("errors", Errors)
 sensitivity = group("sensitivity", Sensitivity)

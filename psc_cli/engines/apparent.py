@@ -7,9 +7,10 @@ import numpy as np
 
 from psc_cli import geometry
 from psc_cli.beams.array import ArrayBeam
-from psc_cli.sky.model import Part
+from psc_cli.sky.model import Part, Rescaled
 
 FLOOR = 0.05  # below this power, dividing by the beam would magnify the model's errors
+_STEPS = 12  # to the octave
 _BATCH = 1 << 18
 
 
@@ -35,42 +36,35 @@ class MeanBeam:
 
 
 @dataclass(frozen=True)
-class Apparent:
+class Apparent(Rescaled):
     """One side of an apparent model.
 
     With `inside`, the intrinsic flux wherever the mean beam is above `FLOOR`. Without, the apparent flux everywhere
     else, which is predicted with no beam and so takes no part in a pointing solution.
     """
 
-    part: Part
     mean: MeanBeam
     inside: bool
 
-    def __len__(self) -> int:
-        return len(self.part)
-
-    def labels(self) -> np.ndarray:
-        return self.part.labels()
-
-    def vectors(self) -> np.ndarray:
-        return self.part.vectors()
-
     def flux(self, frequencies: np.ndarray, stokes: int = 0) -> np.ndarray:
-        flux, power = self.part.flux(frequencies, stokes), self.mean.power(self.vectors(), frequencies)
-        return flux * (power >= FLOOR) / np.maximum(power, FLOOR) if self.inside else flux * (power < FLOOR)
-
-    def shines(self, stokes: int) -> np.ndarray:
-        return self.part.shines(stokes)
-
-    def ellipses(self) -> np.ndarray:
-        return self.part.ellipses()
+        flux, vectors = self.part.flux(frequencies, stokes), self.vectors()
+        # Sides change only at a few frequencies, so that a few images can hold all the spectra of a model image.
+        steps, step_of = np.unique(_stepped(frequencies), return_inverse=True)
+        lit = (self.mean.power(vectors, steps) >= FLOOR)[step_of]
+        return (
+            flux * lit / np.maximum(self.mean.power(vectors, frequencies), FLOOR / 10) if self.inside else flux * ~lit
+        )
 
     def take(self, index: np.ndarray | slice) -> Self:
         return replace(self, part=self.part.take(index))
 
 
+def _stepped(frequencies: np.ndarray) -> np.ndarray:
+    return 2 ** (np.rint(np.log2(frequencies) * _STEPS) / _STEPS)
+
+
 def split_apparent(part: Part, mean: MeanBeam, frequencies: np.ndarray) -> tuple[Part, Part]:
     """The sides inside and outside the beam, each without the components that never belong to it."""
-    power = mean.power(part.vectors(), np.linspace(frequencies.min(), frequencies.max(), 5))
-    inside, outside = power.max(axis=0) > FLOOR / 4, power.min(axis=0) < FLOOR * 2
+    power = mean.power(part.vectors(), np.unique(_stepped(frequencies)))
+    inside, outside = power.max(axis=0) >= FLOOR, power.min(axis=0) < FLOOR
     return Apparent(part.take(inside), mean, True), Apparent(part.take(outside), mean, False)

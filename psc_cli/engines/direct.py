@@ -1,6 +1,6 @@
 """The direct engine: an exact sum over components."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -8,10 +8,10 @@ from psc_cli import geometry
 from psc_cli.engines.direct_kernel import Directions, sum_directions
 from psc_cli.engines.fringe_kernel import STATE_ROWS
 from psc_cli.engines.polarisation import products
-from psc_cli.engines.protocol import View
+from psc_cli.engines.protocol import View, aim
 from psc_cli.execution import checkpoint
 from psc_cli.ms.metadata import Field
-from psc_cli.simd import aligned, padded
+from psc_cli.simd import aligned, pad, padded
 from psc_cli.sky.model import Part
 
 _BLOCK = 336  # directions summed at once
@@ -24,28 +24,18 @@ class _Block:
 
     def __init__(self, part: Part, stokes: int, field: Field) -> None:
         self.part, self.stokes = part, stokes
-        vectors = part.vectors()
-        self.lmn = _pad(field.phase_axes @ vectors.T - [[0], [0], [1]], np.float64)
-        l, m, n = field.pointing_axes @ vectors.T
-        self.lm = _pad(np.where(n > 0, [l, m], 1e3), np.float32)  # the beams do not reach behind the dish
+        self.lmn, self.lm = aim(part.vectors(), field)
         major, minor, angle = part.ellipses().T
         self.tapers = np.zeros((0, 3, self.lmn.shape[1]))
         if major.any() or minor.any():
             sine, cosine, zero = np.sin(angle), np.cos(angle), np.zeros(len(part))
             axes = np.array([major * [sine, cosine, zero], minor * [cosine, -sine, zero]])
-            self.tapers = _pad(axes * np.pi / (2 * np.log(2)), np.float64)
+            self.tapers = pad(axes * np.pi / (2 * np.log(2)), np.float64)
 
 
-def _pad(values: np.ndarray, dtype: type) -> np.ndarray:
-    count = values.shape[-1]
-    out = aligned((*values.shape[:-1], padded(count)), dtype)
-    out[..., :count], out[..., count:] = values, 0
-    return out
-
-
-def _blocks(part: Part, field: Field) -> Iterator[_Block]:
+def _blocks(part: Part, field: Field, parameters: Iterable[int]) -> Iterator[_Block]:
     extended = part.ellipses()[:, :2].any(axis=1)
-    for stokes in range(4):
+    for stokes in parameters:
         shining = part.shines(stokes)
         for members in np.flatnonzero(shining & ~extended), np.flatnonzero(shining & extended):
             size = padded(-(-len(members) // max(1, -(-len(members) // _BLOCK))))
@@ -56,15 +46,17 @@ def _blocks(part: Part, field: Field) -> Iterator[_Block]:
 class DirectEngine:
     """Costs one beam product for every sample and component."""
 
-    def __init__(self, part: Part, field: Field) -> None:
-        self._blocks = list(_blocks(part, field))
+    grid_bytes = 0
+
+    def __init__(self, part: Part, field: Field, stokes: Iterable[int] = range(4)) -> None:
+        self._blocks = list(_blocks(part, field, stokes))
         self._fluxes: dict[tuple[int, bytes], np.ndarray] = {}
         self._room = _KEPT_FLUXES
 
     def _flux(self, block: _Block, frequencies: np.ndarray) -> np.ndarray:
         key = id(block), frequencies.tobytes()
         if (flux := self._fluxes.get(key)) is None:
-            flux = _pad(block.part.flux(frequencies, block.stokes), np.float32)
+            flux = pad(block.part.flux(frequencies, block.stokes), np.float32)
             if self._room > 0:
                 self._fluxes[key], self._room = flux, self._room - flux.size
         return flux

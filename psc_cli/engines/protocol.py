@@ -6,6 +6,10 @@ import numpy as np
 
 from psc_cli.beams.array import ArrayBeam, Pose
 from psc_cli.engines.fringe_kernel import Rows, Run
+from psc_cli.geometry import EARTH_ROTATION
+from psc_cli.ms.metadata import Field
+from psc_cli.simd import pad
+from psc_cli.units import LIGHT_SPEED
 
 
 class View(NamedTuple):
@@ -47,8 +51,25 @@ class View(NamedTuple):
         return runs
 
 
+def baselines(uvw: np.ndarray, durations: np.ndarray, field: Field) -> tuple[np.ndarray, np.ndarray]:
+    """`Rows.delay`, and `Rows.drift` as the Earth turns. Coordinates that are not finite count as zero."""
+    delay = np.where(np.isfinite(uvw), uvw / LIGHT_SPEED, 0)
+    return delay, np.cross(field.phase_axes[:, 2], delay) * (EARTH_ROTATION * durations[:, None])
+
+
+def aim(vectors: np.ndarray, field: Field) -> tuple[np.ndarray, np.ndarray]:
+    """For the kernels: l, m and n - 1 from the phase centre, and float32 l and m from the pointing centre."""
+    l, m, n = field.pointing_axes @ vectors.T
+    ahead = np.where(n > 0, [l, m], 1e3)  # the beams do not reach behind the dish
+    return pad(field.phase_axes @ vectors.T - [[0], [0], [1]], np.float64), pad(ahead, np.float32)
+
+
 class Engine(Protocol):
     """Predicts one part of the sky for one field. Threads may share an engine."""
+
+    @property
+    def grid_bytes(self) -> int:
+        """The memory that its uv grids hold."""
 
     def add(self, view: View, out: np.ndarray) -> None:
         """Add the visibilities to complex64 `out` (row, correlation, term, channel).

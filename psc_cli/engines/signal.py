@@ -40,15 +40,14 @@ class SourceShare:
 
 def beam_slopes(forward: ForwardModel, field: Field, angle: float) -> list[Slopes]:
     """The slopes of each part of a field's sky that the beams act on, for dishes turned by `angle`."""
-    bands = forward.ms.bands
-    middle = bands[len(bands) // 2]
+    bands = forward.receivers()[0]
     picks = [np.flatnonzero(forward.ms.filter.channels[band.id]) for band in bands]
     sampled = [
         band.frequencies[own[(np.arange(_FREQUENCIES) * 2 + 1) * len(own) // (2 * _FREQUENCIES)]]
         for band, own in zip(bands, picks, strict=True)
     ]
     found = []
-    for part in (part for part, beamed in forward.parts(field, middle) if beamed):
+    for part in (part for part, beamed in forward.parts(field, bands) if beamed):
         signed, power, flux = np.zeros(2), np.zeros(len(part)), np.zeros(len(part))
         for start in range(0, len(part), _BATCH):
             some = slice(start, start + _BATCH)

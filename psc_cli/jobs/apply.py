@@ -14,10 +14,9 @@ from psc_cli.jobs.common import each_chunk, recorded_model, working_on
 from psc_cli.ms import columns, flags
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.options import Resources, Selection
-from psc_cli.solutions.binding import gain_layers, load_for, load_gains
+from psc_cli.solutions.binding import default_tables, gain_layers, load_for, load_gains
 from psc_cli.solutions.jones import GainChain
 from psc_cli.solutions.lookup import Interpolation, Lookup, dish_at
-from psc_cli.solutions.table import solution_names
 from psc_cli.solutions.types import Layer
 
 
@@ -64,7 +63,11 @@ def apply(
     """
     with working_on(path, selection, resources, write=True) as (ms, pool):
         if not pointing and not gains:
-            pointing, gains = _default_tables(ms)
+            pointing, gains = default_tables(ms)
+        if not pointing and not gains:
+            raise PscError(
+                f"{ms.path} has neither PSC_POINTING nor PSC_GAINS: solve first, or give --pointing or --gains"
+            )
         tables = load_gains(ms, gains) + ([load_for(ms, pointing)] if pointing else [])
         last, layers = tables[-1], gain_layers(tables)
         dish = Lookup(last.require_dish(pointing), interpolation) if pointing else None
@@ -74,7 +77,7 @@ def apply(
         columns.check_writable(ms, column, source)
         chain = GainChain(ms, layers, interpolation)
         model = recorded_model(last, model_changes or {}) if dish or mode == "residual" else None
-        forward = ForwardModel(ms, model) if model else None
+        forward = ForwardModel(ms, model, pool).prepared() if model else None
         model_column = last.provenance.get("model_column") if mode == "residual" and not forward else None
         if model_column:
             ms.require(model_column)
@@ -112,17 +115,6 @@ def undo_flags(
         count = sum(each_chunk(ms, pool, lambda chunk: flags.undo_own_flags(ms, chunk), "unflag"))
         ms.add_history(f"apply took back {count} flags")
         return Unflagged(count)
-
-
-def _default_tables(ms: MeasurementSet) -> tuple[str | None, list[str]]:
-    names = solution_names(ms.path)
-    if "PSC_POINTING" in names:
-        return "PSC_POINTING", []
-    if "PSC_GAINS" in names:
-        return None, ["PSC_GAINS"]
-    raise PscError(
-        f"{ms.path} has neither PSC_POINTING nor PSC_GAINS: solve first, or name a table with --pointing or --gains"
-    )
 
 
 def _narrow(ms: MeasurementSet, layer: Layer) -> None:

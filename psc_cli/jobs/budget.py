@@ -107,7 +107,9 @@ def budget(
                 sky = typical_sky(pointed(ms.fields[0], model.pointing_centre).pointing_axes, fwhm)
                 Path(scratch, "sky.txt").write_text(format_bbs(sky))
                 model = replace(model, sky=(str(Path(scratch, "sky.txt")),), sky_flux="intrinsic")
-            return _budget(ForwardModel(ms, model), solve, _dish_sefd(ms, sensitivity), wanted, typical, pool)
+            return _budget(
+                ForwardModel(ms, model, pool).prepared(), solve, _dish_sefd(ms, sensitivity), wanted, typical, pool
+            )
 
 
 def _dish_sefd(ms: MeasurementSet, given: Sensitivity) -> float:

@@ -46,7 +46,7 @@ def predict(
     """Write model visibilities, with the offsets of table `pointing` and the gains of the tables `gains`."""
     with working_on(path, selection, resources, write=True) as (ms, pool):
         columns.check_writable(ms, column)
-        forward = ForwardModel(ms, model)
+        forward = ForwardModel(ms, model, pool).prepared()
         dish = Lookup(load_for(ms, pointing).require_dish(pointing)) if pointing else None
         chain = GainChain(ms, gain_layers(load_gains(ms, gains)))
         with columns.writing(ms, column) as writer:

@@ -79,7 +79,7 @@ def simulate(
                 fwhm = beam.fwhm(quantity(observation.frequency, "frequency"))
                 write_text(sky_path, format_bbs(random_sky(sky_rng, ms.fields[0].pointing_axes, fwhm, sources, total)))
                 model = replace(model, sky=(str(sky_path),))
-            forward = ForwardModel(ms, model)
+            forward = ForwardModel(ms, model, pool).prepared()
             noise = float(truth.sample_noise(sefd, band.widths[0], float(ms.runs["interval"][0])))
             _observe(ms, pool, forward, Lookup(offsets), GainChain(ms, [gains]), noise, errors.seed)
             made = {"model": model_record(model), "observation": asdict(observation), "errors": asdict(errors)}

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from psc_cli import log
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import PscError, QualityError, UsageError
 from psc_cli.execution import Pool, progress
@@ -63,7 +62,9 @@ def solve_di(
             if not ms.has(model):
                 raise PscError(f"{ms.path} has no {model}: give --sky, or fill the column with `psc predict`")
             ms.require(model)
-        plan = plan_gains(job.reader, model if isinstance(model, str) else ForwardModel(ms, model), job.prior, solve)
+        plan = plan_gains(
+            job.reader, model if isinstance(model, str) else ForwardModel(ms, model, pool).prepared(), job.prior, solve
+        )
         return job.finish(plan, _solve_all(plan, pool), solve)
 
 
@@ -82,7 +83,7 @@ def solve_pointing(
     """Solve for each dish's pointing offsets, and for the gains that remain after `gains`."""
     with working_on(path, selection, resources, write=output is None) as (ms, pool):
         job = _Job(ms, name, output, gains, data_column)
-        plan = plan_pointing(job.reader, ForwardModel(ms, model), job.prior, solve)
+        plan = plan_pointing(job.reader, ForwardModel(ms, model, pool).prepared(), job.prior, solve)
         return job.finish(plan, _solve_all(plan, pool), solve)
 
 
@@ -100,9 +101,7 @@ class _Job:
         self.ms, self.inside, self.path = ms, output is None, table.destination(ms, name, output)
         if any(table.locate(ms.path, given).resolve() == self.path.resolve() for given in gains):
             raise UsageError(f"--gains {self.path.name} is the table that this solve replaces: choose another --name")
-        if data_column is None and ms.has("CORRECTED_DATA"):
-            log.info("solving on DATA; the set also has CORRECTED_DATA, which --data-column selects")
-        self.reader = SampleReader(ms, data_column or "DATA")
+        self.reader = SampleReader.noting_default(ms, data_column)
         self.gains, self.prior = list(gains), gain_layers(load_gains(ms, gains))
 
     def finish(self, plan: Plan, outcomes: list[Outcome], solve: GainSolve | PointingSolve) -> Solved:

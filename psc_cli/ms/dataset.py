@@ -132,6 +132,13 @@ class MeasurementSet:
         field, bounds = self.metadata.fields[piece.field], np.append(heads, len(rows))
         return Chunk(field, band, piece.channels, rows, first, second, uvw, durations, times, bounds, selected)
 
+    def baselines(self, runs: np.ndarray, rows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """UVW and INTERVAL of `runs`, about that many `rows` at a time."""
+        for piece in index.cut(runs, slice(0, 1), rows) if len(runs) else ():
+            with self.cells(piece.rows) as (table, span):
+                columns = table.getcol("UVW", *span), table.getcol("INTERVAL", *span)
+            yield columns
+
     @contextmanager
     def cells(self, rows: np.ndarray) -> Iterator[tuple[Table, tuple[int, int]]]:
         """A table, and the first row and the count in it, that stand for `rows`. Holds casacore's lock."""

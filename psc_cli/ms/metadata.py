@@ -63,6 +63,11 @@ class Band:
         return np.array([[_HAND[name[0]], _HAND[name[-1]]] for name in self.correlations])
 
     @property
+    def parallel(self) -> np.ndarray:
+        """The indices of the correlations of like hands."""
+        return np.flatnonzero(self.hands[:, 0] == self.hands[:, 1])
+
+    @property
     def feeds(self) -> str:
         """`RL`, `XY`, or `I` for data that hold Stokes I alone."""
         return next(feeds for feeds in ("RL", "XY", "I") if self.correlations[0][0] in feeds)

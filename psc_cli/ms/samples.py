@@ -1,6 +1,6 @@
 """Visibilities with their weights, in the order that the kernels use: (row, correlation, channel)."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -27,6 +27,13 @@ class SampleReader:
         self.weights = {band.id: weight_column(ms, band.id) for band in ms.bands}
         if None in self.weights.values():
             log.warning("the weights of %s are all zero: using equal weights", ms.path)
+
+    @classmethod
+    def noting_default(cls, ms: MeasurementSet, column: str | None) -> Self:
+        """A reader of `column` or, if that is None, of DATA, saying so if there are corrected data too."""
+        if column is None and ms.has("CORRECTED_DATA"):
+            log.info("reading DATA; the set also has CORRECTED_DATA, which --data-column selects")
+        return cls(ms, column or "DATA")
 
     def read(self, chunk: Chunk, correlations: np.ndarray) -> Samples:
         """The samples of `correlations`, given as indices into the band's."""

@@ -33,6 +33,28 @@ class Part(Protocol):
 
 
 @dataclass(frozen=True)
+class Rescaled:
+    """A base for parts that are another part with other fluxes."""
+
+    part: Part
+
+    def __len__(self) -> int:
+        return len(self.part)
+
+    def labels(self) -> np.ndarray:
+        return self.part.labels()
+
+    def vectors(self) -> np.ndarray:
+        return self.part.vectors()
+
+    def shines(self, stokes: int) -> np.ndarray:
+        return self.part.shines(stokes)
+
+    def ellipses(self) -> np.ndarray:
+        return self.part.ellipses()
+
+
+@dataclass(frozen=True)
 class Sources:
     """A list of points and Gaussians.
 

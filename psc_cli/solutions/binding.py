@@ -9,7 +9,7 @@ import numpy as np
 from psc_cli import __version__, geometry
 from psc_cli.errors import PscError
 from psc_cli.ms.dataset import MeasurementSet, command_line
-from psc_cli.solutions.table import locate, read_solutions
+from psc_cli.solutions.table import locate, read_solutions, solution_names
 from psc_cli.solutions.types import Layer, Solutions
 from psc_cli.units import ARCSEC
 
@@ -52,9 +52,10 @@ def load_for(ms: MeasurementSet, name: str) -> Solutions:
     numbers = np.array(_field_numbers(solutions, here))
 
     def renumbered(layer: Layer) -> Layer:
-        slots, flag = layer.slots.copy(), layer.flag[:, order] | (order < 0)[:, None]
+        layer = layer.take(antennas=order)
+        slots = layer.slots.copy()
         slots["field"] = np.where(slots["field"] >= 0, numbers[slots["field"]], -1)
-        return Layer(slots, layer.value[:, order], layer.error[:, order], flag)
+        return replace(layer, slots=slots, flag=layer.flag | (order < 0)[:, None])
 
     return replace(
         solutions,
@@ -64,6 +65,12 @@ def load_for(ms: MeasurementSet, name: str) -> Solutions:
         dish=solutions.dish and renumbered(solutions.dish),
         prior_gains=tuple(map(renumbered, solutions.prior_gains)),
     )
+
+
+def default_tables(ms: MeasurementSet) -> tuple[str | None, list[str]]:
+    """The pointing table and the gain tables to use if none is named."""
+    names = solution_names(ms.path)
+    return ("PSC_POINTING", []) if "PSC_POINTING" in names else (None, ["PSC_GAINS"] * ("PSC_GAINS" in names))
 
 
 def gain_layers(tables: Iterable[Solutions]) -> tuple[Layer, ...]:

@@ -7,6 +7,7 @@ import numpy as np
 from psc_cli.errors import PscError
 from psc_cli.jit import kernel
 from psc_cli.ms.dataset import Chunk, MeasurementSet
+from psc_cli.ms.samples import SampleReader, Samples
 from psc_cli.solutions.lookup import Interpolation, Lookup
 from psc_cli.solutions.types import Layer
 
@@ -49,6 +50,13 @@ class GainChain:
             scaled = np.zeros((0, 0, 0), np.float32) if weight is None else weight
             _sandwich(jones, bad, *rows, hands, self.is_full, values, scaled, flagged)
         return flagged
+
+    def calibrated(self, reader: SampleReader, chunk: Chunk, correlations: np.ndarray) -> Samples:
+        """Read those correlations, with the gains divided out. Samples under a flagged gain lose their weight."""
+        needed = np.arange(4) if self.is_full else correlations
+        samples = reader.read(chunk, needed)
+        self.transform(chunk, chunk.band.hands[needed], samples.data, invert=True, weight=samples.weight)
+        return Samples(*(np.ascontiguousarray(part[:, correlations]) for part in samples)) if self.is_full else samples
 
     def _compose(self, chunk: Chunk, invert: bool) -> tuple[np.ndarray, np.ndarray]:
         jones, bad = np.eye(2, dtype=complex), np.zeros(2, bool)

@@ -26,6 +26,29 @@ class AntennaOffsets:
     stands_out: bool = False
 
 
+@dataclass(frozen=True)
+class AntennaSquint:
+    """What one antenna's two hands say together, as medians over the intervals, in arcsec.
+
+    squint: R - L (or X - Y), including what the beam model already had. mechanical: (R + L) / 2.
+    """
+
+    antenna: str
+    squint: tuple[float, float]
+    mechanical: tuple[float, float]
+
+
+def antenna_squints(solutions: Solutions, dish: Layer) -> list[AntennaSquint]:
+    """Every antenna with a good solution for both hands at once; none unless they were solved apart."""
+    modelled, rows = np.array(solutions.provenance.get("model_squint_arcsec", [0, 0])), []
+    for antenna, name in enumerate(solutions.antennas if dish.flag.shape[2] == 2 else ()):
+        first, second = dish.value[~dish.flag[:, antenna].any(axis=1), antenna, :, :2].swapaxes(0, 1) / ARCSEC
+        if len(first):
+            squint, middle = np.median([first - second + modelled, (first + second) / 2], axis=1).tolist()
+            rows.append(AntennaSquint(name, (squint[0], squint[1]), (middle[0], middle[1])))
+    return rows
+
+
 def hand_names(feeds: str, count: int) -> list[str]:
     """Labels for a layer's hands or Jones elements."""
     if count == 1 or feeds == "I":

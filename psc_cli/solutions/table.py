@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from psc_cli.errors import PscError
 from psc_cli.files import check_destination, replacing, set_aside
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.tables import CASACORE, is_table, open_table
+from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.types import SLOT, Layer, Solutions
 
 FORMAT_VERSION = 1
@@ -84,6 +86,7 @@ def write_solutions(path: Path, solutions: Solutions) -> None:
             count, stem = len(layer.slots), "PARAMETER" if kind == "DISH" else "GAIN"
             cells = {column: layer.slots[name] for name, (column, _) in _SLOT_COLUMNS.items()}
             cells |= {stem: layer.value, f"{stem}_ERROR": layer.error, "FLAG": layer.flag}
+            cells |= {} if layer.chi2 is None else {"CHI2": layer.chi2}
             table.putcol("KIND", [kind] * count, start, count)
             for column, values in (cells | {"LAYER": np.full(count, number, np.int32)}).items():
                 table.putcol(column, np.ascontiguousarray(values), start, count)
@@ -97,6 +100,7 @@ def write_solutions(path: Path, solutions: Solutions) -> None:
                 "TERMS": list(solutions.terms),
                 "TERM_UNITS": [_TERM_UNITS[term] for term in solutions.terms],
                 "PROVENANCE": json.dumps(solutions.provenance),
+                "REFINEMENT": json.dumps(solutions.refinement and asdict(solutions.refinement)),
             }
         )
         table.putinfo({"type": _TYPE, "subType": "", "readme": "Written by psc"})
@@ -108,7 +112,7 @@ def _description() -> dict:
         columns.append(makescacoldesc(column, 0.0 if unit else 0, keywords={"QuantumUnits": [unit]} if unit else {}))
     columns += [makearrcoldesc("GAIN", 0j, 2, valuetype="dcomplex"), makearrcoldesc("GAIN_ERROR", 0.0, 2)]
     columns += [makearrcoldesc(name, 0.0, 3) for name in ("PARAMETER", "PARAMETER_ERROR")]
-    return maketabdesc([*columns, makearrcoldesc("FLAG", False, 2)])
+    return maketabdesc([*columns, makearrcoldesc("FLAG", False, 2), makearrcoldesc("CHI2", 0.0, 2)])
 
 
 def read_solutions(path: Path) -> Solutions:
@@ -128,9 +132,8 @@ def read_solutions(path: Path) -> Solutions:
             for name, (column, _) in _SLOT_COLUMNS.items():
                 slots[name] = table.getcol(column, start, count)
             stem = "PARAMETER" if kind == "DISH" else "GAIN"
-            layers[kind].append(
-                Layer(slots, *(table.getcol(name, start, count) for name in (stem, f"{stem}_ERROR", "FLAG")))
-            )
+            names = [stem, f"{stem}_ERROR", "FLAG"] + ["CHI2"] * table.iscelldefined("CHI2", start)
+            layers[kind].append(Layer(slots, *(table.getcol(name, start, count) for name in names)))
     return Solutions(
         tuple(keywords["ANTENNA_NAMES"]),
         keywords["FEEDS"],
@@ -140,4 +143,5 @@ def read_solutions(path: Path) -> Solutions:
         tuple(keywords["TERMS"]),
         tuple(layers["PRIOR_GAINS"]),
         json.loads(keywords["PROVENANCE"]),
+        Refinement.from_record(record) if (record := json.loads(keywords["REFINEMENT"])) else None,
     )

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from psc_cli.errors import PscError
+from psc_cli.sky.refinement import Refinement
 
 # The stretch of data that one solution holds for. `spw` is -1 where it spans spectral windows.
 SLOT = np.dtype([("field", "i4"), ("spw", "i4"), ("start", "f8"), ("end", "f8"), ("low", "f8"), ("high", "f8")])
@@ -21,18 +22,26 @@ class Layer:
     Dish parameters: `value` is real (slot, antenna, hand, term), with one hand if both share it.
     `error` (1 sigma; of a gain's amplitude) has the shape of `value`, and `flag` its first three axes.
     An infinite error marks a solution that was not attempted, for want of data.
+    `chi2` (slot, antenna, 2), if known, is the mean of weight |residual|^2 / 2 on each antenna's baselines, before and
+    after this layer was solved; it is zero without data.
     """
 
     slots: np.ndarray
     value: np.ndarray
     error: np.ndarray
     flag: np.ndarray
+    chi2: np.ndarray | None = None
 
     @classmethod
     def join(cls, layers: Sequence[Self]) -> Self:
         """The slots of all `layers`, in order."""
-        names = ("slots", "value", "error", "flag")
-        return cls(*(np.concatenate([getattr(layer, name) for layer in layers]) for name in names))
+        names = [name for name, values in vars(layers[0]).items() if values is not None]
+        return cls(**{name: np.concatenate([getattr(layer, name) for layer in layers]) for name in names})
+
+    def take(self, slots: np.ndarray | slice = slice(None), antennas: np.ndarray | slice = slice(None)) -> Self:
+        """Some of the slots, and some of the antennas."""
+        arrays = {name: values[slots][:, antennas] for name, values in vars(self).items() if np.ndim(values) > 1}
+        return type(self)(self.slots[slots], **arrays)
 
     def same_as(self, other: Self) -> bool:
         return np.array_equal(self.slots, other.slots) and np.array_equal(self.value, other.value)
@@ -56,6 +65,7 @@ class Solutions:
     fields: for each FIELD_ID, the name and the right ascension and declination of the phase centre.
     gains: the gains solved in this run. `prior_gains` were divided out of the data first, in order.
     dish: the offsets, and any further `terms`.
+    refinement: the changes to the sky and beam that were solved with them.
     provenance: what made it, as JSON types.
     """
 
@@ -67,6 +77,7 @@ class Solutions:
     terms: tuple[str, ...] = POINTING_TERMS
     prior_gains: tuple[Layer, ...] = ()
     provenance: dict[str, Any] = field(default_factory=dict)
+    refinement: Refinement | None = None
 
     @property
     def all_gains(self) -> tuple[Layer, ...]:

@@ -160,6 +160,19 @@ class IntervalSolver:
         if dish is not None:
             start = nominal._replace(gains=found.state.gains)
             nominal = fit(layout, equations.sums, start, self.ranges, np.ones_like(self.pinned)).state
-        before, after = (max(float(equations.misfit(state).sum()), 0) for state in (nominal, found.state))
+        misfits = [equations.misfit(state).clip(0) for state in (nominal, found.state)]
+        before, after = (float(misfit.sum()) for misfit in misfits)
+        if dish is not None:
+            dish = replace(dish, chi2=self._chi2(misfits, equations.sums, 1))
+        elif layer is not None:
+            layer = replace(layer, chi2=self._chi2(misfits, equations.sums, len(layer.slots)))
         left = max(freedom(layout, equations.sums), 0)
         return Outcome(layer, dish, before, after, left, self.samples, self.samples - equations.sums.kept.sum())
+
+    def _chi2(self, misfits: list[np.ndarray], sums: Sums, slots: int) -> np.ndarray:
+        """See `Layer.chi2`."""
+        *totals, kept = (
+            self.layout.by_antenna(values).reshape(slots, -1, self.layout.antennas).sum(axis=1)
+            for values in (*misfits, sums.kept.sum(axis=1))
+        )
+        return np.stack(totals, axis=-1) / np.maximum(2 * kept, 1e-300)[..., None]

@@ -134,13 +134,8 @@ class Sweeper:
         chunk = inputs.ms.chunk(piece)
         hands = chunk.band.hands
         code = 2 * hands[:, 0] + hands[:, 1]
-        fitted = np.argsort(code) if full else np.flatnonzero(code % 3 == 0)
-        read = np.arange(len(code)) if inputs.prior.is_full else fitted
-        samples = inputs.reader.read(chunk, read)
-        if inputs.prior:
-            inputs.prior.transform(chunk, hands[read], samples.data, invert=True, weight=samples.weight)
-        if inputs.prior.is_full:
-            samples = Samples(*(np.ascontiguousarray(values[:, fitted]) for values in samples))
+        fitted = np.argsort(code) if full else chunk.band.parallel
+        samples = inputs.prior.calibrated(inputs.reader, chunk, fitted)
         pair = self._pair[chunk.antenna1, chunk.antenna2]
         keys = np.where(pair < 0, -1, self.interval.time_slots(chunk.times)[chunk.time_index] * self.grid[3] + pair)
         groups = np.unique(keys[keys >= 0])

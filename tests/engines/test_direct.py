@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from psc_cli.engines.forward import ForwardModel
+from psc_cli.execution import open_pool
 from psc_cli.jobs.predict import predict
 from psc_cli.ms.dataset import open_set
-from psc_cli.options import Model
+from psc_cli.options import Model, Resources
 from psc_cli.sky.bbs import format_bbs
 from psc_cli.sky.model import Sources
 from tests import builders, reference
@@ -17,10 +18,10 @@ def flat(x, y, frequency, diameter):
 
 def forward(ms, model, offsets=None, derivatives=False):
     """(term, row, channel, correlation), for offsets (time, antenna, hand, 2) in arcsec."""
-    with open_set(ms) as opened:
+    with open_set(ms) as opened, open_pool(Resources()) as pool:
         chunk = opened.chunk(opened.pieces(1 << 20)[0])
         dish = None if offsets is None else offsets[:, :, None] * ARCSEC
-        return ForwardModel(opened, model).predict(chunk, dish, derivatives=derivatives).transpose(2, 0, 3, 1)
+        return ForwardModel(opened, model, pool).predict(chunk, dish, derivatives=derivatives).transpose(2, 0, 3, 1)
 
 
 @pytest.mark.parametrize("seed", range(4))

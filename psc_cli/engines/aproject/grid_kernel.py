@@ -1,0 +1,139 @@
+"""Kernels between the image and the grids, and between the grids and their patches."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psc_cli.engines.fringe_kernel import get, put
+from psc_cli.jit import helper, lean_kernel
+from psc_cli.simd import HALF, LANES, far_phasor, fill_half, load, load_half, product, sqrt, store
+
+
+@helper
+def _screen_row(l: Any, m: float, centre: Any, w: float, out: Any) -> None:
+    """`out` (part, x) is exp(2 pi i w curvature) along one row of pixels; see `Box.curvature`."""
+    plane = (1 - centre[1] * m) / centre[2]
+    for k in range(0, len(l), LANES):
+        along = load(l, (k,))
+        n = sqrt((1 - m * m) - along * along)
+        put(out, 0, k, far_phasor((n - plane + along * (centre[0] / centre[2])) * w))
+
+
+@lean_kernel
+def screen_image(
+    image: np.ndarray,
+    l: np.ndarray,
+    m: np.ndarray,
+    centre: np.ndarray,
+    w: float,
+    scratch: np.ndarray,
+    rows: np.ndarray,
+    adjoint: bool,
+) -> None:
+    """Put `image` (y, x) times its w-screen into `rows` (y, padded x), with the middle pixel at x = 0.
+
+    With `adjoint`, add the real part of the conjugate of that operation to `image`.
+    """
+    count, size = image.shape[1], rows.shape[1]
+    for y in range(len(image)):
+        _screen_row(l, m[y], centre, w, scratch)
+        for start, stop, shift in (0, count // 2, size - count // 2), (count // 2, count, -(count // 2)):
+            pixels, cells = image[y, start:stop], rows[y, start + shift : stop + shift]
+            real, imaginary = scratch[0, start:stop], scratch[1, start:stop]
+            if adjoint:
+                for x in range(stop - start):
+                    pixels[x] += cells[x].real * real[x] + cells[x].imag * imaginary[x]
+            else:
+                for x in range(stop - start):
+                    cells[x] = complex(pixels[x] * real[x], pixels[x] * imaginary[x])
+
+
+class Patches(NamedTuple):
+    """What turns patches of the grids into the fluxes of equivalent directions.
+
+    corners: (patch, 3): the first cell along x and along y, and the plane. Plane -1 - k is the conjugate of plane k.
+    twiddles: (part, 3 side, node): exp(-2 pi i cell node), which repeats every 2 side cells.
+    transposed: (2 side, part, node, side): the conjugate transpose of the `side` twiddles from each cell on.
+    screens: (plane + planes, part, direction): the taper times exp(-2 pi i w curvature) / side^2.
+    """
+
+    corners: np.ndarray
+    twiddles: np.ndarray
+    transposed: np.ndarray
+    screens: np.ndarray
+
+
+@helper
+def _madd(total: Any, matrix: Any, row: int, column: int, vector: Any) -> Any:
+    real, imaginary = matrix[0, column, row], matrix[1, column, row]
+    return total[0] + vector[0] * real - vector[1] * imaginary, total[1] + vector[1] * real + vector[0] * imaginary
+
+
+@helper
+def _multiply(left: Any, right: Any, first: int, out: Any) -> None:
+    """out = left^T right[first : first + side], for complex matrices (part, row, column). Twice is a 2-D transform."""
+    side = out.shape[2]
+    for row in range(0, side, 4):
+        for k in range(0, side, HALF):
+            s0 = s1 = s2 = s3 = fill_half(0), fill_half(0)
+            for j in range(side):
+                vector = load_half(right, (0, first + j, k)), load_half(right, (1, first + j, k))
+                s0, s1 = _madd(s0, left, row, j, vector), _madd(s1, left, row + 1, j, vector)
+                s2, s3 = _madd(s2, left, row + 2, j, vector), _madd(s3, left, row + 3, j, vector)
+            for part in range(2):
+                store(out, (part, row, k), s0[part])
+                store(out, (part, row + 1, k), s1[part])
+                store(out, (part, row + 2, k), s2[part])
+                store(out, (part, row + 3, k), s3[part])
+
+
+@helper
+def _exchange(grids: Any, corner: Any, cells: Any, adjoint: bool) -> None:
+    """Copy a patch of `grids` (plane, y, x) into `cells` (part, y, x) or, with `adjoint`, add it back."""
+    sign, plane = (1, corner[2]) if corner[2] >= 0 else (-1, -1 - corner[2])
+    height, width = grids.shape[1:]
+    for b in range(cells.shape[1]):
+        line, x = grids[plane, sign * (corner[1] + b) % height], sign * corner[0] % width
+        for a in range(cells.shape[2]):
+            if adjoint:
+                line[x] += complex(cells[0, b, a], sign * cells[1, b, a])
+            else:
+                cells[0, b, a], cells[1, b, a] = line[x].real, sign * line[x].imag
+            x += sign
+            x = 0 if x == width else width - 1 if x < 0 else x
+
+
+@lean_kernel
+def cut_patches(
+    grids: np.ndarray, terms: np.ndarray, patches: Patches, work: np.ndarray, flat: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill `out` (patch, term, part, direction) from those `terms` of `grids` (term, plane, y, x).
+
+    `work` (2, part, side, side) is scratch, and `flat` (part, direction) a view of its first half.
+    """
+    period = 2 * work.shape[2]
+    for number, corner in enumerate(patches.corners):
+        screen = patches.screens[corner[2] + grids.shape[1]]
+        for place, term in enumerate(terms):
+            _exchange(grids[term], corner, work[0], False)
+            _multiply(work[0], patches.twiddles, corner[1] % period, work[1])
+            _multiply(work[1], patches.twiddles, corner[0] % period, work[0])
+            for k in range(0, flat.shape[1], LANES):
+                put(out[number, place], 0, k, product(get(flat, 0, k), get(screen, 0, k)))
+
+
+@lean_kernel
+def paste_patches(
+    grids: np.ndarray, terms: np.ndarray, patches: Patches, work: np.ndarray, flat: np.ndarray, fluxes: np.ndarray
+) -> None:
+    """The adjoint of `cut_patches`."""
+    period = 2 * work.shape[2]
+    for number, corner in enumerate(patches.corners):
+        screen = patches.screens[corner[2] + grids.shape[1]]
+        for place, term in enumerate(terms):
+            for k in range(0, flat.shape[1], LANES):
+                real, imaginary = get(screen, 0, k)
+                put(flat, 0, k, product(get(fluxes[number, place], 0, k), (real, 0.0 - imaginary)))
+            _multiply(work[0], patches.transposed[corner[1] % period], 0, work[1])
+            _multiply(work[1], patches.transposed[corner[0] % period], 0, work[0])
+            _exchange(grids[term], corner, work[0], True)

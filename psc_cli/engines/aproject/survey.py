@@ -1,0 +1,83 @@
+"""What the selected data of one field ask of a grid."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from psc_cli import geometry
+from psc_cli.beams.array import ArrayBeam
+from psc_cli.engines.aproject.design import Coverage, Pattern
+from psc_cli.engines.aproject.gridder import LONGEST_RUN
+from psc_cli.engines.protocol import baselines
+from psc_cli.execution import Pool
+from psc_cli.ms.dataset import MeasurementSet
+from psc_cli.ms.metadata import Band, Field
+
+_ROWS_AT_ONCE = 1 << 18
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The `bands` of a field, seen through `beams` (one for each of them)."""
+
+    ms: MeasurementSet
+    field: Field
+    bands: tuple[Band, ...]
+    beams: tuple[ArrayBeam, ...]
+    smearing: bool
+    pool: Pool
+
+    @cached_property
+    def frequencies(self) -> np.ndarray:
+        """Every channel's, sorted."""
+        return np.unique(np.concatenate([band.frequencies for band in self.bands]))
+
+    def _runs(self, band: Band) -> np.ndarray:
+        runs = self.ms.runs
+        return runs[(runs["field"] == self.field.id) & (runs["band"] == band.id)]
+
+    @cached_property
+    def samples(self) -> float:
+        return float(sum(int(self._runs(band)["count"].sum()) * len(band.frequencies) for band in self.bands))
+
+    def coverage(self, to_grid: np.ndarray) -> Coverage:
+        """Read every UVW once, and measure it in the units of `to_grid`."""
+        most, smear, steps = np.zeros(3), np.zeros(3), np.zeros(2)
+        for band in self.bands:
+            top, width = band.frequencies.max(), band.widths.max()
+            for uvw, durations in self.ms.baselines(self._runs(band), _ROWS_AT_ONCE):
+                delay, drift = (np.abs(values @ to_grid.T) for values in baselines(uvw, durations, self.field))
+                extent = (delay * width + drift * top) / 2 * self.smearing
+                most, smear = (
+                    np.maximum(most, (delay * top + extent).max(axis=0)),
+                    np.maximum(smear, extent.max(axis=0)),
+                )
+                steps += np.array([delay[:, :2].sum() * width, drift[:, :2].sum() * top]) * len(band.frequencies)
+        channels = max(len(band.frequencies) for band in self.bands)
+        times = max(1, self.pool.samples // (channels * len(self.ms.pairs)))
+        channel_step, time_step = steps / self.samples
+        return Coverage(self.samples, most, smear, channel_step, time_step, min(channels, LONGEST_RUN), times)
+
+    def patterns(self, quantile: float) -> tuple[Pattern, ...]:
+        """The power pattern of each kind of dish, at that quantile of the frequencies at which it is used."""
+        kinds: dict[str, tuple[ArrayBeam, list[np.ndarray]]] = {}
+        for band, array in zip(self.bands, self.beams, strict=True):
+            for kind in array.kinds():
+                kinds.setdefault(kind.name, (kind, []))[1].append(band.frequencies)
+        return tuple(
+            partial(self._power, kind, np.quantile(np.concatenate(own), [quantile])) for kind, own in kinds.values()
+        )
+
+    @cached_property
+    def _angle(self) -> float:
+        times = self.ms.field_times(self.field.id)
+        return float(
+            self.ms.metadata.antennas.dish_angles(times[[len(times) // 2]], self.field.pointing_axes)[
+                0, self.ms.active[0]
+            ]
+        )
+
+    def _power(self, beam: ArrayBeam, frequency: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        l, m = self.field.pointing_axes[:2] @ vectors.T
+        return np.abs(beam.voltages(*geometry.dish_frame(l, m, self._angle), frequency)[0, 0, 0]).astype(float) ** 2

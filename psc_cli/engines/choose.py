@@ -1,0 +1,65 @@
+"""Which engine predicts which components."""
+
+import numpy as np
+
+from psc_cli import log
+from psc_cli.engines.aproject.survey import Survey
+from psc_cli.engines.direct import DirectEngine
+from psc_cli.engines.protocol import Engine
+from psc_cli.options import Model
+from psc_cli.sky.model import Part
+
+_DIRECT_SECONDS = 0.6e-9  # for one sample and component
+_FEW = 1000  # no grid beats the direct sum over so few components
+_BRIGHTEST = 64
+_HOPELESS = 1e5  # seconds
+
+
+def make_engines(part: Part, survey: Survey, model: Model) -> list[Engine]:
+    """Engines that together predict `part`. Gaussians always go to the direct one, which has their exact transform."""
+    quick = len(part) <= _FEW or _DIRECT_SECONDS * len(part) * survey.samples < 0.5
+    if model.engine == "direct" or (model.engine == "auto" and quick):
+        return [DirectEngine(part, survey.field)]
+    ellipses = part.ellipses()
+    points = (ellipses[:, 0] == 0) & (ellipses[:, 1] == 0)
+    engines: list[Engine] = [] if points.all() else [DirectEngine(part.take(~points), survey.field)]
+    for stokes in range(4):
+        chosen = points & part.shines(stokes)
+        if chosen.any():
+            engines += _for_points(part if chosen.all() else part.take(chosen), stokes, survey, model)
+    return engines
+
+
+def _for_points(part: Part, stokes: int, survey: Survey, model: Model) -> list[Engine]:
+    from psc_cli.engines.aproject import engine, raster
+
+    strength = raster.strengths(part, stokes, survey.frequencies)
+    if model.engine == "aproject":
+        plan = engine.plan_engine(part, strength, stokes, survey, model.accuracy)
+        engine.warn_if_short(plan.design, model.accuracy)
+        return [plan.build()]
+    direct: list[Engine] = []
+    rest, beside = part, 0.0
+    candidates = np.flatnonzero(strength > strength.sum() / 100 / _BRIGHTEST)
+    bright = candidates[np.argsort(-strength[candidates])[:_BRIGHTEST]]
+    if len(bright) < len(part) and strength[bright].sum() > 0.9 * strength.sum():  # the rest can then be far coarser
+        faint = np.ones(len(part), bool)
+        faint[bright] = False
+        direct, rest, strength = (
+            [DirectEngine(part.take(bright), survey.field, [stokes])],
+            part.take(faint),
+            strength[faint],
+        )
+        beside = engine.apparent_power(part.take(bright), np.ones(len(bright)), stokes, survey)[1]
+    seconds = _DIRECT_SECONDS * len(rest) * survey.samples
+    try:
+        plan = engine.plan_engine(rest, strength, stokes, survey, model.accuracy, beside)
+    except engine.Unfit as reason:
+        if seconds > _HOPELESS:
+            raise
+        log.info("using the direct engine, since %s", reason)
+    else:
+        if plan.design.seconds < seconds and (plan.design.excess <= 1 or seconds > _HOPELESS):
+            engine.warn_if_short(plan.design, model.accuracy)
+            return [*direct, plan.build()]
+    return [DirectEngine(part, survey.field, [stokes])]

@@ -1,0 +1,148 @@
+"""Dirty images through the adjoint of A-projection."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from psc_cli import geometry, log
+from psc_cli.engines.aproject.engine import plan_grid, warn_if_short
+from psc_cli.engines.aproject.gridder import Gridder
+from psc_cli.engines.aproject.grids import Transform
+from psc_cli.engines.aproject.layout import Box, GridLayout
+from psc_cli.engines.forward import ForwardModel, Instrument
+from psc_cli.errors import PscError
+from psc_cli.execution import Pool, progress
+from psc_cli.imaging.sensitivity import Sensitivity
+from psc_cli.imaging.weighting import Weighting
+from psc_cli.ms.index import Piece
+from psc_cli.ms.samples import SampleReader
+from psc_cli.options import Imaging, Model
+from psc_cli.sky.pixels import Lattice
+from psc_cli.solutions.jones import GainChain
+from psc_cli.solutions.lookup import Lookup, dish_at
+from psc_cli.units import quantity
+
+FAINTEST = 0.01  # where the mean beam is below this, images fade with it
+
+
+class Images(NamedTuple):
+    """Stokes I, each float32 (plane, y, x), with the sum of the weights (plane,).
+
+    `dirty` has even noise, and shows a source at its flux times `beam`.
+    """
+
+    dirty: np.ndarray
+    psf: np.ndarray
+    beam: np.ndarray
+    weights: np.ndarray
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """The gains to divide out, and the dishes' solved parameters."""
+
+    gains: GainChain
+    dish: Lookup | None = None
+
+
+class Imager:
+    """Images the one selected field, in `planes` sub-bands of about equally many channels."""
+
+    def __init__(self, reader: SampleReader, model: Model, imaging: Imaging, pool: Pool, planes: int = 1) -> None:
+        ms = reader.ms
+        if len(ms.fields) > 1:
+            raise PscError(
+                f"the selection holds {len(ms.fields)} fields, and an image is of one: choose it with --field"
+            )
+        # Gridding with the smearing would attenuate the sources a second time.
+        self.instrument = Instrument(ms, replace(model, smearing=False), pool)
+        self.reader, self.imaging, self.pool = reader, imaging, pool
+        self.field, self.cell = self.instrument.fields[ms.fields[0].id], quantity(imaging.cell, "angle")
+        Weighting(imaging.weight, 0, self.cell)
+        step = np.array([-self.cell, self.cell])
+        lattice = Lattice(geometry.axes_at(self.field.phase_axes[2]), -step * (imaging.size // 2), step)
+        self.box = Box(lattice, (imaging.size, imaging.size))
+        channels = np.unique(np.concatenate([band.frequencies[ms.filter.channels[band.id]] for band in ms.bands]))
+        groups = np.array_split(channels, min(planes, len(channels)))
+        self.frequencies, self._starts = np.array([own.mean() for own in groups]), [own[0] for own in groups[1:]]
+        self._layouts = [self._plan(beamed, model.accuracy) for beamed in (True, False)]
+
+    def _plan(self, beamed: bool, accuracy: float) -> GridLayout:
+        survey, side = self.instrument.survey(self.field, self.instrument.ms.bands, beamed=beamed), 32
+        mesh = (np.arange(side) + 0.5) * self.imaging.size / side
+        vectors = self.box.lattice.vectors(mesh, mesh[:, None]).reshape(-1, 3)
+        seen = np.mean([pattern(vectors) ** 2 for pattern in survey.patterns(0.5)])
+        found = plan_grid(
+            self.box, survey, len(self.frequencies), np.full((side, side), side**-2.0), accuracy**2 * seen
+        )
+        warn_if_short(found, accuracy)
+        self.pool.grid_memory -= found.layout.grid_bytes(len(self.frequencies))
+        return found.layout
+
+    def _plane(self, frequencies: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._starts, frequencies, "right")
+
+    def _weighting(self, pieces: list[Piece], gains: GainChain) -> Weighting:
+        weighting = Weighting(self.imaging.weight, self.imaging.size, self.cell)
+
+        def measure(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
+            chunk = self.reader.ms.chunk(piece)
+            return weighting.cells(chunk), gains.calibrated(self.reader, chunk, chunk.band.parallel).weight
+
+        for cells, weight in self.pool.map(measure, pieces) if weighting.kind != "natural" else ():
+            weighting.count(cells, weight)
+        weighting.finish()
+        return weighting
+
+    def image(self, corrections: Corrections, subtract: ForwardModel | None = None) -> Images:
+        """Image the data, less the model `subtract`."""
+        ms, planes = self.reader.ms, len(self.frequencies)
+        pieces = ms.pieces(self.pool.samples)
+        weighting, sensitivity = self._weighting(pieces, corrections.gains), Sensitivity(self.instrument, self.field)
+        transforms = [Transform(layout, self.pool.threads) for layout in self._layouts]
+        dirty, psf = (
+            Gridder(own.layout, self.field, own.empty_grids(planes), lambda f: np.eye(planes)[self._plane(f)])
+            for own in transforms
+        )
+
+        def work(piece: Piece) -> tuple[dict, np.ndarray]:
+            chunk = ms.chunk(piece)
+            data, natural = corrections.gains.calibrated(self.reader, chunk, chunk.band.parallel)
+            names = tuple(chunk.band.correlations[k] for k in chunk.band.parallel)
+            dish = dish_at(corrections.dish, chunk)[0] if corrections.dish else None
+            if subtract:
+                data -= subtract.predict(chunk, dish, correlations=names)[:, :, 0]
+            cells = weighting.cells(chunk)
+            weight, view = natural * weighting.factors(cells)[:, None], self.instrument.view(chunk, dish, names)
+            dirty.grid(view, data * weight)
+            psf.grid(
+                view._replace(beam=view.beam.flattened(), dish=None, correlations=names[:1]),
+                weight.sum(axis=1)[:, None],
+            )
+            used = natural.any(axis=1)
+            tally = sensitivity.tally(chunk, weight, dish, self._plane(chunk.frequencies))
+            return tally, np.array([used.sum(), (used & (cells < 0)).sum()])
+
+        counts = np.zeros(2)
+        for tally, own_counts in progress(self.pool.map(work, pieces), len(pieces), "image"):
+            sensitivity.merge(tally)
+            counts += own_counts
+        weights = np.zeros(planes)
+        for (plane, *_), own in sensitivity.bins.items():
+            weights[plane] += own.weights.sum()
+        if not weights.any():
+            raise PscError("no unflagged data fall on the image's uv grid: check the flags, or use a smaller --cell")
+        if counts[1]:
+            log.warning(
+                "%.2g%% of the samples are left out, being too fine for the pixels: use a smaller --cell",
+                100 * counts[1] / counts[0],
+            )
+        beam, scale = (
+            sensitivity.beams(self.box, planes),
+            np.where(weights > 0, weights, 1).astype(np.float32)[:, None, None],
+        )
+        images = [
+            transform.to_images(own.grids) / scale for transform, own in zip(transforms, (dirty, psf), strict=True)
+        ]
+        return Images(images[0] / np.maximum(beam, FAINTEST), images[1], beam, weights)

@@ -1,0 +1,79 @@
+"""`psc image`: a dirty or residual image, with its PSF and mean beam."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from psc_cli import log
+from psc_cli.engines.forward import ForwardModel
+from psc_cli.files import check_destination
+from psc_cli.imaging.fits import write_image
+from psc_cli.imaging.imager import Corrections, Imager
+from psc_cli.jobs.common import working_on
+from psc_cli.ms.samples import SampleReader
+from psc_cli.options import Imaging, Model, Resources, Selection
+from psc_cli.solutions.binding import default_tables, gain_layers, load_for, load_gains
+from psc_cli.solutions.jones import GainChain
+from psc_cli.solutions.lookup import Lookup
+from psc_cli.solutions.table import read_solutions
+
+
+@dataclass(frozen=True)
+class Imaged:
+    """The files, the solution tables that were applied, and the image's peak and robust rms."""
+
+    image: str
+    psf: str
+    beam: str
+    tables: list[str]
+    peak_jy: float
+    rms_jy: float
+
+
+def robust_rms(values: np.ndarray) -> float:
+    """The standard deviation that the median absolute deviation implies."""
+    return float(1.4826 * np.median(np.abs(values - np.median(values))))
+
+
+def image(
+    path: str | Path,
+    out: str,
+    imaging: Imaging,
+    model: Model = Model(),
+    *,
+    pointing: str | None = None,
+    gains: Sequence[str] = (),
+    solutions: bool = True,
+    data_column: str | None = None,
+    selection: Selection = Selection(),
+    resources: Resources = Resources(),
+) -> Imaged:
+    """Write `<out>-dirty.fits` (`-residual.fits`, if `model` has a sky to subtract), `-psf.fits` and `-beam.fits`.
+
+    With `solutions` and no table named, PSC_POINTING or else PSC_GAINS is applied, if it was solved on this column.
+    """
+    files = [Path(f"{out}-{kind}.fits") for kind in ("residual" if model.sky else "dirty", "psf", "beam")]
+    check_destination(files[0])
+    with working_on(path, selection, resources, write=False) as (ms, pool):
+        reader = SampleReader.noting_default(ms, data_column)
+        if solutions and not pointing and not gains:
+            found = default_tables(ms)
+            if (name := found[0] or next(iter(found[1]), None)) and _solved_on(path, name) == reader.column:
+                pointing, gains = found
+                log.info("applying %s; --no-solutions leaves it out", name)
+        tables = load_gains(ms, gains) + ([load_for(ms, pointing)] if pointing else [])
+        dish = Lookup(tables[-1].require_dish(pointing)) if pointing else None
+        imager = Imager(reader, model, imaging, pool)
+        forward = ForwardModel(ms, model, pool).prepared() if model.sky else None
+        made = imager.image(Corrections(GainChain(ms, gain_layers(tables)), dish), forward)
+        for file, values, unit in zip(files, made[:3], ("JY/BEAM", "JY/BEAM", ""), strict=True):
+            write_image(file, values[0], imager.box.lattice, ms, unit)
+    lit = made.dirty[made.beam >= 0.1 * made.beam.max()]
+    used = [*gains, *([pointing] if pointing else [])]
+    return Imaged(str(files[0]), str(files[1]), str(files[2]), used, float(made.dirty.max()), robust_rms(lit))
+
+
+def _solved_on(path: str | Path, name: str) -> str:
+    return read_solutions(Path(path, name)).provenance.get("data_column", "DATA")

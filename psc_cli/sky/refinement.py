@@ -1,0 +1,66 @@
+"""Solved corrections to a sky model's fluxes, and to the beam's width."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from psc_cli.sky.model import Part, Rescaled
+
+
+@dataclass(frozen=True)
+class RefinedSource:
+    """Components `members` of part number `part` of a sky, with their flux multiplied by scale (f / reference)^index.
+
+    `flux_jy` is their unrefined sum at the reference frequency. Errors are 1 sigma; a fixed index has none.
+    """
+
+    name: str
+    part: int
+    members: list[int]
+    flux_jy: float
+    scale: float = 1.0
+    scale_error: float | None = None
+    index: float = 0.0
+    index_error: float | None = None
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """`beam_scale` multiplies the width of every beam; it has no error if it was held fixed."""
+
+    reference_hz: float
+    sources: list[RefinedSource]
+    beam_scale: float = 1.0
+    beam_scale_error: float | None = None
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        return cls(**record | {"sources": [RefinedSource(**source) for source in record["sources"]]})
+
+    def members(self, part: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The refined components of one part, with the scale and the index of each."""
+        rows = [(member, s.scale, s.index) for s in self.sources if s.part == part for member in s.members]
+        members, scale, index = np.array(rows, float).reshape(-1, 3).T
+        return members.astype(int), scale, index
+
+    def change(self, number: int, part: Part) -> "Change":
+        """What must be added to part `number` to refine it."""
+        members, scale, index = self.members(number)
+        return Change(part.take(members), scale, index, self.reference_hz)
+
+
+@dataclass(frozen=True)
+class Change(Rescaled):
+    """A `Part` with the flux of `part` times scale (f / reference)^index - 1."""
+
+    scale: np.ndarray
+    index: np.ndarray
+    reference: float
+
+    def flux(self, frequencies: np.ndarray, stokes: int = 0) -> np.ndarray:
+        factor = self.scale * (frequencies[:, None] / self.reference) ** self.index
+        return self.part.flux(frequencies, stokes) * (factor - 1)
+
+    def take(self, index: np.ndarray | slice) -> Self:
+        return replace(self, part=self.part.take(index), scale=self.scale[index], index=self.index[index])
