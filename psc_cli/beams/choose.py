@@ -1,6 +1,7 @@
 """From `--beam` and `--squint` to the beams of an array."""
 
 from fnmatch import fnmatchcase
+from pathlib import Path
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from psc_cli.beams import analytic
 from psc_cli.beams.array import ArrayBeam
 from psc_cli.beams.meerkat import meerkat
 from psc_cli.beams.protocol import Beam
+from psc_cli.beams.spec import parse_spec
 from psc_cli.beams.vla import vla
 from psc_cli.errors import PscError, UsageError
 from psc_cli.ms.metadata import Band, Metadata
@@ -15,11 +17,19 @@ from psc_cli.options import Model
 from psc_cli.units import ARCSEC, LIGHT_SPEED, quantity
 
 _AUTOMATIC = {"vla": "vla", "evla": "vla", "jvla": "vla", "meerkat": "meerkat", "meerkat+": "meerkat"}
-_KNOWN = "auto, none, airy[:DIAMETER], gaussian[:FWHM@FREQ], vla or meerkat"
+KINDS = "auto", "none", "airy", "gaussian", "vla", "meerkat", "zernike", "fits", "optics"
+_KNOWN = "auto, none, airy[:DIAMETER], gaussian[:FWHM@FREQ], vla, meerkat, zernike:FILE, fits:PATTERN or optics:FILE"
 
 
-def make_beam(spec: str, telescope: str, diameter: float, low: float, high: float) -> Beam:
-    """The beam that `spec` names, for a dish of `diameter` metres observing from `low` to `high` Hz."""
+def make_beam(spec: str, telescope: str, diameter: float, low: float, high: float, feeds: str = "I") -> Beam:
+    """The beam that `spec` names, for a dish of `diameter` metres observing from `low` to `high` Hz.
+
+    A beam from a file must be for those `feeds`, RL or XY; any suits I.
+    """
+    if file := parse_spec(spec):
+        from psc_cli.beams.load import load_beam
+
+        return load_beam(file, diameter, low, high, feeds)
     kind, _, argument = spec.partition(":")
     kind = kind.lower()
     if kind == "auto":
@@ -41,6 +51,14 @@ def make_beam(spec: str, telescope: str, diameter: float, low: float, high: floa
         case "meerkat", "":
             return meerkat(low, high, diameter)
     raise UsageError(f"unknown beam '{spec}': choose {_KNOWN}")
+
+
+def absolute_spec(spec: str) -> str:
+    """`spec` with its file's path made absolute, so that it holds from any folder. A bundled name stays as it is."""
+    file = parse_spec(spec)
+    if file is None or (file.kind == "optics" and not Path(file.path).is_file()):
+        return spec
+    return str(file._replace(path=str(Path(file.path).absolute())))
 
 
 def parse_squint(text: str | None) -> np.ndarray | None:
@@ -67,7 +85,7 @@ def array_beam(model: Model, metadata: Metadata, band: Band, active: np.ndarray)
         own = (spec for pattern, spec in model.antenna_beams.items() if fnmatchcase(antennas.names[antenna], pattern))
         groups.setdefault((next(own, model.beam), antennas.diameters[antenna]), []).append(antenna)
     beams = tuple(
-        (make_beam(spec, metadata.telescope, diameter, *band.edges()), np.array(members))
+        (make_beam(spec, metadata.telescope, diameter, *band.edges(), band.feeds), np.array(members))
         for (spec, diameter), members in groups.items()
     )
     return ArrayBeam(beams, len(antennas), parse_squint(model.squint))
