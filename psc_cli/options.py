@@ -21,8 +21,10 @@ class Model:
     """The sky and the instrument that visibilities are predicted from.
 
     `antenna_beams` maps a pattern of antenna names (`m0*`) to a beam that replaces `beam` for those antennas.
+    `field_skies` maps a selection of fields to a sky model that only they see, besides any in `sky`.
     `squint` is `XEL,EL` in arcsec at 1 GHz, `none`, or None for the beam model's own.
     `pointing_centre` is `RA,DEC` (J2000), or None for FIELD.DELAY_DIR.
+    `parang` turns Stokes Q and U into the frame of the feeds, for data that are not corrected for parallactic angle.
     """
 
     sky: tuple[str, ...] = ()
@@ -34,6 +36,12 @@ class Model:
     smearing: bool = True
     engine: Literal["auto", "direct", "aproject"] = "auto"
     accuracy: float = 1e-4
+    field_skies: dict[str, str] = field(default_factory=dict)
+    parang: bool = False
+
+    @property
+    def has_sky(self) -> bool:
+        return bool(self.sky or self.field_skies)
 
 
 @dataclass(frozen=True)
@@ -64,6 +72,7 @@ class PointingSolve:
 
     `gain_solint` of None means `solint`. Offsets less certain than `max_error` are flagged; None means a tenth of the
     beam's width at half power.
+    `refine` lists `flux`, `beam` or both; `refine_sources` is the most whose flux is solved.
     """
 
     solint: str = "5min"
@@ -78,6 +87,8 @@ class PointingSolve:
     min_snr: float = 3.0
     max_error: str | None = None
     max_flagged: float = 0.5
+    refine: str = ""
+    refine_sources: int = 100
 
 
 @dataclass(frozen=True)

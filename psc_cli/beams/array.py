@@ -36,6 +36,7 @@ class ArrayBeam:
     count: int
     squint: np.ndarray | None = None
     stretch: float = 1.0
+    terms: tuple[str, ...] = ("xel", "el")
 
     @property
     def name(self) -> str:

@@ -44,6 +44,17 @@ def show(result: Applied | Unflagged) -> str:
 @options.pointing
 @options.gains
 @options.data_column
+@click.option(
+    "--interpolation", type=click.Choice(["nearest", "linear"]), default="nearest", show_default=True, help="In time."
+)
+@click.option(
+    "--max-gap",
+    type=options.quantity("duration", zero=True),
+    default="30min",
+    show_default=True,
+    help="The longest time without solutions to reach across.",
+)
+@click.option("--from-field", metavar="FIELD", help="Use this field's solutions for all the selected data.")
 @click.option("--undo-flags", is_flag=True, help="Only take back the flags that apply has set.")
 @options.group("model_changes", Model, changes=True)
 @options.selection

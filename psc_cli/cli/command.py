@@ -13,6 +13,7 @@ import click
 
 from psc_cli import __version__, log
 from psc_cli.cli.config import load_config
+from psc_cli.errors import PscError
 from psc_cli.files import check_destination, write_text
 
 
@@ -46,7 +47,12 @@ def command(name: str, show: Callable[[Any], str], example: str) -> Callable[[Ca
             log.propagate = False
             if summary:
                 check_destination(summary)
-            outcome = function(**options)
+            try:
+                outcome = function(**options)
+            except PscError:
+                for warning in handler.warnings * quiet:  # they often explain the failure
+                    print(f"psc: warning: {warning}", file=sys.stderr)
+                raise
             result, output = outcome if isinstance(outcome, tuple) else (outcome, None)
             document = {"command": name, "version": __version__} | asdict(result) | {"warnings": handler.warnings}
             text = json.dumps(document, indent=1, allow_nan=False)

@@ -61,7 +61,7 @@ TIME, BANDWIDTH, COUNT = (
 
 def _assignments(context: click.Context, option: click.Parameter, values: tuple[str, ...]) -> dict[str, str]:
     if not all("=" in value for value in values):
-        raise click.BadParameter("write it as PATTERN=BEAM, such as 'm0*=meerkat'")
+        raise click.BadParameter(f"write it as {option.metavar}")
     return dict(value.split("=", 1) for value in values)
 
 
@@ -78,6 +78,16 @@ _OPTIONS = {
     "uvrange": _option("--uvrange", help="Baseline lengths, such as '>100m' or 0~5klambda."),
     "antenna": _option("--antenna", help="Antennas or baselines, such as 'ea01&ea02' or '!ea07'."),
     "sky": _option("--sky", multiple=True, metavar="FILE", help="A sky model, or point[:JY]. Repeatable."),
+    "field_skies": _option(
+        "--field-skies",
+        multiple=True,
+        metavar="FIELD=FILE",
+        callback=_assignments,
+        help="A sky model for some fields only. Repeatable.",
+    ),
+    "parang": _option("--parang", is_flag=True, help="Turn Q and U with the feeds, as in data not corrected for that."),
+    "refine": _option("--refine", metavar="flux,beam", help="Also solve for source fluxes, the beam's width, or both."),
+    "refine_sources": _option("--refine-sources", type=click.IntRange(1, 500), help="The most sources to refine."),
     "sky_flux": _option(
         "--sky-flux",
         type=click.Choice(["intrinsic", "apparent"]),

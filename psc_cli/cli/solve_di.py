@@ -32,9 +32,9 @@ def run(ms: str, model: Model, model_column: str | None, **settings: Any) -> Sol
     Any --gains are divided out first, and are kept in the new table.
     """
     source = click.get_current_context().get_parameter_source
-    if model.sky and model_column and source("sky") == source("model_column"):
+    if model.has_sky and model_column and source("sky") == source("model_column"):
         raise UsageError("--sky and --model-column both give the model: keep one")
     from psc_cli.jobs.solve import solve_di
 
-    by_column = not model.sky or source("model_column") is click.core.ParameterSource.COMMANDLINE
+    by_column = not model.has_sky or source("model_column") is click.core.ParameterSource.COMMANDLINE
     return solve_di(ms, (model_column or "MODEL_DATA") if by_column else model, **settings)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
+
+import click
 
 from psc_cli.cli import options
 from psc_cli.cli.command import command, tabulate
@@ -33,13 +36,32 @@ def show(result: Solved) -> str:
     header = ["arcsec", "mean xel", "el", "scatter xel", "el", "sigma xel", "el", "flagged", ""]
     apart = ", ".join(dict.fromkeys(row.antenna for row in result.antennas if row.stands_out))
     verdict = f"Standing out (*): {apart}." if apart else "No antenna stands out."
-    return "\n".join([tabulate(header, rows), verdict, show_fit(result)])
+    return "\n".join([*_squints(result), tabulate(header, rows), verdict, *_refinement(result), show_fit(result)])
+
+
+def _squints(result: Solved) -> list[str]:
+    rows = [
+        [row.antenna, *(f"{x:.1f}" for x in (*row.squint, math.hypot(*row.squint), *row.mechanical))]
+        for row in result.squints
+    ]
+    return [tabulate(["arcsec", "squint xel", "el", "length", "mechanical xel", "el"], rows), ""] if rows else []
+
+
+def _refinement(result: Solved) -> list[str]:
+    refined, lines = result.refinement, []
+    if refined and refined.sources:
+        brightest = ", ".join(f"{s.name} x {s.scale:.3f} +- {s.scale_error:.3f}" for s in refined.sources[:3])
+        lines.append(f"Refined the flux of {len(refined.sources)} sources; the brightest: {brightest}.")
+    if refined and refined.beam_scale_error:
+        lines.append(f"The beam is {refined.beam_scale:.4f} +- {refined.beam_scale_error:.4f} times the model's width.")
+    return lines
 
 
 @command("solve-pointing", show, "psc solve-pointing obs.ms --sky obs-sources-pb.txt --solint 5min --gain-solint 30s")
 @options.ms
 @options.model
 @options.pointing_solve
+@click.option("--refined-sky", metavar="FILE", help="With --refine flux, write the refined source list here.")
 @options.gains
 @options.table_name("PSC_POINTING")
 @options.data_column

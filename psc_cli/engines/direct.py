@@ -68,9 +68,9 @@ class DirectEngine:
         angles = view.angles.astype(np.float32)[..., None]
         for block in self._blocks:
             sky = Directions(block.lmn, block.tapers, self._flux(block, view.frequencies))
-            scratch = aligned((STATE_ROWS, block.lmn.shape[1])), np.empty(out.shape[2], np.complex64)
+            scratch = aligned((STATE_ROWS, block.lmn.shape[1])), np.empty(view.terms, np.complex64)
             for time, (start, stop) in enumerate(zip(view.bounds, view.bounds[1:], strict=False)):
-                wanted = products(view.correlations, whole[time].elements, block.stokes)
+                wanted = products(view.correlations, whole[time].elements, block.stokes, view.feed_angles[time])
                 if not len(wanted.target):
                     continue
                 x, y = geometry.dish_frame(block.lm[0], block.lm[1], angles[time])

@@ -1,6 +1,6 @@
 """Which products of beams make up each correlation: V_ab = sum over c and d of E_p[a, c] B[c, d] conj(E_q[b, d])."""
 
-from functools import cache
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -13,12 +13,20 @@ _CIRCULAR = _LINEAR[[0, 2, 3, 1]]
 _HAND = {"R": 0, "X": 0, "L": 1, "Y": 1}
 
 
-@cache
-def products(correlations: tuple[str, ...], elements: int, stokes: int) -> Products:
-    """The products for beams with that many Jones `elements`, and a sky in one Stokes parameter."""
+def products(correlations: tuple[str, ...], elements: int, stokes: int, angle: float = 0) -> Products:
+    """The products for beams of that many Jones `elements`, one Stokes parameter, and feeds turned by `angle`."""
+    seen = np.eye(4)[stokes]
+    if stokes in (1, 2):
+        turned = complex(seen[1], seen[2]) * np.exp(-2j * angle)
+        seen[1:3] = turned.real, turned.imag
+    return _products(correlations, elements, tuple(seen))
+
+
+@lru_cache(256)
+def _products(correlations: tuple[str, ...], elements: int, stokes: tuple[float, ...]) -> Products:
     weights: dict[tuple[int, int, int], complex] = {}
     for target, name in enumerate(correlations):
-        brightness = (_CIRCULAR if name[0] in "RL" else _LINEAR)[stokes]
+        brightness = np.tensordot(stokes, _CIRCULAR if name[0] in "RL" else _LINEAR, 1)
         outputs = [(0, 0), (1, 1)] if name == "I" else [(_HAND[name[0]], _HAND[name[1]])]
         for (a, b), c, d in product(outputs, (0, 1), (0, 1)):
             if brightness[c, d] and (elements == 4 or (a, b) == (c, d)):

@@ -20,6 +20,7 @@ class View(NamedTuple):
     angles: (time, antenna), by which each dish is turned on the sky.
     dish: (time, antenna, channel, hand, term), or None for nominal pointing. Any axis may have length 1.
     correlations: their names, in the order of the output.
+    feed_angles: (time,), the position angle from which the feeds measure linear polarisation.
     """
 
     rows: Rows
@@ -31,6 +32,12 @@ class View(NamedTuple):
     dish: np.ndarray | None
     correlations: tuple[str, ...]
     derivatives: bool
+    feed_angles: np.ndarray
+
+    @property
+    def terms(self) -> int:
+        """The value, and any derivatives."""
+        return 1 + 2 * len(self.beam.terms) * self.derivatives
 
     def pose(self, time: int) -> Pose:
         """The dishes at the `time`-th time."""

@@ -6,13 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from psc_cli import geometry
+from psc_cli.engines.apparent import MeanBeam
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.ms.metadata import Field
 from psc_cli.sky.model import Part
-from psc_cli.units import ARCSEC
+from psc_cli.units import ARCSEC, LIGHT_SPEED
 
 _FREQUENCIES = 5  # sampled in each band
 _BATCH = 1 << 16
+_CANDIDATES = 50_000  # the brightest components of a part, among which sources are sought
+_NULL = 0.01  # a source in a null of the power beam still shows at other frequencies
 
 
 class Slopes(NamedTuple):
@@ -74,3 +77,36 @@ def strongest_sources(slopes: list[Slopes], field: Field, count: int = 10) -> li
         columns = top.labels(), flux[best], east, north, power[best] / (total or 1)
         sources += [SourceShare(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
     return sorted(sources, key=lambda source: -source.share)[:count]
+
+
+class Group(NamedTuple):
+    """Neighbouring components of one part of a sky, brightest first, and their apparent flux together."""
+
+    part: int
+    members: np.ndarray
+    apparent: float
+
+
+def group_sources(forward: ForwardModel, count: int) -> list[Group]:
+    """The `count` apparently brightest sources. A source is the components within 1.5 resolution elements of one."""
+    ms, band = forward.ms, forward.ms.bands[len(forward.ms.bands) // 2]
+    frequency, positions = np.median(band.frequencies, keepdims=True), ms.metadata.antennas.positions[ms.active]
+    longest = 2 * np.linalg.norm(positions - positions.mean(axis=0), axis=1).max()
+    radius = min(1.5 * LIGHT_SPEED / frequency[0] / max(longest, 1), forward.beams[band.id].fwhm(frequency[0]) / 20)
+    groups = []
+    for number, part in enumerate(forward.sky.parts):
+        flux = part.flux(frequency)[0]
+        index = np.argpartition(-np.abs(flux), min(_CANDIDATES, len(part) - 1))[:_CANDIDATES]
+        vectors, seen = part.take(index).vectors(), np.zeros(len(index))
+        for field in (field for field in forward.fields.values() if forward.sky.sees(field.id, number)):
+            power = MeanBeam(forward.beams[band.id], field.pointing_axes, np.zeros(1)).power(vectors, frequency)[0]
+            seen = np.maximum(seen, np.maximum(power, _NULL) if forward.model.sky_flux == "intrinsic" else 1)
+        apparent = flux[index] * seen
+        for _ in range(count):
+            if not apparent.any():
+                break
+            near = np.flatnonzero((vectors @ vectors[np.abs(apparent).argmax()] > np.cos(radius)) & (apparent != 0))
+            near = near[np.argsort(-np.abs(apparent[near]), kind="stable")]
+            groups.append(Group(number, index[near], float(np.abs(apparent[near].sum()))))
+            apparent[near] = 0
+    return sorted(groups, key=lambda group: -group.apparent)[:count]

@@ -10,7 +10,8 @@ from psc_cli.engines.aproject.engine import plan_grid, warn_if_short
 from psc_cli.engines.aproject.gridder import Gridder
 from psc_cli.engines.aproject.grids import Transform
 from psc_cli.engines.aproject.layout import Box, GridLayout
-from psc_cli.engines.forward import ForwardModel, Instrument
+from psc_cli.engines.forward import ForwardModel
+from psc_cli.engines.instrument import Instrument
 from psc_cli.errors import PscError
 from psc_cli.execution import Pool, progress
 from psc_cli.imaging.sensitivity import Sensitivity

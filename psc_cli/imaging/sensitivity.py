@@ -7,7 +7,7 @@ from scipy.interpolate import RectBivariateSpline
 
 from psc_cli import geometry
 from psc_cli.engines.aproject.layout import Box
-from psc_cli.engines.forward import Instrument
+from psc_cli.engines.instrument import Instrument
 from psc_cli.engines.protocol import aim
 from psc_cli.ms.dataset import Chunk
 from psc_cli.ms.metadata import Field

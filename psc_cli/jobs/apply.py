@@ -10,14 +10,17 @@ import numpy as np
 from psc_cli import log
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import PscError
-from psc_cli.jobs.common import each_chunk, recorded_model, working_on
+from psc_cli.jobs.common import each_chunk, matching_refinement, recorded_model, working_on
 from psc_cli.ms import columns, flags
 from psc_cli.ms.dataset import Chunk, MeasurementSet
+from psc_cli.ms.selection import find_fields
 from psc_cli.options import Resources, Selection
 from psc_cli.solutions.binding import default_tables, gain_layers, load_for, load_gains
 from psc_cli.solutions.jones import GainChain
 from psc_cli.solutions.lookup import Interpolation, Lookup, dish_at
-from psc_cli.solutions.types import Layer
+from psc_cli.solutions.types import Layer, Solutions
+from psc_cli.solve.warnings import check_overlap
+from psc_cli.units import quantity
 
 
 @dataclass(frozen=True)
@@ -52,15 +55,19 @@ def apply(
     pointing: str | None = None,
     gains: Sequence[str] = (),
     model_changes: dict[str, Any] | None = None,
-    interpolation: Interpolation = Interpolation(),
+    interpolation: Literal["nearest", "linear"] = "nearest",
+    max_gap: str = "30min",
+    from_field: str | None = None,
     selection: Selection = Selection(),
     resources: Resources = Resources(),
 ) -> Applied:
     """Write `data / gains - model(solved beams) + model(nominal beams)`; `residual` leaves out the last term.
 
     With no table named, PSC_POINTING is used, or else PSC_GAINS. The data column and the model are those of the solve,
-    unless `data_column` or `model_changes` (fields of `Model`) say otherwise.
+    unless `data_column` or `model_changes` (fields of `Model`) say otherwise. A field with no solutions of its own
+    uses those of the others; `from_field` names the only fields whose solutions are to be used, for all the data.
     """
+    timing = Interpolation(interpolation, quantity(max_gap, "duration", zero=True))
     with working_on(path, selection, resources, write=True) as (ms, pool):
         if not pointing and not gains:
             pointing, gains = default_tables(ms)
@@ -68,16 +75,21 @@ def apply(
             raise PscError(
                 f"{ms.path} has neither PSC_POINTING nor PSC_GAINS: solve first, or give --pointing or --gains"
             )
+        names = [*gains, *([pointing] if pointing else [])]
         tables = load_gains(ms, gains) + ([load_for(ms, pointing)] if pointing else [])
+        if from_field is not None:
+            tables = [_carried(table, ms, from_field) for table in tables]
         last, layers = tables[-1], gain_layers(tables)
-        dish = Lookup(last.require_dish(pointing), interpolation) if pointing else None
+        dish = Lookup(last.require_dish(pointing), timing) if pointing else None
         _narrow(ms, dish.layer if dish else layers[-1])
         source = data_column or last.provenance.get("data_column", "DATA")
         ms.require(source)
         columns.check_writable(ms, column, source)
-        chain = GainChain(ms, layers, interpolation)
+        chain = GainChain(ms, layers, timing)
         model = recorded_model(last, model_changes or {}) if dish or mode == "residual" else None
-        forward = ForwardModel(ms, model, pool).prepared() if model else None
+        forward = ForwardModel(ms, model, pool).refined(matching_refinement(last, model)).prepared() if model else None
+        if forward:
+            check_overlap(forward)
         model_column = last.provenance.get("model_column") if mode == "residual" and not forward else None
         if model_column:
             ms.require(model_column)
@@ -101,7 +113,6 @@ def apply(
                 return int(chunk.selected.sum()) * values.shape[1], flagged, _count(chunk, unknown)
 
             visibilities, flagged, nominal = np.sum(each_chunk(ms, pool, work, "apply"), axis=0).tolist()
-        names = [*gains, *([pointing] if pointing else [])]
         ms.add_history(f"apply wrote {column} from {', '.join(names)}")
         flagged_offsets = int((dish.layer.flag & dish.layer.attempted).sum()) if dish else 0
         return Applied(column, mode, names, visibilities, flagged, nominal, flagged_offsets)
@@ -115,6 +126,21 @@ def undo_flags(
         count = sum(each_chunk(ms, pool, lambda chunk: flags.undo_own_flags(ms, chunk), "unflag"))
         ms.add_history(f"apply took back {count} flags")
         return Unflagged(count)
+
+
+def _carried(table: Solutions, ms: MeasurementSet, fields: str) -> Solutions:
+    """The table with only the solutions of those fields, belonging to no field in particular."""
+    wanted = np.flatnonzero(find_fields(fields, [field.name for field in ms.metadata.fields]))
+
+    def carried(layer: Layer) -> Layer:
+        own = layer.take(np.isin(layer.slots["field"], wanted))
+        own.slots["field"] = -1
+        return own if len(own.slots) else layer
+
+    if not np.isin((table.dish or table.all_gains[-1]).slots["field"], wanted).any():
+        raise PscError(f"a table has no solutions for field {fields}: choose a solved field for --from-field")
+    gains, dish = (layer and carried(layer) for layer in (table.gains, table.dish))
+    return replace(table, gains=gains, dish=dish, prior_gains=tuple(map(carried, table.prior_gains)))
 
 
 def _narrow(ms: MeasurementSet, layer: Layer) -> None:

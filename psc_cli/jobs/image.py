@@ -11,7 +11,7 @@ from psc_cli.engines.forward import ForwardModel
 from psc_cli.files import check_destination
 from psc_cli.imaging.fits import write_image
 from psc_cli.imaging.imager import Corrections, Imager
-from psc_cli.jobs.common import working_on
+from psc_cli.jobs.common import matching_refinement, working_on
 from psc_cli.ms.samples import SampleReader
 from psc_cli.options import Imaging, Model, Resources, Selection
 from psc_cli.solutions.binding import default_tables, gain_layers, load_for, load_gains
@@ -54,7 +54,7 @@ def image(
 
     With `solutions` and no table named, PSC_POINTING or else PSC_GAINS is applied, if it was solved on this column.
     """
-    files = [Path(f"{out}-{kind}.fits") for kind in ("residual" if model.sky else "dirty", "psf", "beam")]
+    files = [Path(f"{out}-{kind}.fits") for kind in ("residual" if model.has_sky else "dirty", "psf", "beam")]
     check_destination(files[0])
     with working_on(path, selection, resources, write=False) as (ms, pool):
         reader = SampleReader.noting_default(ms, data_column)
@@ -65,8 +65,9 @@ def image(
                 log.info("applying %s; --no-solutions leaves it out", name)
         tables = load_gains(ms, gains) + ([load_for(ms, pointing)] if pointing else [])
         dish = Lookup(tables[-1].require_dish(pointing)) if pointing else None
+        refinement = matching_refinement(tables[-1], model) if pointing else None
         imager = Imager(reader, model, imaging, pool)
-        forward = ForwardModel(ms, model, pool).prepared() if model.sky else None
+        forward = ForwardModel(ms, model, pool).refined(refinement).prepared() if model.has_sky else None
         made = imager.image(Corrections(GainChain(ms, gain_layers(tables)), dish), forward)
         for file, values, unit in zip(files, made[:3], ("JY/BEAM", "JY/BEAM", ""), strict=True):
             write_image(file, values[0], imager.box.lattice, ms, unit)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from psc_cli.engines.forward import ForwardModel
-from psc_cli.jobs.common import each_chunk, working_on
+from psc_cli.jobs.common import each_chunk, matching_refinement, working_on
 from psc_cli.ms import columns
 from psc_cli.ms.dataset import Chunk
 from psc_cli.options import Model, Resources, Selection
@@ -43,12 +43,15 @@ def predict(
     selection: Selection = Selection(),
     resources: Resources = Resources(),
 ) -> Prediction:
-    """Write model visibilities, with the offsets of table `pointing` and the gains of the tables `gains`."""
+    """Write model visibilities, with the offsets and refinements of table `pointing`, and the gains of `gains`."""
     with working_on(path, selection, resources, write=True) as (ms, pool):
         columns.check_writable(ms, column)
-        forward = ForwardModel(ms, model, pool).prepared()
-        dish = Lookup(load_for(ms, pointing).require_dish(pointing)) if pointing else None
+        solved = load_for(ms, pointing) if pointing else None
+        dish = Lookup(solved.require_dish(pointing)) if solved and pointing else None
         chain = GainChain(ms, gain_layers(load_gains(ms, gains)))
+        forward = (
+            ForwardModel(ms, model, pool).refined(matching_refinement(solved, model) if solved else None).prepared()
+        )
         with columns.writing(ms, column) as writer:
 
             def work(chunk: Chunk) -> int:

@@ -36,6 +36,10 @@ class Antennas:
         turning = [not mount.startswith("equatorial") for mount in self.mounts]
         return geometry.position_angles(times, self._zeniths, axes) * turning
 
+    def feed_angles(self, times: np.ndarray, axes: np.ndarray, feeds: str) -> np.ndarray:
+        """The position angle (time, antenna) of each first receptor."""
+        return self.dish_angles(times, axes)
+
 
 @dataclass(frozen=True)
 class Field:
@@ -86,6 +90,10 @@ class Metadata:
     antennas: Antennas
     fields: tuple[Field, ...]
     bands: tuple[Band, ...]
+
+    @property
+    def is_aperture_array(self) -> bool:
+        return self.telescope.upper() in ("LOFAR", "MWA")
 
 
 def read_metadata(path: Path) -> Metadata:

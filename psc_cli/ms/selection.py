@@ -64,8 +64,7 @@ class Filter:
 
 def resolve(selection: Selection, metadata: Metadata, first_time: float) -> Filter:
     """Parse `selection`. Times without a date fall on the day of `first_time`."""
-    with _parsing("field", selection.field) as text:
-        fields = _named(text or "*", [[field.name for field in metadata.fields]], "field", numbers_first=True)
+    fields = find_fields(selection.field, [field.name for field in metadata.fields])
     with _parsing("spw", selection.spw) as text:
         channels = _channels(text or "*", metadata.bands)
     with _parsing("antenna", selection.antenna) as text:
@@ -77,6 +76,12 @@ def resolve(selection: Selection, metadata: Metadata, first_time: float) -> Filt
     with _parsing("uvrange", selection.uvrange) as text:
         uv = [_uv_range(item) for item in _items(text)]
     return Filter(fields, channels, baselines, scans, times, uv)
+
+
+def find_fields(selection: str, names: Sequence[str]) -> np.ndarray:
+    """A mask of the fields that a selection picks."""
+    with _parsing("field", selection) as text:
+        return _named(text or "*", [names], "field", numbers_first=True)
 
 
 def find_antenna(name: str, antennas: Antennas) -> int:

@@ -5,7 +5,7 @@ import glob
 import hashlib
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -23,23 +23,34 @@ from psc_cli.units import quantity
 
 @dataclass(frozen=True)
 class Sky:
-    """Components from files, and the flux of a point at each field's phase centre."""
+    """Components from files, and the flux of a point at each field's phase centre.
+
+    `only` maps the number of a part to the fields that see it; other parts are seen by all.
+    """
 
     parts: tuple[Part, ...]
     central_flux: float = 0.0
+    only: dict[int, list[int]] = field(default_factory=dict)
 
-    def for_field(self, phase_axes: np.ndarray) -> tuple[Part, ...]:
-        if not self.central_flux:
-            return self.parts
-        return *self.parts, Sources.points(*geometry.angles(phase_axes[2:]), np.array([self.central_flux]))
+    def sees(self, field_id: int, part: int) -> bool:
+        return field_id in self.only.get(part, [field_id])
+
+    def for_field(self, field_id: int, phase_axes: np.ndarray) -> list[Part]:
+        parts = [part for number, part in enumerate(self.parts) if self.sees(field_id, number)]
+        central = Sources.points(*geometry.angles(phase_axes[2:]), np.array([self.central_flux]))
+        return [*parts, central] if self.central_flux else parts
 
 
-def load_sky(names: Sequence[str]) -> Sky:
-    """Read every model: a path, a pattern, or `point[:JY]`."""
-    if not names:
+def load_sky(names: Sequence[str], by_field: Sequence[tuple[list[int], str]] = ()) -> Sky:
+    """Read every model: a path, a pattern, or `point[:JY]`. Those `by_field` come with the fields that see them."""
+    if not names and not by_field:
         raise UsageError("no sky model: give --sky FILE, or --sky point for a point source at the phase centre")
     parts = read_parts(*(Path(name) for name in names if not _is_point(name)))
-    return Sky(parts, sum(_point_flux(name) for name in names if _is_point(name)))
+    only: dict[int, list[int]] = {}
+    for fields, name in by_field:
+        for part in read_parts(Path(name)):
+            only[len(parts)], parts = fields, (*parts, part)
+    return Sky(parts, sum(_point_flux(name) for name in names if _is_point(name)), only)
 
 
 def read_parts(*names: Path) -> tuple[Part, ...]:

@@ -36,7 +36,7 @@ class Refinement:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
-        return cls(**record | {"sources": [RefinedSource(**source) for source in record["sources"]]})
+        return replace(cls(**record), sources=[RefinedSource(**source) for source in record["sources"]])
 
     def members(self, part: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The refined components of one part, with the scale and the index of each."""

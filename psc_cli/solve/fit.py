@@ -49,9 +49,19 @@ class Fit:
     def shared_errors(self) -> np.ndarray:
         """One sigma (m,), each on the noise of the antennas that it belongs to."""
         index = self.equations.layout.shared_index
+        if not index.size:
+            return np.zeros(0)
         noise = np.broadcast_to(self.antenna_noise[:, None], index.shape)
         own = np.bincount(index.ravel(), noise.ravel()) / np.maximum(np.bincount(index.ravel()), 1)
         return np.sqrt(np.abs(np.diag(self.covariance)) * own)
+
+    def elongation(self) -> float:
+        """The median over the antennas of the ratio of the axes of an offset's error ellipse."""
+        pairs = self.equations.layout.shared_index[0, :, :2]
+        if not pairs.size:
+            return 1.0
+        variances = np.abs(np.linalg.eigvalsh(self.covariance[pairs[:, :, None], pairs[:, None]]))
+        return float(np.sqrt(np.median(variances.max(axis=1) / variances.min(axis=1))))
 
     def gain_errors(self, *, marginal: bool = True) -> np.ndarray:
         """One sigma (block, antenna, e, e) of each gain's amplitude, or of its phase if only that is free.

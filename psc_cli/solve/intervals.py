@@ -56,6 +56,13 @@ class Interval:
         """The row of `gain_times` that each time belongs to."""
         return np.searchsorted((self.gain_times[1:, 0] + self.gain_times[:-1, 1]) / 2, times)
 
+    def thinned(self, count: int) -> "Interval":
+        """The interval with at most `count` of its integrations, evenly spread."""
+        times = np.unique(self.runs["time"])
+        kept = times[np.unique((2 * np.arange(count) + 1) * len(times) // (2 * count))]
+        gain_times = self.gain_times[np.unique(self.time_slots(kept))]
+        return replace(self, runs=self.runs[np.isin(self.runs["time"], kept)], gain_times=gain_times)
+
     def by_frequency(self, most: int) -> Iterator["Interval"]:
         """Parts of at most that many gain windows. They are independent only if nothing but gains is solved for."""
         for start in range(0, len(self.gain_windows), most):

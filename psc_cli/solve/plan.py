@@ -1,7 +1,8 @@
 """A whole solve: its inputs, its intervals, and how to solve one of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,11 +17,20 @@ from psc_cli.solutions.jones import GainChain
 from psc_cli.solutions.types import Layer
 from psc_cli.solve.equations import GainMode, Layout
 from psc_cli.solve.intervals import Interval, Span, plan_intervals
+from psc_cli.solve.refiner import Refiner, Refining
 from psc_cli.solve.solver import IntervalSolver, Outcome, Rules
 from psc_cli.solve.sweep import Inputs
 from psc_cli.units import frequency_span, quantity, time_span
 
 _MOST_CELLS = 500_000  # in one solve for gains alone; more are shared out by frequency
+
+
+class Task(NamedTuple):
+    """An interval to solve, the dish parameters to start from, and the refinements so far."""
+
+    interval: Interval
+    start: np.ndarray | None = None
+    refining: Refining | None = None
 
 
 @dataclass(frozen=True)
@@ -42,8 +52,15 @@ class Plan:
     def solver(self, interval: Interval, pool: Pool) -> IntervalSolver:
         return IntervalSolver(self.inputs, self.layout, self.rules, interval, self.ranges(interval), pool)
 
-    def solve(self, interval: Interval, pool: Pool) -> Outcome:
-        return self.solver(interval, pool).solve()
+    def with_model(self, model: ForwardModel) -> "Plan":
+        return replace(self, inputs=replace(self.inputs, model=model))
+
+    def solve(self, task: Task, pool: Pool) -> Outcome:
+        model = self.inputs.model
+        if task.refining is None or isinstance(model, str):
+            return self.solver(task.interval, pool).solve(task.start)
+        model = model.refined(task.refining.refinement)
+        return self.with_model(model).solver(task.interval, pool).solve(task.start, Refiner(model, task.refining))
 
 
 def plan_gains(reader: SampleReader, model: ForwardModel | str, prior: Sequence[Layer], solve: GainSolve) -> Plan:
@@ -62,6 +79,11 @@ def plan_gains(reader: SampleReader, model: ForwardModel | str, prior: Sequence[
 def plan_pointing(reader: SampleReader, model: ForwardModel, prior: Sequence[Layer], solve: PointingSolve) -> Plan:
     """A solve for offsets, and for gains with them."""
     ms, solint, solbw = reader.ms, time_span(solve.solint), frequency_span(solve.solbw)
+    if ms.metadata.is_aperture_array:
+        raise PscError(
+            f"{ms.metadata.telescope or 'this'} is an aperture array, with no dishes whose pointing could be solved: "
+            "use solve-di with --beam none"
+        )
     if any(beam.is_flat for beam in model.beams.values()):
         raise UsageError("with --beam none, pointing has no effect to solve for: choose a beam")
     if solve.per_pol and any(band.feeds == "I" for band in ms.bands):

@@ -12,6 +12,7 @@ from psc_cli.solve.equations import Layout, State, Sums
 from psc_cli.solve.fit import Fit, fit, freedom, rounding
 from psc_cli.solve.intervals import Interval
 from psc_cli.solve.noise import Noise
+from psc_cli.solve.refiner import Refiner
 from psc_cli.solve.sweep import Inputs, Sweeper
 
 _SWEEPS = 25
@@ -40,6 +41,8 @@ class Outcome:
     """The solutions of one interval.
 
     before, after: the weighted squared residual with nominal and with solved pointing, over `freedom` complex samples.
+    elongation: the ratio of the axes of a typical antenna's error ellipse.
+    shared: the dish parameters before any were flagged. information: see `Refiner.information`.
     """
 
     gains: Layer | None
@@ -49,6 +52,12 @@ class Outcome:
     freedom: float
     samples: float
     outliers: float
+    elongation: float
+    shared: np.ndarray
+    information: np.ndarray
+
+    def without_information(self) -> "Outcome":
+        return replace(self, information=np.zeros((0, 1)))
 
 
 class IntervalSolver:
@@ -65,10 +74,16 @@ class IntervalSolver:
         self.noise: Noise | None = None
         self.samples = 0.0
 
-    def solve(self, start: np.ndarray | None = None) -> Outcome:
-        """Solve from the shared parameters `start`, or from zero."""
-        free = self.converge(self._first_fit(np.zeros(len(self.ranges)) if start is None else start))
-        dish = self.pool.call(partial(self._dish_layer, free)) if len(self.ranges) else None
+    def free_fit(self, start: np.ndarray | None = None) -> Fit:
+        """The best fit, from the shared parameters `start` or from zero, with nothing flagged."""
+        return self.converge(self._first_fit(np.zeros(len(self.ranges)) if start is None else start))
+
+    def solve(self, start: np.ndarray | None = None, refiner: Refiner | None = None) -> Outcome:
+        """Solve, and flag. A `refiner` also learns what the interval says about its parameters."""
+        free, information, added = self.free_fit(start), np.zeros((0, 1)), np.zeros(len(self.ranges))
+        if refiner and self.samples:
+            information, added = refiner.information(self.sweeper, free, self.noise)
+        dish = self.pool.call(partial(self._dish_layer, free, added)) if len(self.ranges) else None
         final = free
         if dish is not None and (dish.flag & dish.attempted).any():
             # Flagged offsets fall back to nominal pointing, so the gains must be those that go with it.
@@ -76,7 +91,7 @@ class IntervalSolver:
             shared = np.where(self.pinned, 0, free.state.shared)
             final = self.converge(replace(free, state=free.state._replace(shared=shared)))
             dish = replace(dish, value=self._per_antenna(np.where(self.pinned, 0, final.state.shared)))
-        return self.pool.call(partial(self._outcome, final, dish))
+        return self.pool.call(partial(self._outcome, free, final, dish, information))
 
     def _first_fit(self, about: np.ndarray) -> Fit:
         sums, histogram = self.sweeper.sweep(about, None, None)
@@ -93,13 +108,13 @@ class IntervalSolver:
         reach = _LONGEST_STEP * self.ranges
         shared = found.state.shared.clip(sums.about - reach, sums.about + reach)
         found = replace(found, state=found.state._replace(shared=shared))
-        self._errors = found.shared_errors if len(shared) else shared
+        _ = found.shared_errors  # computed here, on a worker
         return found
 
     def _bent(self, found: Fit) -> np.ndarray:
         """Which shared parameters have moved too far for the linear model."""
         shift = found.state.shared - found.equations.sums.about
-        errors = np.where(self.pinned, self._errors[~self.pinned].min(initial=self.ranges.min()), self._errors)
+        errors = np.where(self.pinned, self.ranges, found.shared_errors)
         return _CURVATURE * shift**2 / self.ranges > _SETTLED * np.minimum(errors, 0.05 * self.ranges)
 
     def converge(self, found: Fit) -> Fit:
@@ -120,7 +135,7 @@ class IntervalSolver:
     def _stayed(self, found: Fit, start: State) -> bool:
         gained = (found.equations.cost(start) - found.equations.cost(found.state)) / (found.variance / 2)
         parameters = start.gains[0].size * self.layout.free + len(start.shared)
-        moved = np.abs(found.state.shared - start.shared) > 3 * _SETTLED * self._errors
+        moved = np.abs(found.state.shared - start.shared) > 3 * _SETTLED * found.shared_errors
         gained = gained.mean() if len(start.shared) else gained
         return bool(np.all(gained < (2 * _SETTLED) ** 2 * parameters) and not moved[~self.pinned].any())
 
@@ -129,26 +144,25 @@ class IntervalSolver:
         index = self.layout.shared_index
         return shared[index[:1] if (index[0] == index[1]).all() else index].swapaxes(0, 1)[None]
 
-    def _dish_layer(self, found: Fit) -> Layer:
+    def _dish_layer(self, found: Fit, added_variance: np.ndarray) -> Layer:
         layout, sums, shared = self.layout, found.equations.sums, found.state.shared
         index = layout.block_index(len(sums.kept))
         present = layout.by_antenna(sums.kept.sum(axis=1)) > 0
         votes = np.bincount(index[present].ravel(), minlength=len(shared))
-        errors = np.where(votes > 0, found.shared_errors, np.inf)
+        errors = np.where(votes > 0, np.sqrt(found.shared_errors**2 + added_variance), np.inf)
         limits = 0.1 * self.ranges
         if self.rules.max_error is not None:
             limits[layout.shared_index[..., :2]] = self.rules.max_error
         bad = ~(errors <= limits) | (np.abs(shared) > _FURTHEST * self.ranges)
         bad |= _CURVATURE * (shared - sums.about) ** 2 / self.ranges > errors  # it never settled
         if layout.free:  # a dish whose gains are noise sees no sky, whatever its offset seems to be
-            weak = gains.assess(layout, sums, found.state.gains, found.gain_errors(marginal=False), self.rules.min_snr)[
-                1
-            ]
+            own_errors = found.gain_errors(marginal=False)
+            _, weak = gains.assess(layout, sums, found.state.gains, own_errors, self.rules.min_snr)
             bad |= np.bincount(index[present & ~weak].ravel(), minlength=len(shared)) < votes / 4
         flag = self._per_antenna(bad).max(axis=-1)
         return Layer(self.interval.slot, self._per_antenna(shared), self._per_antenna(errors), flag)
 
-    def _outcome(self, found: Fit, dish: Layer | None) -> Outcome:
+    def _outcome(self, free: Fit, found: Fit, dish: Layer | None, information: np.ndarray) -> Outcome:
         layout, equations, layer = self.layout, found.equations, None
         if layout.free:
             error, flag = gains.assess(
@@ -167,7 +181,8 @@ class IntervalSolver:
         elif layer is not None:
             layer = replace(layer, chi2=self._chi2(misfits, equations.sums, len(layer.slots)))
         left = max(freedom(layout, equations.sums), 0)
-        return Outcome(layer, dish, before, after, left, self.samples, self.samples - equations.sums.kept.sum())
+        counts = left, self.samples, self.samples - equations.sums.kept.sum()
+        return Outcome(layer, dish, before, after, *counts, free.elongation(), free.state.shared, information)
 
     def _chi2(self, misfits: list[np.ndarray], sums: Sums, slots: int) -> np.ndarray:
         """See `Layer.chi2`."""

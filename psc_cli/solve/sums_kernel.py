@@ -35,6 +35,7 @@ def accumulate(
     gram: np.ndarray,
     count: np.ndarray,
     histogram: np.ndarray,
+    effective: np.ndarray,
 ) -> None:
     """Add sum w conj(b_i) b_j over each cell to the upper triangle of `gram`, where b is the basis and then the data.
 
@@ -43,7 +44,7 @@ def accumulate(
 
     data, weight: (row, correlation, channel). basis: (row, correlation or 1, n, channel).
     coefficients: (group, slot, correlation, n). gram: (group, slot, correlation, n + 1, n + 1).
-    count: (group, slot, correlation). histogram: (antenna, BINS).
+    count: (group, slot, correlation). histogram: (antenna, BINS). effective: empty, or shaped like `data` to receive w.
     """
     size, channels = basis.shape[2], data.shape[2]
     real, imaginary = np.empty((size + 1, channels)), np.empty((size + 1, channels))
@@ -83,6 +84,9 @@ def accumulate(
                             sum_real += w[c] * (real[i, c] * real[j, c] + imaginary[i, c] * imaginary[j, c])
                             sum_imaginary += w[c] * (real[i, c] * imaginary[j, c] - imaginary[i, c] * real[j, c])
                         gram[group, slot, k, i, j] += complex(sum_real, sum_imaginary)
+            if len(effective):
+                for c in range(channels):
+                    effective[row, k, c] = w[c] if weight[row, k, c] > 0 else 0
             for c in range(channels):
                 if weight[row, k, c] > 0:
                     place = (bits[c] >> _BIN_SHIFT) & (BINS - 1)

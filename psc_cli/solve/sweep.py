@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -50,13 +50,24 @@ class Loaded(NamedTuple):
         return times, self.windows[:, None], self.targets, pairs
 
 
+class Visitor(Protocol):
+    """Gathers something more from the samples of a sweep."""
+
+    def visit(self, loaded: Loaded, basis: np.ndarray, weight: np.ndarray) -> Any:
+        """Called on a worker, with the final weights (row, correlation, channel)."""
+
+    def merge(self, found: Any) -> None:
+        """Called with each result of `visit`, in order."""
+
+
 class _Store:
     """Keeps what it is given for as long as there is room; the rest is computed again when it is next needed."""
 
     def __init__(self, room: float) -> None:
-        self._room, self._kept, self._lock = room, {}, threading.Lock()  # type: ignore[var-annotated]
+        self._room, self._lock = room, threading.Lock()
+        self._kept: dict[tuple, tuple[bytes, Any] | None] = {}
 
-    def get(self, key: tuple, version: bytes, size: int, compute: Callable) -> tuple | np.ndarray:
+    def get(self, key: tuple, version: bytes, size: int, compute: Callable[[], Any]) -> Any:
         with self._lock:
             if key not in self._kept and size <= self._room:
                 self._kept[key], self._room = None, self._room - size
@@ -70,19 +81,23 @@ class _Store:
 
 
 class Sweeper:
-    """Makes the sums of one interval, as often as the fit asks."""
+    """Makes the sums of one interval, as often as the fit asks.
 
-    def __init__(self, inputs: Inputs, layout: Layout, interval: Interval, pool: Pool) -> None:
+    A sweeper that is used once may be given smaller pieces, of `samples` rows times channels, and then keeps nothing.
+    """
+
+    def __init__(self, inputs: Inputs, layout: Layout, interval: Interval, pool: Pool, samples: int = 0) -> None:
         self.inputs, self.layout, self.interval, self.pool = inputs, layout, interval, pool
-        self.pieces = list(enumerate(interval.pieces(pool.samples)))
-        self.bands = sorted(interval.window.channels)
-        self.terms = layout.shared_index.shape[2]
+        self.bands, self.terms = sorted(interval.window.channels), layout.shared_index.shape[2]
+        self.pieces = list(enumerate(interval.pieces(samples or pool.samples * 5 // max(5, 1 + 2 * self.terms))))
         self.grid = len(interval.gain_times), len(interval.gain_windows), 2 * layout.rank, len(layout.pairs)
         self._pair = np.full((layout.antennas, layout.antennas), -1)
         self._pair[tuple(layout.pairs.T)] = np.arange(len(layout.pairs))
-        self._store = _Store(pool.spare * 0.6 / pool.threads)
+        self._store = _Store(0 if samples else pool.spare * 0.6 / pool.threads)
 
-    def sweep(self, about: np.ndarray, state: State | None, noise: Noise | None) -> tuple[Sums, np.ndarray]:
+    def sweep(
+        self, about: np.ndarray, state: State | None, noise: Noise | None, visitor: Visitor | None = None
+    ) -> tuple[Sums, np.ndarray]:
         """The sums with the basis evaluated at `about`, and the histogram (band, antenna, bin) of the residuals.
 
         Residuals are taken from `state`, or from zero. `noise`, if given, turns them into robust weights.
@@ -95,19 +110,20 @@ class Sweeper:
         def reduce(numbered: tuple[int, Piece]) -> tuple:
             loaded = self.load(*numbered)
             places, band = loaded.places(), self.bands.index(loaded.chunk.band.id)
-            current = model[places]
+            current, basis = model[places], self.basis(numbered[0], loaded, about)
             own = np.zeros((*current.shape[:3], size + 1, size + 1), complex), np.zeros(current.shape[:3])
             tally = np.zeros(histogram.shape[1:], np.int64)
+            final = np.zeros(loaded.samples.data.shape if visitor else (0, 0, 0))
             weights = self.row_weights(loaded.chunk, noise)
-            accumulate(
-                loaded.cells, *loaded.samples, self.basis(numbered[0], loaded, about), current, *weights, *own, tally
-            )
-            return places, band, *own, tally
+            accumulate(loaded.cells, *loaded.samples, basis, current, *weights, *own, tally, final)
+            return places, band, *own, tally, visitor.visit(loaded, basis, final) if visitor else None
 
-        for places, band, own_gram, own_count, tally in self.pool.map(reduce, self.pieces):
+        for places, band, own_gram, own_count, tally, found in self.pool.map(reduce, self.pieces):
             gram[places] += own_gram
             count[places] += own_count
             histogram[band] += tally
+            if visitor:
+                visitor.merge(found)
         for i in range(size):
             gram[..., i + 1 :, i] = gram[..., i, i + 1 :].conj()
         blocks = -1, layout.rank**2, len(layout.pairs)
@@ -127,7 +143,7 @@ class Sweeper:
         size = int(piece.runs["count"].sum()) * (
             (piece.channels.stop - piece.channels.start) * (1 + 12 * self.grid[2]) + 64
         )
-        return self._store.get(("data", number), b"", size, lambda: self._load(piece))  # type: ignore[return-value]
+        return self._store.get(("data", number), b"", size, lambda: self._load(piece))
 
     def _load(self, piece: Piece) -> Loaded:
         inputs, full = self.inputs, self.layout.rank == 2
@@ -161,7 +177,7 @@ class Sweeper:
     def basis(self, number: int, loaded: Loaded, about: np.ndarray) -> np.ndarray:
         """The model and its derivatives, as `accumulate` wants them."""
         size = loaded.samples.data.nbytes * (1 + 2 * self.terms)
-        return self._store.get(("basis", number), about.tobytes(), size, lambda: self._basis(loaded, about))  # type: ignore[return-value]
+        return self._store.get(("basis", number), about.tobytes(), size, lambda: self._basis(loaded, about))
 
     def _basis(self, loaded: Loaded, about: np.ndarray) -> np.ndarray:
         model, chunk = self.inputs.model, loaded.chunk

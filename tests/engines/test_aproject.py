@@ -8,7 +8,8 @@ from psc_cli.engines.aproject.engine import plan_grid
 from psc_cli.engines.aproject.gridder import Gridder
 from psc_cli.engines.aproject.grids import Transform
 from psc_cli.engines.aproject.layout import Box
-from psc_cli.engines.forward import ForwardModel, Instrument
+from psc_cli.engines.forward import ForwardModel
+from psc_cli.engines.instrument import Instrument
 from psc_cli.errors import PscError
 from psc_cli.execution import open_pool
 from psc_cli.ms.dataset import open_set

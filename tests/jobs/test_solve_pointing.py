@@ -144,3 +144,23 @@ def test_fields_are_solved_apart(ms, rng):
     solve_pointing(ms, sky.model(), PointingSolve("all"))
     assert [row["field"] for row in builders.exported(ms)] == ["0"] * 9 + ["1"] * 9
     assert_recovered(ms, np.repeat([[20, 0], [-20, 5]], 9, axis=0), 2)
+
+
+@pytest.mark.parametrize("modelled", ["none", "60,0"])
+def test_the_squint_vector_and_mechanical_offset_are_summarised(ms, rng, modelled):
+    sky = builders.random_sky(ms, rng)
+    builders.observe(ms, rng, sky.seen_by(ms, offsets=[20, -10], squint=(75, 15)), 1e-4)
+    squints = solve_pointing(ms, sky.model(squint=modelled), PointingSolve(per_pol=True)).squints
+    np.testing.assert_allclose([row.squint for row in squints], [[100, 20]] * 9, atol=3)
+    np.testing.assert_allclose([row.mechanical for row in squints], [[20, -10]] * 9, atol=1)
+
+
+def test_each_field_may_have_a_model_of_its_own(ms, rng):
+    with table(f"{ms}/FIELD", readonly=False, ack=False) as fields:
+        fields.copyrows(fields)
+    late = column(ms, "TIME") > column(ms, "TIME").mean()
+    first, second = (builders.sky_at(ms, *rng.uniform(-15, 15, (2, 9)), np.ones(9), name) for name in "ab")
+    expected = np.where(late[:, None, None], second.seen_by(ms), first.seen_by(ms))
+    put(ms, "FIELD_ID", late.astype(np.int32))
+    predict(ms, first.model(sky=(), field_skies={"0": first.path, "1": second.path}))
+    assert rms(column(ms, "MODEL_DATA") - expected) < 1e-4

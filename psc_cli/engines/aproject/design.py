@@ -47,7 +47,8 @@ class Demand:
     """What the grid is for.
 
     power: (y, x), the sum of squared fluxes in equal bins across the box.
-    allowed: the mean squared error to stay under. patterns: the widest and narrowest beams. memory: bytes for the grids.
+    allowed: the mean squared error to stay under. patterns: the widest and narrowest beams.
+    memory: bytes for the grids.
     """
 
     box: Box

@@ -62,8 +62,8 @@ class Gridder:
         where = geometry.dish_frame(self._lm[0], self._lm[1], view.angles.astype(np.float32)[..., None])
         weights = self.weights(view.frequencies).astype(np.float32)
         state, work = aligned((STATE_ROWS, side**2)), aligned((2, 2, side, side))
-        scratch = np.empty(64 if adjoint else values.shape[2], np.complex64)
-        per_channel = view.beam.count * side**2 * (1 + 2 * view.derivatives)
+        scratch = np.empty(64 if adjoint else view.terms, np.complex64)
+        per_channel = view.beam.count * side**2 * (1 + view.terms // 2)
         for channels, run in view.runs(int(np.clip(_BEAM_VALUES // per_channel, 8, LONGEST_RUN))):
             terms = np.flatnonzero(weights[channels].any(axis=0))
             own_weights = np.ascontiguousarray(weights[channels, terms])
@@ -91,7 +91,7 @@ class Gridder:
                     beams = view.beam.sample(
                         where[0][time], where[1][time], poses[time].channels(channels), view.derivatives
                     )
-                    wanted = products(view.correlations, poses[time].elements, self.stokes)
+                    wanted = products(view.correlations, poses[time].elements, self.stokes, view.feed_angles[time])
                     kernel = track_kernel.grid if adjoint else track_kernel.degrid
                     kernel(
                         tracks,

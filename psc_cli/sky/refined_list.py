@@ -1,0 +1,50 @@
+"""A sky model with its refinements built in, as a source list."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from psc_cli import geometry
+from psc_cli.sky.model import Part, Sources
+from psc_cli.sky.refinement import Refinement
+
+_TERMS = 8  # of the polynomial that stands for a spectrum that is not logarithmic
+
+
+def refined_list(parts: tuple[Part, ...], refinement: Refinement, low: float, high: float) -> Sources:
+    """Every component, pixels as points. Spectra that are not logarithmic are refitted from `low` to `high` Hz."""
+    lists = [_refined(part, number, refinement, low, high) for number, part in enumerate(parts)]
+    width = max(own.spectrum.shape[1] for own in lists)
+    lists = [replace(own, spectrum=np.pad(own.spectrum, [(0, 0), (0, width - own.spectrum.shape[1])])) for own in lists]
+    return Sources(*(np.concatenate([getattr(own, field.name) for own in lists]) for field in fields(Sources)))
+
+
+def _refined(part: Part, number: int, refinement: Refinement, low: float, high: float) -> Sources:
+    members, *changes = refinement.members(number)
+    scale, index, reference = np.ones(len(part)), np.zeros(len(part)), refinement.reference_hz
+    scale[members], index[members] = changes
+    frequencies = np.linspace(low, high, 4 * _TERMS)
+    factor = scale * (frequencies[:, None] / reference) ** index
+    terms = _TERMS if high > 1.05 * low else 3
+    fitted = np.polynomial.polynomial.polyfit(frequencies / reference - 1, part.flux(frequencies) * factor, terms - 1)
+    stokes = np.stack([part.flux(np.array([reference]), k)[0] * scale for k in range(4)], axis=1)
+    stokes[:, 0] = fitted[0]
+    count = len(part)
+    spectra = np.full(count, reference), fitted[1:].T, np.zeros(count, bool)
+    plain = Sources(part.labels(), *geometry.angles(part.vectors()), stokes, *spectra, part.ellipses())
+    if not isinstance(part, Sources):
+        return plain
+    width = max(part.spectrum.shape[1], terms - 1)
+    exact, plain_spectrum = (
+        np.pad(own, [(0, 0), (0, width - own.shape[1])]) for own in (part.spectrum, plain.spectrum)
+    )
+    exact[:, 0] += index
+    keep = part.logarithmic | ((scale == 1) & (index == 0))
+    return replace(
+        part,
+        stokes=np.where(keep[:, None], part.stokes * (scale * (part.reference / reference) ** index)[:, None], stokes),
+        reference=np.where(keep, part.reference, reference),
+        spectrum=np.where(keep[:, None], exact, plain_spectrum)[
+            :, : part.spectrum.shape[1] + 1 if keep.all() else None
+        ],
+    )

@@ -1,0 +1,140 @@
+"""Signs that a solution should not be trusted. Each check gives a warning with its remedy, or None."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from psc_cli import geometry, log
+from psc_cli.engines.forward import ForwardModel
+from psc_cli.engines.signal import group_sources
+from psc_cli.errors import PscError
+from psc_cli.execution import Pool
+from psc_cli.solutions.types import Layer, Solutions
+from psc_cli.solve.plan import Plan
+from psc_cli.solve.residuals import residual_over_noise
+from psc_cli.solve.solver import Outcome
+from psc_cli.units import ARCSEC
+
+_LOUD = 1.5  # residuals over noise
+_APPARENT_NAME = re.compile(r"(-sources\.txt|-model\.fits(\.gz)?)$|apparent", re.IGNORECASE)
+_INTRINSIC_NAME = re.compile(r"-pb\.(txt|fits)|pbcor|intrinsic", re.IGNORECASE)
+
+
+def check_overlap(forward: ForwardModel) -> list[str]:
+    """Warn of fields that have no component in their main lobe."""
+    band, empty = min(forward.ms.bands, key=lambda band: band.frequencies.min()), []
+    width = min(forward.beams[band.id].fwhm(band.frequencies.min()), np.radians(30))
+    for field in forward.fields.values():
+        parts = forward.sky.for_field(field.id, field.phase_axes)
+        cosines = [
+            part.take(slice(0, None, 1 + len(part) // 20011)).vectors() @ field.pointing_axes[2] for part in parts
+        ]
+        if (nearest := np.arccos(min(1, np.concatenate(cosines).max()))) > width:
+            empty.append((field, np.degrees(nearest)))
+    if not empty:
+        return []
+    (field, distance), others = empty[0], f" (nor {len(empty) - 1} more)" * (len(empty) > 1)
+    return _warned(
+        f"the sky model does not overlap field {field.name}{others}: its nearest component is {distance:.2f} degrees "
+        "from the pointing centre; check --sky, --field and --pointing-centre"
+    )
+
+
+def check_solution(plan: Plan, solutions: Solutions, outcomes: Sequence[Outcome], pool: Pool) -> list[str]:
+    """Run every check on a pointing solution, and log what they find."""
+    forward, dish = plan.inputs.model, solutions.dish
+    assert isinstance(forward, ForwardModel) and dish is not None
+    excess = residual_over_noise(plan, outcomes, solutions.refinement, pool)
+    loud = (
+        f"the residuals are {excess:.1f} times the noise, so errors in the models may bias the offsets by more than "
+        "their uncertainties: try --refine flux,beam, a deeper sky model, another --beam, or a shorter --gain-solint"
+    )
+    return _warned(
+        loud if excess > _LOUD else None,
+        _other_reading(plan, forward, excess > _LOUD, pool),
+        _dominant_source(forward, dish, outcomes),
+        _fixed_on_sky(forward, dish),
+    )
+
+
+def _warned(*messages: str | None) -> list[str]:
+    for message in filter(None, messages):
+        log.warning(message)
+    return list(filter(None, messages))
+
+
+def _other_reading(plan: Plan, forward: ForwardModel, loud: bool, pool: Pool) -> str | None:
+    model, apparent = forward.model, forward.model.sky_flux == "apparent"
+    other, pattern = ("intrinsic", _INTRINSIC_NAME) if apparent else ("apparent", _APPARENT_NAME)
+    named = [name for name in (*model.sky, *model.field_skies.values()) if pattern.search(Path(name).name)]
+    if not (loud or named) or not forward.sky.parts:
+        return None
+    interval = plan.intervals[len(plan.intervals) // 2].thinned(4)
+    try:
+        changed = ForwardModel(
+            forward.ms, replace(model, sky_flux="intrinsic" if apparent else "apparent"), pool, forward.sky
+        )
+        ours, theirs = (
+            plan.with_model(own).solver(interval, pool).free_fit().variance for own in (forward.refined(None), changed)
+        )
+    except PscError:  # its grid does not fit
+        ours = theirs = 1.0
+    if ours > _LOUD * theirs:
+        return f"the data fit {other} fluxes {ours / theirs:.1f} times better in chi-square: give --sky-flux {other}"
+    if named and theirs < _LOUD * ours:
+        return f"the name {Path(named[0]).name} suggests {other} fluxes: if they are, give --sky-flux {other}"
+    return None
+
+
+def _dominant_source(forward: ForwardModel, dish: Layer, outcomes: Sequence[Outcome]) -> str | None:
+    elongation = np.median([outcome.elongation for outcome in outcomes if outcome.samples])
+    if elongation < 4 and (dish.flag & dish.attempted).sum() < 0.25 * dish.attempted.sum():
+        return None
+    groups = group_sources(forward, 30)
+    powers = np.array([forward.sky.central_flux, *(group.apparent for group in groups)]) ** 2
+    if powers.max() <= 0.8 * powers.sum():
+        return None
+    top = powers.argmax() - 1
+    name = (
+        forward.sky.parts[groups[top].part].take(groups[top].members[:1]).labels()[0]
+        if top >= 0
+        else "the central point"
+    )
+    return (
+        f"one source ({name}, {powers.max() / powers.sum():.1%} of the apparent power) dominates, and leaves at least "
+        "one axis poorly constrained: use a longer --solint or --tie-antennas, a model with the fainter sources, or "
+        "another field"
+    )
+
+
+def _fixed_on_sky(forward: ForwardModel, dish: Layer) -> str | None:
+    """Fit each field's mean offsets with one vector fixed in the dish and another fixed on the sky."""
+    for field in forward.fields.values():
+        own = dish.take((dish.slots["field"] == field.id) & ~dish.flag.all(axis=(1, 2)))
+        if len(own.slots) < 3:
+            continue
+        # Offsets of single dishes are fixed in their frames too, so each is given a constant of its own.
+        weight = np.where(own.flag, 0, 1 / np.maximum(own.error[..., :2], 1e-12).mean(axis=-1) ** 2)[..., None]
+        angles = forward.ms.metadata.antennas.dish_angles(own.times, field.pointing_axes)[:, forward.ms.active[0]]
+        turned = np.array([geometry.dish_frame(l, m, angles) for l, m in np.eye(2)]).transpose(2, 1, 0)
+        series = np.concatenate([turned[:, None, None] + 0 * weight[..., None], own.value[..., :2, None]], axis=-1)
+        weight = weight[..., None]
+        series = series - (series * weight).sum(axis=0) / np.maximum(weight.sum(axis=0), 1e-300)
+        means = ((series * weight).sum(axis=(1, 2)) / weight.sum(axis=(1, 2))).reshape(-1, 3)
+        design, spread = means[:, :2], np.sqrt((means[:, :2] ** 2).sum() / 2)
+        if spread < 0.1 * np.sqrt(len(angles)):  # the dishes hardly turned
+            continue
+        vector = np.linalg.lstsq(design, means[:, 2], rcond=None)[0]
+        left = ((means[:, 2] - design @ vector) ** 2).sum()
+        noise = np.sqrt(max(left / (len(means) - 4), np.mean(1 / weight.sum(axis=(1, 2)))))
+        size = np.hypot(*vector)
+        if size > max(5 * noise / spread, ARCSEC) and left < 0.3 * (means[:, 2] ** 2).sum():
+            return (
+                f"the array's mean offset in field {field.name} has {size / ARCSEC:.1f} arcsec that stays fixed on the "
+                "sky, not in the dishes' frame, which marks an error in the sky model or the pointing centre: try "
+                "--refine flux, and check --pointing-centre"
+            )
+    return None
