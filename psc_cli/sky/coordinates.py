@@ -2,8 +2,13 @@
 
 import math
 import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
 
 _SEXAGESIMAL = re.compile(r"([-+]?)\s*(\d+)\s*([:.hd ])\s*(\d+)\s*[:.m' ]\s*(\d+\.?\d*|\.\d+)\s*[s\"]?")
+_COLUMNS = {mark: re.compile(rf"(?:[-+]?\d+[{mark}]\d+[{mark}]\d+\.?\d*\n)*+") for mark in ":. "}
 
 
 def right_ascension(text: str) -> float:
@@ -19,8 +24,36 @@ def declination(text: str) -> float:
     return value
 
 
+def right_ascensions(cells: Sequence[str]) -> np.ndarray:
+    """`right_ascension` of many, with NaN for those that are no angle."""
+    return _angles(cells, hours=":h ")
+
+
+def declinations(cells: Sequence[str]) -> np.ndarray:
+    """`declination` of many, with NaN for those that are no angle. Some may be beyond a pole."""
+    return _angles(cells, hours="h")
+
+
+def _angles(cells: Sequence[str], hours: str) -> np.ndarray:
+    """A column that is written in one of the usual ways is converted all at once."""
+    with suppress(ValueError):
+        return np.radians(np.array(cells, float))
+    column = "\n".join(cells) + "\n"
+    for mark, pattern in _COLUMNS.items():
+        if pattern.fullmatch(column):
+            words = " ".join([cell.replace(mark, " ", 2) for cell in cells]).split()
+            whole, minutes, seconds = np.array(words, float).reshape(-1, 3).T
+            degrees = np.copysign(np.abs(whole) + minutes / 60 + seconds / 3600, whole) * (15 if mark in hours else 1)
+            return np.where((minutes > 60) | (seconds > 60), np.nan, np.radians(degrees))
+    values = np.full(len(cells), np.nan)
+    for row, cell in enumerate(cells):
+        with suppress(ValueError):
+            values[row] = _angle(cell, hours)
+    return values
+
+
 def _angle(text: str, hours: str) -> float:
-    word = text.strip().lower()
+    word = text.strip().lower().replace("\N{MINUS SIGN}", "-").replace("\N{DEGREE SIGN}", "d")
     if match := _SEXAGESIMAL.fullmatch(word):
         sign, whole, mark, minutes, seconds = match.groups()
         if int(minutes) > 60 or float(seconds) > 60:
@@ -28,7 +61,7 @@ def _angle(text: str, hours: str) -> float:
         degrees = (int(whole) + int(minutes) / 60 + float(seconds) / 3600) * (15 if mark in hours else 1)
         return math.radians(-degrees if sign == "-" else degrees)
     try:
-        value = float(word[:-3]) if word.endswith("rad") else math.radians(float(word.removesuffix("deg")))
+        value = float(word[:-3]) if word.endswith("rad") else math.radians(float(re.sub("d(eg)?$", "", word)))
     except ValueError:
         value = math.nan
     if not math.isfinite(value):

@@ -12,12 +12,14 @@ import numpy as np
 
 from psc_cli import geometry, log
 from psc_cli.errors import PscError, UsageError
-from psc_cli.files import checksum
+from psc_cli.files import checksum, read_text
 from psc_cli.sky.bbs import read_bbs
 from psc_cli.sky.fits_image import is_fits
 from psc_cli.sky.model import Part, Sources
 from psc_cli.sky.planes import read_images
+from psc_cli.sky.rows import collect
 from psc_cli.sky.series import Files, matches, models
+from psc_cli.sky.tigger_ascii import is_tigger_ascii, read_tigger_ascii
 from psc_cli.units import quantity
 
 
@@ -71,8 +73,13 @@ def describe(name: str) -> dict[str, str]:
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), name)
     sums = [checksum(file) for files in models(paths) for path in files for file in _contents(path)]
     total = sums[0] if len(sums) == 1 else hashlib.sha256("".join(sums).encode()).hexdigest()
+    return {"name": absolute_name(name), "sha256": total}
+
+
+def absolute_name(name: str) -> str:
+    """A name for the same model that holds from any folder."""
     absolute = Path(name).absolute()
-    return {"name": str(absolute if matches(absolute) else Path(glob.escape(os.getcwd()), name)), "sha256": total}
+    return name if _is_point(name) else str(absolute if matches(absolute) else Path(glob.escape(os.getcwd()), name))
 
 
 def _read(files: Files) -> tuple[Part, ...]:
@@ -80,6 +87,8 @@ def _read(files: Files) -> tuple[Part, ...]:
         log.info("sky model: %d files, from %s to %s", len(files), files[0], files[-1].name)
     if files[0].is_dir() or is_fits(files[0]):
         return read_images(files)
+    if is_tigger_ascii(text := read_text(files[0])):
+        return (collect(files[0], read_tigger_ascii(files[0], text), False),)
     return tuple(map(read_bbs, files))
 
 

@@ -1,11 +1,13 @@
 """The types of a sky model. Angles are radians, directions J2000, fluxes Jy and frequencies Hz."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Protocol, Self
 
 import numpy as np
 
 from psc_cli import geometry
+from psc_cli.units import LIGHT_SPEED
 
 
 class Part(Protocol):
@@ -59,7 +61,8 @@ class Sources:
     """A list of points and Gaussians.
 
     With x = frequency / reference, Stokes I is `I x^(c0 + c1 log10(x) + ...)` where `logarithmic`, and otherwise
-    `I + c0 (x - 1) + c1 (x - 1)^2 + ...`. Q, U and V keep their ratio to I.
+    `I + c0 (x - 1) + c1 (x - 1)^2 + ...`. Q, U and V keep their ratio to I, and the angle of linear polarisation
+    turns by `rotation` times the change in squared wavelength.
     """
 
     names: np.ndarray  # (n,) str
@@ -70,6 +73,20 @@ class Sources:
     spectrum: np.ndarray  # (n, terms), padded with zeros
     logarithmic: np.ndarray  # (n,) bool
     shape: np.ndarray  # (n, 3), as `Part.ellipses`
+    rotation: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (n,) rad/m^2; zeros if left out
+
+    def __post_init__(self) -> None:
+        if not len(self.rotation):
+            object.__setattr__(self, "rotation", np.zeros(len(self)))
+
+    @classmethod
+    def joined(cls, lists: Sequence["Sources"]) -> Self:
+        """Several lists as one."""
+        terms = max(own.spectrum.shape[1] for own in lists)
+        lists = [
+            replace(own, spectrum=np.pad(own.spectrum, [(0, 0), (0, terms - own.spectrum.shape[1])])) for own in lists
+        ]
+        return cls(*(np.concatenate([getattr(own, column.name) for own in lists]) for column in fields(cls)))
 
     @classmethod
     def points(
@@ -104,15 +121,24 @@ class Sources:
         for coefficient in self.spectrum.T[::-1]:
             series = (series + coefficient) * argument
         intensity, wanted = self.stokes[:, 0], self.stokes[:, stokes]
-        share = np.divide(wanted, intensity, out=np.full(len(self), float(stokes == 0)), where=intensity != 0)
+        if stokes in (1, 2) and self.rotation.any():
+            turn = self.rotation * (LIGHT_SPEED / self.reference) ** 2 * (ratio**-2 - 1)
+            linear = (self.stokes[:, 1] + 1j * self.stokes[:, 2]) * np.exp(2j * turn)
+            wanted = linear.real if stokes == 1 else linear.imag
+        share = np.divide(wanted, intensity, out=np.full(wanted.shape, float(stokes == 0)), where=intensity != 0)
         return np.where(self.logarithmic, wanted * 10 ** (series * self.logarithmic), wanted + share * series)
 
     def shines(self, stokes: int) -> np.ndarray:
         from_spectrum = (stokes == 0) & ~self.logarithmic & self.spectrum.any(axis=1)
-        return (self.stokes[:, stokes] != 0) | from_spectrum
+        turned_in = (stokes in (1, 2)) & (self.rotation != 0) & self.stokes[:, 1:3].any(axis=1)
+        return (self.stokes[:, stokes] != 0) | from_spectrum | turned_in
 
     def ellipses(self) -> np.ndarray:
         return self.shape
 
     def take(self, index: np.ndarray | slice) -> Self:
-        return type(self)(*(getattr(self, field.name)[index] for field in fields(self)))
+        return type(self)(*(getattr(self, column.name)[index] for column in fields(self)))
+
+
+class Catalogue(Sources):
+    """Sources that may cover much more sky than a field does, so that each field takes only those near it."""

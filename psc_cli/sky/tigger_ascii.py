@@ -1,0 +1,77 @@
+"""Tigger's ASCII tables, as Tigger/Models/Formats/ASCII.py defines them."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from psc_cli.errors import PscError
+from psc_cli.sky.lines import HEAD, line_blocks, line_number, separator, tabulated
+from psc_cli.sky.rows import Block, Rows, from_natural_logarithms
+from psc_cli.units import ARCSEC
+
+_FORMAT = re.compile(r'^[ \t"]*#[ \t]*format[ \t]*:(.*)', re.IGNORECASE | re.MULTILINE)
+_DEFAULT = "name ra_h ra_m ra_s dec_d dec_m dec_s i q u v spi rm emaj_s emin_s pa_d freq0 tags..."
+_DEFAULT_ROW = re.compile(r"\s*\S+(\s+[-+]?\d+\s+\d+\s+[\d.]+){2}\s+[-+.\d]")
+_RADIANS = {"rad": 1.0, "d": 3600 * ARCSEC, "h": 54000 * ARCSEC, "m": 60 * ARCSEC, "s": ARCSEC}
+
+
+def is_tigger_ascii(text: str) -> bool:
+    """Whether it has a format line, or starts with a row in Tigger's default order."""
+    first = next((lines[0] for _, lines in line_blocks(text[:HEAD])), "")
+    return bool(_FORMAT.search(text, 0, HEAD) or _DEFAULT_ROW.match(first))
+
+
+def read_tigger_ascii(path: Path, text: str) -> Iterator[Block]:
+    header = _FORMAT.search(text, 0, HEAD)
+    spec = (header[1] if header else _DEFAULT).lower().strip(' \t,;"')
+    mark = (separator(spec) or "").strip() or None
+    names = [name.strip() for name in spec.split(mark)]
+    for wanted in ("i",), ("ra_h", "ra_d", "ra_rad"), ("dec_d", "dec_rad"):
+        if not set(wanted) & set(names):
+            line = line_number(text, header.start() if header else 0)
+            raise PscError(f"{path}, line {line}: the format names no column {' or '.join(wanted)}; add it")
+    keep = len(names) if names[-1].endswith("...") else None
+    first_reference = 0.0
+    for places, lines in line_blocks(text):
+        rows = tabulated(places, [line.partition("#")[0].split(mark)[:keep] for line in lines], names)
+        reference, given = rows.number("freq0", 0), rows.given("freq0")
+        first_reference = first_reference or reference[given][:1].sum()  # Tigger's default for rows without one
+        yield _block(rows, np.where(given, reference, first_reference))
+
+
+def _block(rows: Rows, reference: np.ndarray) -> Block:
+    position = _coordinate(rows, "ra"), _coordinate(rows, "dec")
+    stokes = [rows.number("i"), *(rows.number(name, 0) for name in "quv")]
+    if "pol_frac" in rows:
+        cells = rows.text("pol_frac")
+        rows.columns["pol_frac"] = [cell.removesuffix("%") for cell in cells]
+        fraction = rows.number("pol_frac", 0) / [100 if cell.endswith("%") else 1 for cell in cells]
+        linear = stokes[0] * fraction * np.exp(2j * _angle(rows, "pol_pa"))
+        stokes[1:3] = linear.real, linear.imag
+    terms = max((k for k in range(2, 10) if f"spi{k}" in rows), default=1)
+    spectrum = np.stack([rows.number(f"spi{k}" if k > 1 else "spi", 0) for k in range(1, terms + 1)], axis=1)
+    rows.reject((_angle(rows, "sbetal") != 0) | (_angle(rows, "sbetam") != 0), "psc cannot predict shapelets")
+    shape = [_angle(rows, name) for name in ("emaj", "emin", "pa")]
+    spectrum, rotation = from_natural_logarithms(spectrum), rows.number("rm", 0)
+    return rows.sources(rows.text("name"), position, stokes, reference, spectrum, shape, rotation=rotation)
+
+
+def _angle(rows: Rows, name: str) -> np.ndarray:
+    unit = next((unit for unit in _RADIANS if f"{name}_{unit}" in rows), "rad")
+    return rows.number(f"{name}_{unit}", 0) * _RADIANS[unit]
+
+
+def _coordinate(rows: Rows, name: str) -> np.ndarray:
+    unit = next(unit for unit in _RADIANS if f"{name}_{unit}" in rows)
+    whole = rows.number(f"{name}_{unit}")
+    size, negative = np.abs(whole), np.signbit(whole)
+    for column, share in (f"{name}_m", 60), (f"{name}_s", 3600):
+        if column in rows:
+            part = rows.number(column)
+            rows.reject((part < 0) | (part > 60), f"{column} is {{}}, which is not from 0 to 60", part)
+            size += part / share
+    if f"{name}_sign" in rows:
+        negative = np.array([cell.startswith("-") for cell in rows.text(f"{name}_sign")])
+    return np.where(negative, -size, size) * _RADIANS[unit]
