@@ -13,10 +13,18 @@ class UsageError(PscError):
     exit_code = 2
 
 
+class NothingToSolve(PscError):
+    """No interval has enough data."""
+
+
 class QualityError(PscError):
     """The job ran, but its result failed a quality gate."""
 
     exit_code = 3
+
+
+class Stopped(BaseException):
+    """A signal asked the `psc` command to end. The process exits without running destructors."""
 
 
 class LockedError(PscError):

@@ -1,10 +1,14 @@
 """What every subcommand shares: logging, and the ways in which a result comes out."""
 
 import functools
+import io
 import json
 import logging
+import os
+import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -33,6 +37,29 @@ class _Log(logging.Handler):
             print(f"psc: {'warning: ' * serious}{record.getMessage()}", file=sys.stderr)
 
 
+@contextmanager
+def _libraries(quiet: bool) -> Iterator[None]:
+    """Keep what libraries print out of the result on standard output and, if `quiet`, show it only on failure."""
+    held = io.StringIO()
+    try:
+        with redirect_stderr(held if quiet else sys.stderr), redirect_stdout(sys.stderr):
+            yield
+    except Exception:
+        print(held.getvalue(), end="", file=sys.stderr)
+        raise
+
+
+def _print(text: str) -> None:
+    """Write to standard output. If its reader has gone, end as quietly as SIGPIPE would."""
+    try:
+        click.echo(text, nl=False)
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python tries again at exit
+        if isinstance(error, BrokenPipeError):
+            raise click.exceptions.Exit(128 + signal.SIGPIPE) from None
+        raise
+
+
 def command(name: str, show: Callable[[Any], str], example: str) -> Callable[[Callable], click.Command]:
     """Make a subcommand of a function that returns a dataclass, which `show` turns into text.
 
@@ -48,7 +75,8 @@ def command(name: str, show: Callable[[Any], str], example: str) -> Callable[[Ca
             if summary:
                 check_destination(summary)
             try:
-                outcome = function(**options)
+                with _libraries(quiet):
+                    outcome = function(**options)
             except PscError:
                 for warning in handler.warnings * quiet:  # they often explain the failure
                     print(f"psc: warning: {warning}", file=sys.stderr)
@@ -57,9 +85,9 @@ def command(name: str, show: Callable[[Any], str], example: str) -> Callable[[Ca
             document = {"command": name, "version": __version__} | asdict(result) | {"warnings": handler.warnings}
             text = json.dumps(document, indent=1, allow_nan=False)
             if output is not None:
-                click.echo(output, nl=False)
+                _print(output)
             elif as_json or not quiet:
-                click.echo(text if as_json else show(result))
+                _print((text if as_json else show(result)) + "\n")
             if summary:
                 write_text(summary, text + "\n")
 

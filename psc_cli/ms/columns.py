@@ -11,8 +11,10 @@ import numpy as np
 from casacore.tables import makearrcoldesc, maketabdesc
 
 from psc_cli.errors import PscError
+from psc_cli.execution import checkpoint
 from psc_cli.ms.dataset import INCOMPLETE, Chunk, MeasurementSet
-from psc_cli.ms.tables import CASACORE
+from psc_cli.ms.staging import StagedTable
+from psc_cli.ms.tables import CASACORE, storing
 from psc_cli.options import Selection
 
 _TILE_BYTES = 1 << 18
@@ -23,20 +25,21 @@ _NEW = "new"
 def put(ms: MeasurementSet, column: str, chunk: Chunk, values: np.ndarray) -> None:
     """Write whole cells (row, channel, correlation)."""
     values = np.ascontiguousarray(values)
-    with ms.cells(chunk.rows) as (table, span):
+    with storing(ms.path), ms.cells(chunk.rows) as (table, span):
         table.putcol(column, values, *span)
 
 
 def flush(ms: MeasurementSet) -> None:
-    with CASACORE:
+    with CASACORE, storing(ms.path):
         ms.table.flush(recursive=False)
 
 
 def mark(ms: MeasurementSet, column: str, state: str | None) -> None:
     """Record on disk why a column is incomplete or, with None, that it is whole."""
     with CASACORE:
-        flush(ms)
         if state is None:
+            if not isinstance(ms.table, StagedTable):  # where the values might reach the disk after the keyword
+                flush(ms)
             ms.table.removecolkeyword(column, INCOMPLETE)
         else:
             ms.table.putcolkeyword(column, INCOMPLETE, state)
@@ -49,19 +52,25 @@ def marked(ms: MeasurementSet, column: str) -> str | None:
         return ms.table.getcolkeywords(column).get(INCOMPLETE) if ms.has(column) else None
 
 
-def add_column(ms: MeasurementSet, column: str, dtype: type) -> None:
-    """Add a column shaped like DATA, with a tiled storage manager of its own, marked as incomplete."""
+def _check_room(ms: MeasurementSet, column: str, dtype: type) -> set[tuple[int, int]]:
+    """Refuse a new column that the disk cannot hold. Returns the shapes of its cells."""
     rows = np.bincount(ms.all_runs["band"], ms.all_runs["count"])
     bands = [(ms.metadata.bands[number], rows[number]) for number in np.flatnonzero(rows)]
     shapes = {(len(band.frequencies), len(band.correlations)) for band, _ in bands}
     size = 1 / 8 if dtype is bool else 8
     needed = size * sum(count * len(band.frequencies) * len(band.correlations) for band, count in bands)
     free = shutil.disk_usage(ms.path).free
-    if needed + 4 * _TILE_BYTES * len(shapes) > free:
+    if (needed := needed + 4 * _TILE_BYTES * len(shapes)) > free:
         raise PscError(
             f"{column} needs {needed / 1e6:.0f} MB, and the disk of {ms.path} has {free / 1e6:.0f} MB free: "
             "make room, or write to an existing column"
         )
+    return shapes
+
+
+def add_column(ms: MeasurementSet, column: str, dtype: type) -> None:
+    """Add a column shaped like DATA, with a tiled storage manager of its own, marked as incomplete."""
+    shapes = _check_room(ms, column, dtype)
     channels, correlations = max(shapes)
     description = makearrcoldesc(
         column,
@@ -76,12 +85,14 @@ def add_column(ms: MeasurementSet, column: str, dtype: type) -> None:
     tile = np.array([correlations, channels, max(1, _TILE_BYTES // (8 * correlations * channels))], np.int32)
     kind = "TiledColumnStMan" if len(shapes) == 1 else "TiledShapeStMan"
     ms.table.addcols(maketabdesc(description), {"TYPE": kind, "NAME": name, "SPEC": {"DEFAULTTILESHAPE": tile}})
-    flush(ms)
+    if not isinstance(ms.table, StagedTable):  # which keeps the column out of sight until the next flush
+        flush(ms)
 
 
 def fill(ms: MeasurementSet, column: str, source: str | None, dtype: type = np.complex64) -> None:
     """Give every row of a column the cells of `source`, or zeros."""
     for piece in ms.pieces(_FILL_SAMPLES, everything=True):
+        checkpoint()
         chunk = ms.chunk(piece)
         shape = *chunk.selected.shape, len(chunk.band.correlations)
         put(ms, column, chunk, ms.read(source, chunk) if source else np.zeros(shape, dtype))
@@ -121,6 +132,8 @@ def check_writable(ms: MeasurementSet, column: str, source: str | None = None) -
             f"{column} was left half written by a run with another selection ({marked(ms, column)}): "
             "repeat that run, or write the whole column"
         )
+    if not ms.has(column):
+        _check_room(ms, column, complex)
 
 
 def _extent(ms: MeasurementSet) -> str:
@@ -141,5 +154,7 @@ def writing(ms: MeasurementSet, column: str, source: str | None = None) -> Itera
         add_column(ms, column, complex)
         if ms.selection != Selection():
             fill(ms, column, source)
+        elif source:
+            fill(ms, column, None)  # flags may be flushed midway, and casacore would then do this in one long call
     yield ColumnWriter(ms, column)
     mark(ms, column, None)

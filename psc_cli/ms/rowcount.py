@@ -63,6 +63,12 @@ def lost_row_count(path: Path) -> int | None:
     return None
 
 
+def recorded_row_count(description: Path) -> int | None:
+    """The count in a `table.dat`, if it is of the version that `record_row_count` can correct."""
+    stream = _Stream(description.read_bytes(), ">")
+    return stream.read("I")[0] if stream.enter() == (b"Table", 2) else None
+
+
 def record_row_count(description: Path, count: int) -> None:
     """Correct the count in a `table.dat`."""
     with open(description, "r+b") as file:

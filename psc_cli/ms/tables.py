@@ -1,22 +1,29 @@
 """Opening casacore tables."""
 
 import os
+import re
 import shutil
 import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from casacore.tables import table as Table
 
 from psc_cli import log
-from psc_cli.errors import LockedError, PscError
+from psc_cli.errors import PscError, Stopped
+from psc_cli.files import displaced, set_aside
+from psc_cli.locks import attempts
+from psc_cli.ms.lockfile import write_lock
 from psc_cli.ms.rowcount import lost_row_count, record_row_count
+from psc_cli.ms.staging import StagedTable, is_plain, staged
 
 CASACORE = threading.RLock()
 """Held around every use of a table that threads share: casacore is not thread-safe."""
+
+_abandoned: list[Table] = []
 
 
 def is_table(path: Path) -> bool:
@@ -25,12 +32,29 @@ def is_table(path: Path) -> bool:
 
 
 @contextmanager
-def open_table(path: Path, *, write: bool = False, timeout: float = 0) -> Iterator[Table]:
-    """A table. Readers neither take nor wait for locks; a writer waits `timeout` seconds for the write lock."""
+def open_table(path: Path, *, write: bool = False, timeout: float = 0, small: bool = False) -> Iterator[Table]:
+    """A table. Readers neither take nor wait for locks; a writer waits `timeout` seconds for the write lock.
+
+    A writer gets a `StagedTable` where possible, and loses what it has not flushed unless the block ends normally.
+    A `small` table is changed in a copy, which makes adding rows safe too.
+    """
     if not is_table(path):
         raise PscError(f"{path} {'is not a casacore table' if path.exists() else 'does not exist'}: check the path")
     if write and not (os.access(path, os.W_OK) and os.access(path / "table.dat", os.W_OK)):
         raise PscError(f"{path} is read-only: work on a writable copy, or write solutions elsewhere with --output")
+    if write and is_plain(path):
+        # Copies would cut off another process that has the files open.
+        with write_lock(path, timeout) as lock, staged(path, lock, small and not lock.shared) as stage:
+            for subtable in displaced(path):
+                set_aside(subtable).rename(subtable)
+                if stage:
+                    stage.link(subtable.name)
+            if stage:
+                with _opening(path):
+                    table = StagedTable(stage)
+                with _closing(table, path):
+                    yield table
+                return
     with ExitStack() as stack:
         location = path
         if (count := lost_row_count(path)) is not None:
@@ -38,7 +62,44 @@ def open_table(path: Path, *, write: bool = False, timeout: float = 0) -> Iterat
             if not write:
                 location = _mirror(path, Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="psc-"))))
             record_row_count(location / "table.dat", count)
-        yield stack.enter_context(_open(location, path, write, timeout))
+        with _opening(path):
+            table = (
+                _open_in_place(path, timeout) if write else Table(str(location), lockoptions="usernoread", ack=False)
+            )
+        yield stack.enter_context(table)
+
+
+@contextmanager
+def storing(path: Path) -> Iterator[None]:
+    """Put casacore's failures to write in the user's terms."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise PscError(f"cannot write to {path} ({error}): check the disk and the quota, and run again") from None
+
+
+@contextmanager
+def _opening(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise PscError(f"casacore cannot open {path} ({error}): restore it from a copy") from None
+
+
+@contextmanager
+def _closing(table: StagedTable, path: Path) -> Iterator[None]:
+    try:
+        yield
+        with storing(path):
+            table.flush()
+    except Stopped:
+        _abandoned.append(table)  # closing would first fill the rest of a new column with zeros
+        raise
+    except BaseException:
+        with suppress(RuntimeError):
+            table.close()
+        raise
+    table.close()
 
 
 def _mirror(path: Path, folder: Path) -> Path:
@@ -51,17 +112,15 @@ def _mirror(path: Path, folder: Path) -> Path:
     return folder
 
 
-def _open(location: Path, path: Path, write: bool, timeout: float) -> Table:
-    # A writer's lock is a permanent one, because python-casacore drops any other kind whenever rows are selected.
+def _open_in_place(path: Path, timeout: float) -> Table:
+    """Open for writing a table that cannot be staged. Its lock may belong to the tables that it refers to."""
     deadline = time.monotonic() + timeout
-    while True:
+    for _ in attempts(timeout, f"{path} is locked by another process: try again later, or raise --lock-timeout"):
         try:
-            return Table(
-                str(location), readonly=not write, lockoptions="permanent" if write else "usernoread", ack=False
-            )
+            return Table(str(path), readonly=False, lockoptions="permanent", ack=False)
         except RuntimeError as error:
-            if "could not be acquired" not in str(error):
-                raise PscError(f"casacore cannot open {path} ({error}): restore it from a copy") from None
-        if time.monotonic() >= deadline:
-            raise LockedError(f"{path} is locked by another process: try again later, or raise --lock-timeout")
-        time.sleep(0.2)
+            if not (held := re.search("lock on table (.*) could not be acquired", str(error))):
+                raise
+        with write_lock(Path(held[1]), deadline - time.monotonic()):
+            pass
+    raise AssertionError

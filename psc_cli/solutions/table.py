@@ -10,7 +10,7 @@ from casacore.tables import makearrcoldesc, makescacoldesc, maketabdesc
 from casacore.tables import table as Table
 
 from psc_cli.errors import PscError
-from psc_cli.files import check_destination, replacing, set_aside
+from psc_cli.files import check_destination, displaced, replacing, set_aside
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.tables import CASACORE, is_table, open_table
 from psc_cli.sky.refinement import Refinement
@@ -37,13 +37,15 @@ def is_solution_table(path: Path) -> bool:
 
 def solution_names(ms_path: Path) -> list[str]:
     """The solution tables inside a set."""
-    return sorted(entry.name for entry in ms_path.iterdir() if entry.name[0] != "." and is_solution_table(entry))
+    names = [entry.name for entry in ms_path.iterdir() if entry.name[0] != "." and is_solution_table(entry)]
+    return sorted(names + [path.name for path in displaced(ms_path) if is_solution_table(set_aside(path))])
 
 
 def locate(ms_path: Path, name: str) -> Path:
     """The table called `name` inside the set, or else the one at that path."""
     inside = [ms_path / name, set_aside(ms_path / name)] if re.fullmatch(r"\w+", name) else []
-    found = next((path for path in (*inside, Path(name)) if is_table(path)), None)
+    outside = [Path(name), set_aside(Path(name))] if Path(name).name else [Path(name)]
+    found = next((path for path in (*inside, *outside) if is_table(path)), None)
     if found is None:
         known = solution_names(ms_path) if ms_path.is_dir() else []
         fix = f"the set has {', '.join(known)}" if known else "run solve-di or solve-pointing first"

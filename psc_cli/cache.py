@@ -1,0 +1,40 @@
+"""Where psc keeps what it can make again."""
+
+import os
+import stat
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+
+@cache
+def cache_folder() -> Path | None:
+    """A writable folder that only this user can change, as it will hold machine code; None if there is none."""
+    homes = os.environ.get("XDG_CACHE_HOME", ""), os.path.expanduser("~/.cache")
+    for home in filter(os.path.isabs, homes):
+        if _claim(Path(home, "psc")):
+            return Path(home, "psc")
+    with suppress(OSError):
+        if _claim(folder := Path(tempfile.gettempdir(), f"psc-cache-{os.geteuid()}")):
+            return folder
+    return None
+
+
+def _claim(folder: Path) -> bool:
+    try:
+        folder.parent.mkdir(exist_ok=True)
+        folder.mkdir(0o700, exist_ok=True)
+        status = folder.lstat()
+    except OSError:
+        return False
+    private = stat.S_ISDIR(status.st_mode) and status.st_uid == os.geteuid() and not status.st_mode & 0o022
+    return private and os.access(folder, os.W_OK)
+
+
+def house_libraries() -> None:
+    """Without a writable home, give matplotlib and astropy a place, so that they neither warn nor start anew."""
+    if not os.access(os.path.expanduser("~"), os.W_OK) and (folder := cache_folder()):
+        for variable in "XDG_CONFIG_HOME", "XDG_CACHE_HOME":
+            if not os.access(os.environ.get(variable, ""), os.W_OK):
+                os.environ[variable] = str(folder)

@@ -1,0 +1,174 @@
+"""Changing a table so that it can be opened at every moment, wherever the process dies.
+
+casacore does not promise that. It empties the header of a tiled storage manager before writing it again, deletes a
+column's files while `table.dat` still names them, and updates the count of columns in `table.lock` after `table.dat`.
+A death at any of those points leaves the whole table unreadable. So casacore works in a stage: a hidden folder in the
+table with copies of those small files, and links to the rest. Each flush then moves the changes over by renaming.
+"""
+
+import errno
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from casacore.tables import table as Table
+
+from psc_cli.ms.lockfile import WriteLock
+from psc_cli.ms.rowcount import lost_row_count, record_row_count, recorded_row_count
+
+_PREFIX = ".psc-stage-"
+_DESCRIPTIONS = "table.info", "table.dat"
+_REWRITTEN = b"Tiled", b"StManAipsIO"  # the managers that empty their main file at each flush
+_SUBTABLE = "Table: "
+
+
+def is_plain(path: Path) -> bool:
+    """Whether a table keeps its own data, in separate files: the kind that can be staged."""
+    with open(path / "table.dat", "rb") as file:
+        return b"PlainTable" in file.read(64) and not any(path.glob("table.mf*"))
+
+
+class Stage:
+    """The stage of the table at `path`. With `whole`, all the table's storage is copied into it."""
+
+    def __init__(self, path: Path, lock: WriteLock, whole: bool) -> None:
+        self.path, self.lock, self.whole = path, lock, whole
+        self.folder = path / f"{_PREFIX}{secrets.token_hex(4)}"  # casacore remembers open tables by name
+
+    def build(self) -> bool:
+        """Make the folder; False on a file system without symbolic links."""
+        for abandoned in self.path.glob(f"{_PREFIX}*"):
+            shutil.rmtree(abandoned, ignore_errors=True)
+        names = set(os.listdir(self.path)) - {"table.lock", "table.dat_tmp"}
+        self.folder.mkdir()
+        for name in names:
+            if name in _DESCRIPTIONS or self._is_copied(self.path / name):
+                shutil.copyfile(self.path / name, self.folder / name)
+                continue
+            try:
+                self.link(name)
+            except OSError as error:
+                if error.errno in (errno.EPERM, errno.ENOSYS, errno.EOPNOTSUPP):
+                    return False
+                raise
+        (self.folder / "table.lock").write_bytes(self.lock.content())
+        if (count := lost_row_count(self.path)) is not None:
+            record_row_count(self.folder / "table.dat", count)
+        # Kept open, because closing any descriptor of this file would drop casacore's lock on it.
+        self._record = os.open(self.folder / "table.lock", os.O_RDONLY)
+        return True
+
+    def link(self, name: str) -> Path:
+        """The place in the stage of a file or subtable of the table."""
+        if not os.path.lexists(self.folder / name):
+            (self.folder / name).symlink_to(Path("..", name))
+        return self.folder / name
+
+    def publish(self) -> None:
+        """Bring the table up to date with the stage: data, then the headers that point to them, then `table.dat`."""
+        storage = sorted(self.folder.glob("table.f*"), reverse=True)  # table.f1_TSM0 and table.f1i before table.f1
+        redescribed = self._differs("table.dat")
+        for entry in storage:
+            if redescribed and entry.is_symlink() and entry.is_file():
+                _sync(entry)  # the new description may call these data complete
+            elif not entry.is_symlink() and self._is_copied(entry):
+                self._replace(entry.name)
+            elif not entry.is_symlink():
+                _sync(entry)
+                entry.replace(self.path / entry.name)
+                self.link(entry.name)
+        self._replace("table.info")
+        if redescribed:
+            count = recorded_row_count(self.folder / "table.dat")
+            if count is not None and recorded_row_count(self.path / "table.dat") not in (None, count):
+                record_row_count(self.path / "table.dat", count)
+            self.lock.forget()
+            self._replace("table.dat")
+        self.lock.record(os.pread(self._record, 1 << 20, 0))
+
+    def remove(self) -> None:
+        if hasattr(self, "_record"):
+            os.close(self._record)
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _is_copied(self, entry: Path) -> bool:
+        if not (entry.name.startswith("table.f") and entry.is_file()):
+            return False
+        if self.whole or not re.fullmatch(r"table\.f\d+", entry.name):
+            return self.whole
+        with open(entry, "rb") as file:
+            return file.read(32)[12:].startswith(_REWRITTEN)
+
+    def _differs(self, name: str) -> bool:
+        staged, real = self.folder / name, self.path / name
+        return not real.exists() or staged.read_bytes() != real.read_bytes()
+
+    def _replace(self, name: str) -> None:
+        staged, real, spare = self.folder / name, self.path / name, self.folder / "spare"
+        # casacore does not notice when a full disk leaves table.info empty.
+        if not staged.exists() or not staged.stat().st_size or not self._differs(name):
+            return
+        shutil.copyfile(staged, spare)
+        with suppress(OSError):
+            shutil.copymode(real, spare)
+            os.chown(spare, -1, real.stat().st_gid)
+            os.chown(spare, real.stat().st_uid, -1)
+        _sync(spare)
+        spare.replace(real)
+
+
+def _sync(path: Path) -> None:
+    with open(path, "rb") as file:
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def staged(path: Path, lock: WriteLock, whole: bool) -> Iterator[Stage | None]:
+    """A stage, if the file system allows one. What has not been published when the block ends is dropped."""
+    stage = Stage(path, lock, whole)
+    try:
+        yield stage if stage.build() else None
+    finally:
+        stage.remove()
+
+
+class StagedTable(Table):
+    """A table open for writing. New columns, rows and keywords reach the real table at `flush`, all or nothing.
+
+    Values written to a column that the real table already has go straight to it.
+    """
+
+    def __init__(self, stage: Stage) -> None:
+        # A permanent lock, because python-casacore drops any other kind whenever rows are selected.
+        super().__init__(str(stage.folder), readonly=False, lockoptions="permanent", ack=False)
+        self._stage = stage
+
+    def flush(self, recursive: bool = False) -> None:
+        super().flush(recursive)
+        self._stage.publish()
+
+    def putkeyword(self, keyword: str, value: Any, makesubrecord: bool = False) -> None:
+        """A subtable is named by its place in the stage, so that casacore records it as lying inside the table."""
+        if isinstance(value, str) and value.startswith(_SUBTABLE):
+            subtable = Path(value.removeprefix(_SUBTABLE))
+            if subtable.parent.samefile(self._stage.path):
+                value = f"{_SUBTABLE}{self._stage.link(subtable.name).absolute()}"
+        super().putkeyword(keyword, value, makesubrecord)
+
+    def removecols(self, columnnames: str | list[str]) -> None:
+        """Remove columns at once. Their files go only when the table no longer names them."""
+        before = self._managers()
+        super().removecols(columnnames)
+        self.flush()
+        for number in before - self._managers():
+            for entry in self._stage.path.glob(f"table.f{number}*"):
+                if re.fullmatch(rf"table\.f{number}(i|_TSM\d+)?", entry.name):
+                    entry.unlink()
+
+    def _managers(self) -> set[int]:
+        return {manager["SEQNR"] for manager in self.getdminfo().values()}
