@@ -25,6 +25,7 @@ class Model:
     `squint` is `XEL,EL` in arcsec at 1 GHz, `none`, or None for the beam model's own.
     `pointing_centre` is `RA,DEC` (J2000), or None for FIELD.DELAY_DIR.
     `parang` turns Stokes Q and U into the frame of the feeds, for data that are not corrected for parallactic angle.
+    `skip_bad_rows` leaves out a list's malformed rows with a warning, where they would refuse it.
     """
 
     sky: tuple[str, ...] = ()
@@ -38,6 +39,7 @@ class Model:
     accuracy: float = 1e-4
     field_skies: dict[str, str] = field(default_factory=dict)
     parang: bool = False
+    skip_bad_rows: bool = False
 
     @property
     def has_sky(self) -> bool:
@@ -46,11 +48,15 @@ class Model:
 
 @dataclass(frozen=True)
 class Resources:
-    """What a job may use. `threads` of None means every core available to the process."""
+    """What a job may use. `threads` of None means every core available to the process.
+
+    With a Dask `scheduler`, `threads` and `memory` hold for each worker process.
+    """
 
     threads: int | None = None
     memory: str | None = None
     lock_timeout: str = "60s"
+    scheduler: str | None = None
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ from psc_cli.beams.analytic import NoBeam
 from psc_cli.beams.protocol import Beam, Request
 from psc_cli.simd import aligned, padded
 
+POINTING_TERMS = ("xel", "el")
+
 
 class Pose(NamedTuple):
     """The state of every dish at one time, over some channels.
@@ -36,7 +38,7 @@ class ArrayBeam:
     count: int
     squint: np.ndarray | None = None
     stretch: float = 1.0
-    terms: tuple[str, ...] = ("xel", "el")
+    terms: tuple[str, ...] = POINTING_TERMS
 
     @property
     def name(self) -> str:

@@ -58,7 +58,7 @@ def show(result: Applied | Unflagged) -> str:
 @click.option("--undo-flags", is_flag=True, help="Only take back the flags that apply has set.")
 @options.group("model_changes", Model, changes=True)
 @options.selection
-@options.resources
+@options.cluster
 def run(ms: str, undo_flags: bool, **settings: Any) -> Applied | Unflagged:
     """Write calibrated data into a column.
 

@@ -85,6 +85,7 @@ _OPTIONS = {
         callback=_assignments,
         help="A sky model for some fields only. Repeatable.",
     ),
+    "skip_bad_rows": _option("--skip-bad-rows", is_flag=True, help="Leave out a sky model's malformed rows, and warn."),
     "parang": _option("--parang", is_flag=True, help="Turn Q and U with the feeds, as in data not corrected for that."),
     "refine": _option("--refine", metavar="flux,beam", help="Also solve for source fluxes, the beam's width, or both."),
     "refine_sources": _option("--refine-sources", type=click.IntRange(1, 500), help="The most sources to refine."),
@@ -123,6 +124,7 @@ _OPTIONS = {
     "lock_timeout": _option(
         "--lock-timeout", type=quantity("duration", zero=True), help="How long to wait for another writer."
     ),
+    "scheduler": _option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."),
     "gain_type": _option("--gain-type", type=click.Choice(["diagonal", "phase", "full"]), help="The kind of gain."),
     "solint": _option("--solint", type=TIME, help="Solution interval: a duration, int, scan or all."),
     "solbw": _option("--solbw", type=BANDWIDTH, help="Solution bandwidth: a bandwidth, spw or all."),
@@ -199,7 +201,8 @@ def group(argument: str, kind: type, *, only: tuple[str, ...] = (), changes: boo
 
 selection = group("selection", Selection)
 model = group("model", Model)
-resources = group("resources", Resources)
+resources = group("resources", Resources, only=("threads", "memory", "lock_timeout"))
+cluster = group("resources", Resources)
 threads = group("resources", Resources, only=("threads",))
 gain_solve = group("solve", GainSolve)
 pointing_solve = group("solve", PointingSolve)
@@ -212,6 +215,9 @@ ms = click.argument("ms")
 gains = click.option("--gains", multiple=True, metavar="TABLE", help="A table of gains, by name or path. Repeatable.")
 pointing = click.option("--pointing", metavar="TABLE", help="A table of offsets, by name or path.")
 data_column = click.option("--data-column", metavar="COLUMN", help="The data to read. [default: DATA]")
+
+
+resume = click.option("--resume", is_flag=True, help="Go on from the finished intervals of a run that was cut short.")
 
 
 def column(default: str) -> Decorator:

@@ -22,7 +22,7 @@ def show(result: Prediction) -> str:
 @options.pointing
 @options.gains
 @options.selection
-@options.resources
+@options.cluster
 def run(ms: str, **settings: Any) -> Prediction:
     """Predict a sky model through the beams, into a column.
 

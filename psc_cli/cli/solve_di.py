@@ -13,7 +13,7 @@ from psc_cli.errors import UsageError
 from psc_cli.options import Model
 
 if TYPE_CHECKING:
-    from psc_cli.jobs.solve import Solved
+    from psc_cli.jobs.solving import Solved
 
 
 @command("solve-di", show_fit, "psc solve-di obs.ms --sky obs-sources-pb.txt --solint 1min --refant ea10")
@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 @options.table_name("PSC_GAINS")
 @options.data_column
 @options.selection
-@options.resources
+@options.resume
+@options.cluster
 def run(ms: str, model: Model, model_column: str | None, **settings: Any) -> Solved:
     """Solve for direction-independent gains.
 

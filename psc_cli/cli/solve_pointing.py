@@ -11,7 +11,7 @@ from psc_cli.cli import options
 from psc_cli.cli.command import command, tabulate
 
 if TYPE_CHECKING:
-    from psc_cli.jobs.solve import Solved
+    from psc_cli.jobs.solving import Solved
 
 
 def show_fit(result: Solved) -> str:
@@ -66,7 +66,8 @@ def _refinement(result: Solved) -> list[str]:
 @options.table_name("PSC_POINTING")
 @options.data_column
 @options.selection
-@options.resources
+@options.resume
+@options.cluster
 def run(ms: str, **settings: Any) -> Solved:
     """Solve for each dish's pointing offsets.
 

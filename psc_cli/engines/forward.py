@@ -8,9 +8,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from psc_cli.beams.array import POINTING_TERMS
 from psc_cli.engines.apparent import split_apparent
 from psc_cli.engines.choose import make_engines
-from psc_cli.engines.instrument import Instrument
+from psc_cli.engines.instrument import Instrument, pointed
 from psc_cli.engines.protocol import Engine, View
 from psc_cli.errors import PscError
 from psc_cli.execution import Pool
@@ -18,6 +19,7 @@ from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.metadata import Band, Field
 from psc_cli.ms.selection import find_fields
 from psc_cli.options import Model
+from psc_cli.sky.coverage import Coverage
 from psc_cli.sky.load import Sky, load_sky
 from psc_cli.sky.model import Part
 from psc_cli.sky.refinement import Refinement
@@ -39,11 +41,22 @@ class ForwardModel(Instrument):
     A field's engines are built when they are first needed, and the oldest are let go if grids leave too little memory.
     """
 
-    def __init__(self, ms: MeasurementSet, model: Model, pool: Pool, sky: Sky | None = None) -> None:
-        super().__init__(ms, model, pool)
+    def __init__(
+        self,
+        ms: MeasurementSet,
+        model: Model,
+        pool: Pool,
+        sky: Sky | None = None,
+        terms: tuple[str, ...] = POINTING_TERMS,
+    ) -> None:
+        super().__init__(ms, model, pool, terms)
         names = [field.name for field in ms.metadata.fields]
         own = [(np.flatnonzero(find_fields(key, names)).tolist(), name) for key, name in model.field_skies.items()]
-        self.sky, self.refinement = sky or load_sky(model.sky, own), Refinement(1.0, [])
+        centres = [pointed(field, model.pointing_centre).pointing_axes[2] for field in ms.metadata.fields]
+        coverage = Coverage.of(
+            centres, [band.frequencies for band in ms.metadata.bands], ms.metadata.antennas.diameters
+        )
+        self.sky, self.refinement = sky or load_sky(model.sky, own, coverage, model.skip_bad_rows), Refinement(1.0, [])
         for field in self.fields.values():
             if not self.sky.for_field(field.id, field.phase_axes):
                 raise PscError(

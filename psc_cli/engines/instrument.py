@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
-from psc_cli import geometry
-from psc_cli.beams.array import ArrayBeam
+from psc_cli import geometry, log
+from psc_cli.beams.array import POINTING_TERMS, ArrayBeam
 from psc_cli.beams.choose import array_beam
 from psc_cli.engines.apparent import MeanBeam
 from psc_cli.engines.aproject.survey import Survey
 from psc_cli.engines.fringe_kernel import Rows
 from psc_cli.engines.protocol import View, baselines
-from psc_cli.errors import UsageError
+from psc_cli.errors import PscError, UsageError
 from psc_cli.execution import Pool
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.metadata import Band, Field
@@ -21,15 +22,38 @@ from psc_cli.sky import coordinates
 from psc_cli.units import ARCSEC
 
 _MEAN_ANGLES = 24
+_FEED_SPREAD = np.radians(5)  # the most by which one feed may differ from the angle that stands for them all
 
 
 class Instrument:
     """The beams and geometry of a set: everything in a forward model but the sky."""
 
-    def __init__(self, ms: MeasurementSet, model: Model, pool: Pool) -> None:
+    def __init__(self, ms: MeasurementSet, model: Model, pool: Pool, terms: tuple[str, ...] = POINTING_TERMS) -> None:
         self.ms, self.model, self.pool = ms, model, pool
         self.beams = {band.id: array_beam(model, ms.metadata, band, ms.active) for band in ms.bands}
+        self.terms = terms
         self.fields = {field.id: pointed(field, model.pointing_centre) for field in ms.fields}
+        self._check()
+
+    def _check(self) -> None:
+        """Refuse geometry that the model needs and the set does not give."""
+        metadata, used = self.ms.metadata, self.ms.selected_antennas
+        for field in self.fields.values():
+            field.require_fixed()
+        if metadata.is_aperture_array and self.model.beam.lower() == "auto":
+            log.warning("psc has no beam for an aperture array, and uses none: the sky model must be the apparent one")
+        if self.model.parang or not all(beam.is_flat for beam in self.beams.values()):
+            metadata.antennas.require_angles(used)
+            lost = [metadata.antennas.names[k] for k in used if k in metadata.antennas.placeholders]
+            if lost and len(metadata.antennas.placeholders) < len(metadata.antennas):
+                log.warning("%s: no position in ANTENNA, so taking the middle of the array", ", ".join(lost))
+        if self.model.parang:
+            for field, band in product(self.fields.values(), self.ms.bands):
+                if np.median(self._feed_angles(self._mean_times(field), field, band)[1]) > _FEED_SPREAD:
+                    raise PscError(
+                        f"--parang turns all the feeds by one angle, and in field {field.id} they differ by more than "
+                        f"{np.degrees(_FEED_SPREAD):g} degrees: correct the data for parallactic angle, and leave it out"
+                    )
 
     @property
     def beam_name(self) -> str:
@@ -43,11 +67,14 @@ class Instrument:
         first, second = np.concatenate(centres).mean(axis=0, dtype=float)
         return ((first - second) / ARCSEC).tolist()
 
-    def mean_beam(self, field: Field, beam: ArrayBeam) -> MeanBeam:
-        """The power beam averaged over every time at which the field was observed."""
+    def _mean_times(self, field: Field) -> np.ndarray:
         times = self.ms.field_times(field.id)
         count = min(len(times), _MEAN_ANGLES)
-        times = times[((np.arange(count) + 0.5) * len(times) / count).astype(int)]
+        return times[((np.arange(count) + 0.5) * len(times) / count).astype(int)]
+
+    def mean_beam(self, field: Field, beam: ArrayBeam) -> MeanBeam:
+        """The power beam averaged over every time at which the field was observed."""
+        times = self._mean_times(field)
         angles = self.ms.metadata.antennas.dish_angles(times, field.pointing_axes)[:, self.ms.active[0]]
         return MeanBeam(beam, field.pointing_axes, angles)
 
@@ -74,12 +101,15 @@ class Instrument:
             dish,
             correlations or chunk.band.correlations,
             derivatives,
-            self._feed_angles(chunk, field) if self.model.parang else np.zeros(len(chunk.times)),
+            self._feed_angles(chunk.times, field, chunk.band)[0] if self.model.parang else np.zeros(len(chunk.times)),
         )
 
-    def _feed_angles(self, chunk: Chunk, field: Field) -> np.ndarray:
-        angles = self.ms.metadata.antennas.feed_angles(chunk.times, field.pointing_axes, chunk.band.feeds)
-        return np.angle(np.exp(2j * angles[:, self.ms.active]).mean(axis=1)) / 2
+    def _feed_angles(self, times: np.ndarray, field: Field, band: Band) -> tuple[np.ndarray, np.ndarray]:
+        """At each time, the mean angle of the selected antennas' feeds, and the furthest that one is from it."""
+        angles = self.ms.metadata.antennas.feed_angles(times, field.pointing_axes, band.spw)
+        turns = np.exp(2j * angles[:, self.ms.selected_antennas])
+        mean = turns.mean(axis=1)
+        return np.angle(mean) / 2, np.abs(np.angle(turns * mean.conj()[:, None])).max(axis=1) / 2
 
 
 def pointed(field: Field, centre: str | None) -> Field:

@@ -20,8 +20,9 @@ from psc_cli.ms.index import Piece
 from psc_cli.ms.samples import SampleReader
 from psc_cli.options import Imaging, Model
 from psc_cli.sky.pixels import Lattice
+from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
-from psc_cli.solutions.lookup import Lookup, dish_at
+from psc_cli.solutions.types import POINTING_TERMS
 from psc_cli.units import quantity
 
 FAINTEST = 0.01  # where the mean beam is below this, images fade with it
@@ -44,20 +45,28 @@ class Corrections:
     """The gains to divide out, and the dishes' solved parameters."""
 
     gains: GainChain
-    dish: Lookup | None = None
+    dishes: Dishes
 
 
 class Imager:
     """Images the one selected field, in `planes` sub-bands of about equally many channels."""
 
-    def __init__(self, reader: SampleReader, model: Model, imaging: Imaging, pool: Pool, planes: int = 1) -> None:
+    def __init__(
+        self,
+        reader: SampleReader,
+        model: Model,
+        imaging: Imaging,
+        pool: Pool,
+        planes: int = 1,
+        terms: tuple[str, ...] = POINTING_TERMS,
+    ) -> None:
         ms = reader.ms
         if len(ms.fields) > 1:
             raise PscError(
                 f"the selection holds {len(ms.fields)} fields, and an image is of one: choose it with --field"
             )
         # Gridding with the smearing would attenuate the sources a second time.
-        self.instrument = Instrument(ms, replace(model, smearing=False), pool)
+        self.instrument = Instrument(ms, replace(model, smearing=False), pool, terms)
         self.reader, self.imaging, self.pool = reader, imaging, pool
         self.field, self.cell = self.instrument.fields[ms.fields[0].id], quantity(imaging.cell, "angle")
         Weighting(imaging.weight, 0, self.cell)
@@ -111,7 +120,7 @@ class Imager:
             chunk = ms.chunk(piece)
             data, natural = corrections.gains.calibrated(self.reader, chunk, chunk.band.parallel)
             names = tuple(chunk.band.correlations[k] for k in chunk.band.parallel)
-            dish = dish_at(corrections.dish, chunk)[0] if corrections.dish else None
+            dish = corrections.dishes.at(chunk)
             if subtract:
                 data -= subtract.predict(chunk, dish, correlations=names)[:, :, 0]
             cells = weighting.cells(chunk)

@@ -1,6 +1,6 @@
 """`psc apply`: calibrated data, into a column."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -10,15 +10,20 @@ import numpy as np
 from psc_cli import log
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import PscError
-from psc_cli.jobs.common import each_chunk, matching_refinement, recorded_model, working_on
+from psc_cli.execution import Pool, progress
+from psc_cli.jobs.common import mapping, working_on
 from psc_cli.ms import columns, flags
 from psc_cli.ms.dataset import Chunk, MeasurementSet
-from psc_cli.ms.selection import find_fields
-from psc_cli.options import Resources, Selection
-from psc_cli.solutions.binding import default_tables, gain_layers, load_for, load_gains
+from psc_cli.ms.index import Piece
+from psc_cli.options import Model, Resources, Selection
+from psc_cli.sky.refinement import Refinement
+from psc_cli.solutions.binding import default_tables
+from psc_cli.solutions.calibration import load_calibration
+from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
-from psc_cli.solutions.lookup import Interpolation, Lookup, dish_at
-from psc_cli.solutions.types import Layer, Solutions
+from psc_cli.solutions.lookup import Interpolation, Lookup
+from psc_cli.solutions.records import matching_refinement, portable, recorded_model
+from psc_cli.solutions.types import Layer
 from psc_cli.solve.warnings import check_overlap
 from psc_cli.units import quantity
 
@@ -46,6 +51,42 @@ class Unflagged:
     unflagged: int
 
 
+@dataclass(frozen=True)
+class _Recipe:
+    """`model` is a sky model, the name of a model column, or None if gains are all that is applied."""
+
+    mode: str
+    source: str
+    model: Model | str | None
+    refinement: Refinement | None
+    dishes: Dishes
+    gains: tuple[Layer, ...]
+    timing: Interpolation
+
+    def forward(self, ms: MeasurementSet, pool: Pool) -> ForwardModel | None:
+        if not isinstance(self.model, Model):
+            return None
+        return ForwardModel(ms, self.model, pool, terms=self.dishes.terms).refined(self.refinement)
+
+    def open(self, ms: MeasurementSet, pool: Pool, forward: ForwardModel | None = None) -> Callable[[Piece], tuple]:
+        forward, chain = forward or self.forward(ms, pool), GainChain(ms, self.gains, self.timing)
+        ready = forward and forward.prepared()
+
+        def work(chunk: Chunk) -> tuple[np.ndarray, np.ndarray, int]:
+            """The cells, those that have a flagged gain, and the number left at nominal pointing."""
+            values = np.ascontiguousarray(ms.read(self.source, chunk).swapaxes(1, 2))
+            bad = chain.transform(chunk, chunk.band.hands, values, invert=True)
+            dish, unknown = self.dishes.with_flags(chunk)
+            if isinstance(self.model, str):
+                values -= ms.read(self.model, chunk).swapaxes(1, 2)
+            elif ready:
+                seen = ready.predict(chunk, dish)
+                values -= (seen - ready.predict(chunk) if self.mode == "correct" else seen)[:, :, 0]
+            return np.ascontiguousarray(values.swapaxes(1, 2)), bad.swapaxes(1, 2), _count(chunk, unknown)
+
+        return lambda piece: pool.call(lambda: work(ms.chunk(piece)))
+
+
 def apply(
     path: str | Path,
     *,
@@ -53,6 +94,7 @@ def apply(
     column: str = "CORRECTED_DATA",
     data_column: str | None = None,
     pointing: str | None = None,
+    shape: str | None = None,
     gains: Sequence[str] = (),
     model_changes: dict[str, Any] | None = None,
     interpolation: Literal["nearest", "linear"] = "nearest",
@@ -69,53 +111,44 @@ def apply(
     """
     timing = Interpolation(interpolation, quantity(max_gap, "duration", zero=True))
     with working_on(path, selection, resources, write=True) as (ms, pool):
-        if not pointing and not gains:
+        if not (pointing or shape or gains):
             pointing, gains = default_tables(ms)
-        if not pointing and not gains:
+        if not (pointing or shape or gains):
             raise PscError(
                 f"{ms.path} has neither PSC_POINTING nor PSC_GAINS: solve first, or give --pointing or --gains"
             )
-        names = [*gains, *([pointing] if pointing else [])]
-        tables = load_gains(ms, gains) + ([load_for(ms, pointing)] if pointing else [])
-        if from_field is not None:
-            tables = [_carried(table, ms, from_field) for table in tables]
-        last, layers = tables[-1], gain_layers(tables)
-        dish = Lookup(last.require_dish(pointing), timing) if pointing else None
-        _narrow(ms, dish.layer if dish else layers[-1])
+        solved = load_calibration(ms, gains, pointing, shape, timing, from_field)
+        last, dish = solved.last, solved.dishes.pointing and solved.dishes.pointing.layer
+        assert last is not None
+        _narrow(ms, dish or solved.gains[-1])
         source = data_column or last.provenance.get("data_column", "DATA")
-        ms.require(source)
-        columns.check_writable(ms, column, source)
-        chain = GainChain(ms, layers, timing)
         model = recorded_model(last, model_changes or {}) if dish or mode == "residual" else None
-        forward = ForwardModel(ms, model, pool).refined(matching_refinement(last, model)).prepared() if model else None
-        if forward:
+        model_column = last.provenance.get("model_column") if mode == "residual" and not model else None
+        if (dish or mode == "residual") and not (model or model_column):
+            raise PscError(f"{solved.names[-1]} records no sky model: give one with --sky")
+        for name in filter(None, (source, model_column)):
+            ms.require(name)
+            columns.check_writable(ms, column, name)
+        refinement = matching_refinement(last, model) if model else None
+        model = portable(model) if model and resources.scheduler else model
+        recipe = _Recipe(mode, source, model or model_column, refinement, solved.dishes, solved.gains, timing)
+        if forward := recipe.forward(ms, pool):
             check_overlap(forward)
-        model_column = last.provenance.get("model_column") if mode == "residual" and not forward else None
-        if model_column:
-            ms.require(model_column)
-            columns.check_writable(ms, column, model_column)
-        elif mode == "residual" and not forward:
-            raise PscError("these gains record no model to subtract: give one with --sky")
-
-        with columns.writing(ms, column, source) as writer:
-
-            def work(chunk: Chunk) -> tuple[int, int, int]:
-                values = np.ascontiguousarray(ms.read(source, chunk).swapaxes(1, 2))
-                bad = chain.transform(chunk, chunk.band.hands, values, invert=True)
-                offsets, unknown = dish_at(dish, chunk) if dish else (None, None)
-                if model_column:
-                    values -= ms.read(model_column, chunk).swapaxes(1, 2)
-                elif forward:
-                    change = forward.predict(chunk, offsets)
-                    values -= (change - forward.predict(chunk) if mode == "correct" else change)[:, :, 0]
-                writer.write(chunk, values)
-                flagged = flags.set_own_flags(ms, chunk, bad.swapaxes(1, 2))
-                return int(chunk.selected.sum()) * values.shape[1], flagged, _count(chunk, unknown)
-
-            visibilities, flagged, nominal = np.sum(each_chunk(ms, pool, work, "apply"), axis=0).tolist()
-        ms.add_history(f"apply wrote {column} from {', '.join(names)}")
-        flagged_offsets = int((dish.layer.flag & dish.layer.attempted).sum()) if dish else 0
-        return Applied(column, mode, names, visibilities, flagged, nominal, flagged_offsets)
+        pieces, visibilities, flagged, nominal = ms.pieces(pool.samples), 0, 0, 0
+        with (
+            mapping(recipe, lambda: recipe.open(ms, pool, forward), ms, pool, resources) as mapped,
+            columns.writing(ms, column, source) as writer,
+        ):
+            for piece, (values, bad, unknown) in zip(
+                pieces, progress(mapped(pieces), len(pieces), "apply"), strict=True
+            ):
+                chunk = ms.chunk(piece)
+                writer.write(chunk, values.swapaxes(1, 2))
+                flagged += flags.set_own_flags(ms, chunk, bad)
+                visibilities, nominal = visibilities + int(chunk.selected.sum()) * values.shape[2], nominal + unknown
+        ms.add_history(f"apply wrote {column} from {', '.join(solved.names)}")
+        flagged_offsets = int((dish.flag & dish.attempted).sum()) if dish else 0
+        return Applied(column, mode, solved.names, visibilities, flagged, nominal, flagged_offsets)
 
 
 def undo_flags(
@@ -123,24 +156,10 @@ def undo_flags(
 ) -> Unflagged:
     """Take back the flags that `apply` set. Flags that were there before it stay."""
     with working_on(path, selection, resources, write=True) as (ms, pool):
-        count = sum(each_chunk(ms, pool, lambda chunk: flags.undo_own_flags(ms, chunk), "unflag"))
+        pieces = ms.pieces(pool.samples)
+        count = sum(flags.undo_own_flags(ms, ms.chunk(piece)) for piece in progress(pieces, len(pieces), "unflag"))
         ms.add_history(f"apply took back {count} flags")
         return Unflagged(count)
-
-
-def _carried(table: Solutions, ms: MeasurementSet, fields: str) -> Solutions:
-    """The table with only the solutions of those fields, belonging to no field in particular."""
-    wanted = np.flatnonzero(find_fields(fields, [field.name for field in ms.metadata.fields]))
-
-    def carried(layer: Layer) -> Layer:
-        own = layer.take(np.isin(layer.slots["field"], wanted))
-        own.slots["field"] = -1
-        return own if len(own.slots) else layer
-
-    if not np.isin((table.dish or table.all_gains[-1]).slots["field"], wanted).any():
-        raise PscError(f"a table has no solutions for field {fields}: choose a solved field for --from-field")
-    gains, dish = (layer and carried(layer) for layer in (table.gains, table.dish))
-    return replace(table, gains=gains, dish=dish, prior_gains=tuple(map(carried, table.prior_gains)))
 
 
 def _narrow(ms: MeasurementSet, layer: Layer) -> None:

@@ -1,23 +1,15 @@
 """What several jobs do alike."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
 
-from psc_cli import log
-from psc_cli.beams.choose import absolute_spec
-from psc_cli.errors import PscError
-from psc_cli.execution import Pool, open_pool, progress
-from psc_cli.ms.dataset import Chunk, MeasurementSet, open_set
-from psc_cli.options import Model, Resources, Selection
-from psc_cli.sky.load import describe
-from psc_cli.sky.refinement import Refinement
-from psc_cli.solutions.types import Solutions
+from psc_cli.cluster import Recipe, on_cluster
+from psc_cli.execution import Pool, open_pool
+from psc_cli.ms.dataset import MeasurementSet, open_set
+from psc_cli.options import Resources, Selection
 from psc_cli.units import quantity
-
-Result = TypeVar("Result")
 
 
 @contextmanager
@@ -30,57 +22,13 @@ def working_on(
         yield ms, pool
 
 
-def each_chunk(ms: MeasurementSet, pool: Pool, work: Callable[[Chunk], Result], label: str) -> list[Result]:
-    """Do `work` on all the selected data."""
-    pieces = ms.pieces(pool.samples)
-    return list(progress(pool.map(lambda piece: work(ms.chunk(piece)), pieces), len(pieces), label))
-
-
-def model_record(model: Model) -> dict[str, Any]:
-    """A model as a solution table records it."""
-    return asdict(model) | {
-        "sky": [describe(name) for name in model.sky],
-        "field_skies": {fields: describe(name) for fields, name in model.field_skies.items()},
-        "beam": absolute_spec(model.beam),
-        "antenna_beams": {pattern: absolute_spec(spec) for pattern, spec in model.antenna_beams.items()},
-    }
-
-
-def matching_refinement(solutions: Solutions, model: Model) -> Refinement | None:
-    """As much of a table's refinement as was solved for this sky and this beam."""
-    refinement = solutions.refinement
-    if refinement is None:
-        return None
-    theirs, ours = solutions.provenance["model"], model_record(model)
-    if refinement.sources and ([sky["sha256"] for sky in _skies(theirs)], theirs["sky_flux"]) != (
-        [sky["sha256"] for sky in _skies(ours)],
-        ours["sky_flux"],
-    ):
-        log.info("the refined fluxes belong to another sky model, and are left out")
-        refinement = replace(refinement, sources=[])
-    if refinement.beam_scale_error and any(theirs[key] != ours[key] for key in ("beam", "antenna_beams")):
-        log.info("the refined width belongs to another beam, and is left out")
-        refinement = replace(refinement, beam_scale=1.0)
-    return refinement
-
-
-def _skies(record: dict[str, Any]) -> list[dict[str, str]]:
-    return [*record["sky"], *record["field_skies"].values()]
-
-
-def recorded_model(solutions: Solutions, changes: dict[str, Any]) -> Model | None:
-    """The model that `solutions` were solved against, with `changes`. A sky model that has changed is refused."""
-    record = solutions.provenance.get("model")
-    if record is None:
-        return Model(**changes) if Model(**changes).has_sky else None
-    if "sky" in changes or "field_skies" in changes:
-        record = record | {"sky": [], "field_skies": {}}
-    for sky in _skies(record):
-        try:
-            same = describe(sky["name"])["sha256"] == sky["sha256"]
-        except FileNotFoundError:
-            raise PscError(f"the solutions' sky model {sky['name']} is gone: say where it is now with --sky") from None
-        if not same:
-            raise PscError(f"{sky['name']} has changed since the solve: solve again, or accept it with --sky")
-    by_field = {fields: sky["name"] for fields, sky in record["field_skies"].items()}
-    return Model(**record | {"sky": tuple(sky["name"] for sky in record["sky"]), "field_skies": by_field} | changes)
+@contextmanager
+def mapping(
+    recipe: Recipe, local: Callable[[], Callable], ms: MeasurementSet, pool: Pool, resources: Resources
+) -> Iterator[Callable[[Iterable], Iterator]]:
+    """A function that maps items to their results in order: on the cluster, or here with the function from `local`."""
+    if resources.scheduler:
+        with on_cluster(recipe, ms, resources) as mapped:
+            yield mapped
+    else:
+        yield partial(pool.drive, local())

@@ -11,12 +11,13 @@ from psc_cli.engines.forward import ForwardModel
 from psc_cli.files import check_destination
 from psc_cli.imaging.fits import write_image
 from psc_cli.imaging.imager import Corrections, Imager
-from psc_cli.jobs.common import matching_refinement, working_on
-from psc_cli.ms.samples import SampleReader
+from psc_cli.jobs.common import working_on
+from psc_cli.ms.samples import SampleReader, default_column
 from psc_cli.options import Imaging, Model, Resources, Selection
-from psc_cli.solutions.binding import default_tables, gain_layers, load_for, load_gains
+from psc_cli.solutions.binding import default_tables
+from psc_cli.solutions.calibration import load_calibration
 from psc_cli.solutions.jones import GainChain
-from psc_cli.solutions.lookup import Lookup
+from psc_cli.solutions.records import matching_refinement
 from psc_cli.solutions.table import read_solutions
 
 
@@ -44,6 +45,7 @@ def image(
     model: Model = Model(),
     *,
     pointing: str | None = None,
+    shape: str | None = None,
     gains: Sequence[str] = (),
     solutions: bool = True,
     data_column: str | None = None,
@@ -57,23 +59,22 @@ def image(
     files = [Path(f"{out}-{kind}.fits") for kind in ("residual" if model.has_sky else "dirty", "psf", "beam")]
     check_destination(files[0])
     with working_on(path, selection, resources, write=False) as (ms, pool):
-        reader = SampleReader.noting_default(ms, data_column)
-        if solutions and not pointing and not gains:
+        reader = SampleReader(ms, default_column(ms, data_column))
+        if solutions and not (pointing or shape or gains):
             found = default_tables(ms)
             if (name := found[0] or next(iter(found[1]), None)) and _solved_on(path, name) == reader.column:
                 pointing, gains = found
                 log.info("applying %s; --no-solutions leaves it out", name)
-        tables = load_gains(ms, gains) + ([load_for(ms, pointing)] if pointing else [])
-        dish = Lookup(tables[-1].require_dish(pointing)) if pointing else None
-        refinement = matching_refinement(tables[-1], model) if pointing else None
-        imager = Imager(reader, model, imaging, pool)
-        forward = ForwardModel(ms, model, pool).refined(refinement).prepared() if model.has_sky else None
-        made = imager.image(Corrections(GainChain(ms, gain_layers(tables)), dish), forward)
+        solved = load_calibration(ms, gains, pointing, shape)
+        imager, forward = Imager(reader, model, imaging, pool, terms=solved.dishes.terms), None
+        if model.has_sky:
+            refinement = matching_refinement(solved.last, model) if solved.last else None
+            forward = ForwardModel(ms, model, pool, terms=solved.dishes.terms).refined(refinement).prepared()
+        made = imager.image(Corrections(GainChain(ms, solved.gains), solved.dishes), forward)
         for file, values, unit in zip(files, made[:3], ("JY/BEAM", "JY/BEAM", ""), strict=True):
             write_image(file, values[0], imager.box.lattice, ms, unit)
     lit = made.dirty[made.beam >= 0.1 * made.beam.max()]
-    used = [*gains, *([pointing] if pointing else [])]
-    return Imaged(str(files[0]), str(files[1]), str(files[2]), used, float(made.dirty.max()), robust_rms(lit))
+    return Imaged(str(files[0]), str(files[1]), str(files[2]), solved.names, float(made.dirty.max()), robust_rms(lit))
 
 
 def _solved_on(path: str | Path, name: str) -> str:

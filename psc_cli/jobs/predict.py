@@ -1,19 +1,24 @@
 """`psc predict`: a sky model through the beams, into a column."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from psc_cli.engines.forward import ForwardModel
-from psc_cli.jobs.common import each_chunk, matching_refinement, working_on
+from psc_cli.execution import Pool, progress
+from psc_cli.jobs.common import mapping, working_on
 from psc_cli.ms import columns
-from psc_cli.ms.dataset import Chunk
+from psc_cli.ms.dataset import Chunk, MeasurementSet
+from psc_cli.ms.index import Piece
 from psc_cli.options import Model, Resources, Selection
+from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.binding import gain_layers, load_for, load_gains
+from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
-from psc_cli.solutions.lookup import Lookup, dish_at
+from psc_cli.solutions.records import matching_refinement, portable
+from psc_cli.solutions.types import Layer
 
 
 @dataclass(frozen=True)
@@ -26,11 +31,28 @@ class Prediction:
     beam: str
 
 
-def corrupted(forward: ForwardModel, chunk: Chunk, dish: Lookup | None, gains: GainChain) -> np.ndarray:
-    """The model (row, correlation, channel) as an array with those offsets and gains would record it."""
-    values = forward.predict(chunk, dish_at(dish, chunk)[0] if dish else None)[:, :, 0]
+def corrupted(forward: ForwardModel, chunk: Chunk, dishes: Dishes, gains: GainChain) -> np.ndarray:
+    """The model (row, channel, correlation) as an array with those dishes and gains would record it."""
+    values = forward.predict(chunk, dishes.at(chunk))[:, :, 0]
     gains.transform(chunk, chunk.band.hands, values, invert=False)
-    return values
+    return np.ascontiguousarray(values.swapaxes(1, 2))
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    model: Model
+    refinement: Refinement | None
+    dishes: Dishes
+    gains: tuple[Layer, ...]
+
+    def forward(self, ms: MeasurementSet, pool: Pool) -> ForwardModel:
+        return ForwardModel(ms, self.model, pool, terms=self.dishes.terms).refined(self.refinement)
+
+    def open(
+        self, ms: MeasurementSet, pool: Pool, forward: ForwardModel | None = None
+    ) -> Callable[[Piece], np.ndarray]:
+        ready, chain = (forward or self.forward(ms, pool)).prepared(), GainChain(ms, self.gains)
+        return lambda piece: pool.call(lambda: corrupted(ready, ms.chunk(piece), self.dishes, chain))
 
 
 def predict(
@@ -39,25 +61,29 @@ def predict(
     *,
     column: str = "MODEL_DATA",
     pointing: str | None = None,
+    shape: str | None = None,
     gains: Sequence[str] = (),
     selection: Selection = Selection(),
     resources: Resources = Resources(),
 ) -> Prediction:
-    """Write model visibilities, with the offsets and refinements of table `pointing`, and the gains of `gains`."""
+    """Write model visibilities, corrupted by the offsets, the aperture terms and the gains of those tables.
+
+    Table `pointing` also brings its refinements.
+    """
     with working_on(path, selection, resources, write=True) as (ms, pool):
         columns.check_writable(ms, column)
-        solved = load_for(ms, pointing) if pointing else None
-        dish = Lookup(solved.require_dish(pointing)) if solved and pointing else None
-        chain = GainChain(ms, gain_layers(load_gains(ms, gains)))
-        forward = (
-            ForwardModel(ms, model, pool).refined(matching_refinement(solved, model) if solved else None).prepared()
-        )
-        with columns.writing(ms, column) as writer:
-
-            def work(chunk: Chunk) -> int:
-                writer.write(chunk, corrupted(forward, chunk, dish, chain))
-                return int(chunk.selected.sum())
-
-            samples = sum(each_chunk(ms, pool, work, "predict"))
+        tables = {name: load_for(ms, name) for name in (pointing, shape) if name}
+        refinement = matching_refinement(tables[pointing], model) if pointing else None
+        dishes, layers = Dishes.of(tables, pointing, shape), gain_layers(load_gains(ms, gains))
+        recipe = _Recipe(portable(model) if resources.scheduler else model, refinement, dishes, layers)
+        forward, pieces, samples = recipe.forward(ms, pool), ms.pieces(pool.samples), 0
+        with (
+            mapping(recipe, lambda: recipe.open(ms, pool, forward), ms, pool, resources) as mapped,
+            columns.writing(ms, column) as writer,
+        ):
+            for piece, values in zip(pieces, progress(mapped(pieces), len(pieces), "predict"), strict=True):
+                chunk = ms.chunk(piece)
+                writer.write(chunk, values.swapaxes(1, 2))
+                samples += int(chunk.selected.sum())
         ms.add_history(f"predict wrote {column}")
         return Prediction(column, samples, forward.components, forward.beam_name)

@@ -10,7 +10,7 @@ from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import PscError
 from psc_cli.execution import Pool, progress
 from psc_cli.files import replacing, write_text
-from psc_cli.jobs.common import model_record, working_on
+from psc_cli.jobs.common import working_on
 from psc_cli.jobs.predict import corrupted
 from psc_cli.ms import columns
 from psc_cli.ms.dataset import MeasurementSet
@@ -22,8 +22,9 @@ from psc_cli.simulation.skies import random_sky
 from psc_cli.sky.bbs import format_bbs
 from psc_cli.solutions import table
 from psc_cli.solutions.binding import blank_solutions
+from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
-from psc_cli.solutions.lookup import Lookup
+from psc_cli.solutions.records import model_record
 from psc_cli.units import quantity
 
 TRUE_POINTING, TRUE_GAINS = "PSC_TRUE_POINTING", "PSC_TRUE_GAINS"
@@ -81,7 +82,7 @@ def simulate(
                 model = replace(model, sky=(str(sky_path),))
             forward = ForwardModel(ms, model, pool).prepared()
             noise = float(truth.sample_noise(sefd, band.widths[0], float(ms.runs["interval"][0])))
-            _observe(ms, pool, forward, Lookup(offsets), GainChain(ms, [gains]), noise, errors.seed)
+            _observe(ms, pool, forward, Dishes.solved(offsets), GainChain(ms, [gains]), noise, errors.seed)
             made = {"model": model_record(model), "observation": asdict(observation), "errors": asdict(errors)}
             with_gains = replace(blank_solutions(ms, **made), gains=gains)
             for name, solutions in (TRUE_GAINS, with_gains), (TRUE_POINTING, replace(with_gains, dish=offsets)):
@@ -93,11 +94,11 @@ def simulate(
 
 
 def _observe(
-    ms: MeasurementSet, pool: Pool, forward: ForwardModel, dish: Lookup, gains: GainChain, noise: float, seed: int
+    ms: MeasurementSet, pool: Pool, forward: ForwardModel, dishes: Dishes, gains: GainChain, noise: float, seed: int
 ) -> None:
     def work(piece: Piece) -> None:
         chunk = ms.chunk(piece)
-        values = corrupted(forward, chunk, dish, gains).swapaxes(1, 2)
+        values = corrupted(forward, chunk, dishes, gains)
         if noise:
             draws = np.random.default_rng([seed, chunk.rows[0], 1]).standard_normal((*values.shape, 2), np.float32)
             values = values + noise * draws.view(np.complex64)[..., 0]

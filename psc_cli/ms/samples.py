@@ -1,6 +1,6 @@
 """Visibilities with their weights, in the order that the kernels use: (row, correlation, channel)."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,21 +26,14 @@ class SampleReader:
         self.ms, self.column = ms, column
         self.weights = {band.id: weight_column(ms, band.id) for band in ms.bands}
         if None in self.weights.values():
-            log.warning("the weights of %s are all zero: using equal weights", ms.path)
-
-    @classmethod
-    def noting_default(cls, ms: MeasurementSet, column: str | None) -> Self:
-        """A reader of `column` or, if that is None, of DATA, saying so if there are corrected data too."""
-        if column is None and ms.has("CORRECTED_DATA"):
-            log.info("reading DATA; the set also has CORRECTED_DATA, which --data-column selects")
-        return cls(ms, column or "DATA")
+            log.warning("the weights of %s are all zero or missing: using equal weights", ms.path)
 
     def read(self, chunk: Chunk, correlations: np.ndarray) -> Samples:
         """The samples of `correlations`, given as indices into the band's."""
         ms, source = self.ms, self.weights[chunk.band.id]
         data, flag = ms.read(self.column, chunk), ms.read("FLAG", chunk, bool)
+        usable = ms.usable_rows(chunk)
         with ms.cells(chunk.rows) as (table, span):
-            usable = ~table.getcol("FLAG_ROW", *span) & (chunk.antenna1 != chunk.antenna2)
             if source == "WEIGHT_SPECTRUM":
                 weight = ms.read(source, chunk, np.float32)
             else:
@@ -58,6 +51,13 @@ class SampleReader:
         return out
 
 
+def default_column(ms: MeasurementSet, column: str | None) -> str:
+    """`column` or, if that is None, DATA, saying so if there are corrected data too."""
+    if column is None and ms.has("CORRECTED_DATA"):
+        log.info("reading DATA; the set also has CORRECTED_DATA, which --data-column selects")
+    return column or "DATA"
+
+
 def weight_column(ms: MeasurementSet, band: int) -> str | None:
     """WEIGHT_SPECTRUM if the band's cells are defined and not all zero, else WEIGHT, else None for equal weights."""
     runs = ms.all_runs[ms.all_runs["band"] == band]
@@ -67,6 +67,8 @@ def weight_column(ms: MeasurementSet, band: int) -> str | None:
         defined = ms.has(column) and all(ms.table.iscelldefined(column, int(row)) for row in probes)
         if defined and any((ms.table.getcell(column, int(row)) > 0).any() for row in probes):
             return column
+    if not ms.has("WEIGHT") or not ms.table.iscelldefined("WEIGHT", int(probes[0])):
+        return None
     weighted = any((ms.table.getcol("WEIGHT", int(run["row"]), int(run["count"])) > 0).any() for run in runs)
     return "WEIGHT" if weighted else None
 

@@ -12,14 +12,12 @@ import numpy as np
 
 from psc_cli import geometry, log
 from psc_cli.errors import PscError, UsageError
-from psc_cli.files import checksum, read_text
-from psc_cli.sky.bbs import read_bbs
-from psc_cli.sky.fits_image import is_fits
-from psc_cli.sky.model import Part, Sources
+from psc_cli.files import checksum
+from psc_cli.sky.coverage import Coverage
+from psc_cli.sky.lists import read_list
+from psc_cli.sky.model import Catalogue, Part, Sources
 from psc_cli.sky.planes import read_images
-from psc_cli.sky.rows import collect
 from psc_cli.sky.series import Files, matches, models
-from psc_cli.sky.tigger_ascii import is_tigger_ascii, read_tigger_ascii
 from psc_cli.units import quantity
 
 
@@ -28,41 +26,53 @@ class Sky:
     """Components from files, and the flux of a point at each field's phase centre.
 
     `only` maps the number of a part to the fields that see it; other parts are seen by all.
+    With a `coverage`, each field sees only those sources of a catalogue that are near it.
     """
 
     parts: tuple[Part, ...]
     central_flux: float = 0.0
     only: dict[int, list[int]] = field(default_factory=dict)
+    coverage: Coverage | None = None
 
     def sees(self, field_id: int, part: int) -> bool:
         return field_id in self.only.get(part, [field_id])
 
     def for_field(self, field_id: int, phase_axes: np.ndarray) -> list[Part]:
         parts = [part for number, part in enumerate(self.parts) if self.sees(field_id, number)]
+        if self.coverage:
+            near = (self.coverage.seen(part, field_id) if isinstance(part, Catalogue) else part for part in parts)
+            parts = list(filter(len, near))
         central = Sources.points(*geometry.angles(phase_axes[2:]), np.array([self.central_flux]))
         return [*parts, central] if self.central_flux else parts
 
 
-def load_sky(names: Sequence[str], by_field: Sequence[tuple[list[int], str]] = ()) -> Sky:
+def load_sky(
+    names: Sequence[str],
+    by_field: Sequence[tuple[list[int], str]] = (),
+    coverage: Coverage | None = None,
+    skip_bad_rows: bool = False,
+) -> Sky:
     """Read every model: a path, a pattern, or `point[:JY]`. Those `by_field` come with the fields that see them."""
     if not names and not by_field:
         raise UsageError("no sky model: give --sky FILE, or --sky point for a point source at the phase centre")
-    parts = read_parts(*(Path(name) for name in names if not _is_point(name)))
+    parts = read_parts(
+        *(Path(name) for name in names if not _is_point(name)), coverage=coverage, skip_bad_rows=skip_bad_rows
+    )
     only: dict[int, list[int]] = {}
     for fields, name in by_field:
-        for part in read_parts(Path(name)):
+        for part in read_parts(Path(name), coverage=coverage, skip_bad_rows=skip_bad_rows):
             only[len(parts)], parts = fields, (*parts, part)
-    return Sky(parts, sum(_point_flux(name) for name in names if _is_point(name)), only)
+    return Sky(parts, sum(_point_flux(name) for name in names if _is_point(name)), only, coverage)
 
 
-def read_parts(*names: Path) -> tuple[Part, ...]:
+def read_parts(*names: Path, coverage: Coverage | None = None, skip_bad_rows: bool = False) -> tuple[Part, ...]:
     """Read the models that the names stand for, each once. One file of a series stands for all of it."""
     paths = []
     for name in names:
         if not (found := matches(name)):
             raise PscError(f"the sky model {name} does not exist: check the path")
         paths += found
-    return tuple(part for files in models(paths) for part in _read(files))
+    return tuple(part for files in models(paths) for part in _read(files, coverage, skip_bad_rows))
 
 
 def describe(name: str) -> dict[str, str]:
@@ -82,14 +92,23 @@ def absolute_name(name: str) -> str:
     return name if _is_point(name) else str(absolute if matches(absolute) else Path(glob.escape(os.getcwd()), name))
 
 
-def _read(files: Files) -> tuple[Part, ...]:
+def _read(files: Files, coverage: Coverage | None, skip_bad_rows: bool) -> tuple[Part, ...]:
     if len(files) > 1:
         log.info("sky model: %d files, from %s to %s", len(files), files[0], files[-1].name)
-    if files[0].is_dir() or is_fits(files[0]):
+    if (first := read_list(files[0], skip_bad_rows)) is None:
         return read_images(files)
-    if is_tigger_ascii(text := read_text(files[0])):
-        return (collect(files[0], read_tigger_ascii(files[0], text), False),)
-    return tuple(map(read_bbs, files))
+    if len(files) > 1:
+        raise PscError(f"{files[0]} is a list, but is named as one of a series of images: rename it")
+    return (_cut(files[0], first, coverage) if coverage and isinstance(first, Catalogue) else first,)
+
+
+def _cut(path: Path, catalogue: Catalogue, coverage: Coverage) -> Catalogue:
+    near, radius = coverage.cut(catalogue), f"{np.degrees(coverage.radius):.3g} degrees"
+    if not len(near):
+        raise PscError(f"{path} has no source within {radius} of any field: give a catalogue that covers them")
+    if cut := len(catalogue) - len(near):
+        log.info("%s: kept %d sources within %s of a field, and cut %d", path, len(near), radius, cut)
+    return near
 
 
 def _contents(path: Path) -> list[Path]:

@@ -99,9 +99,3 @@ def _make_grid(slots: np.ndarray, field: int, band: Band) -> _Grid:
     table = np.full((len(spans), len(windows) + 1), -1)
     table[span_of, window_of[used]] = numbers[used]
     return _Grid(table, spans["start"], spans["end"], chosen)
-
-
-def dish_at(lookup: Lookup, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-    """Dish parameters as `View.dish` wants them, nominal where flagged, and the flags."""
-    value, flag = lookup.at(chunk)
-    return np.where(flag[..., None], 0, value), flag

@@ -76,14 +76,19 @@ def plan_gains(reader: SampleReader, model: ForwardModel | str, prior: Sequence[
     return Plan(Inputs(ms, reader, GainChain(ms, prior), model), layout, rules, parts)
 
 
-def plan_pointing(reader: SampleReader, model: ForwardModel, prior: Sequence[Layer], solve: PointingSolve) -> Plan:
-    """A solve for offsets, and for gains with them."""
-    ms, solint, solbw = reader.ms, time_span(solve.solint), frequency_span(solve.solbw)
+def require_dishes(ms: MeasurementSet) -> None:
+    """Refuse an array that has no pointing to solve for."""
     if ms.metadata.is_aperture_array:
         raise PscError(
             f"{ms.metadata.telescope or 'this'} is an aperture array, with no dishes whose pointing could be solved: "
             "use solve-di with --beam none"
         )
+
+
+def plan_pointing(reader: SampleReader, model: ForwardModel, prior: Sequence[Layer], solve: PointingSolve) -> Plan:
+    """A solve for offsets, and for gains with them."""
+    ms, solint, solbw = reader.ms, time_span(solve.solint), frequency_span(solve.solbw)
+    require_dishes(ms)
     if any(beam.is_flat for beam in model.beams.values()):
         raise UsageError("with --beam none, pointing has no effect to solve for: choose a beam")
     if solve.per_pol and any(band.feeds == "I" for band in ms.bands):

@@ -8,8 +8,8 @@ from psc_cli.engines.forward import ForwardModel
 from psc_cli.execution import Pool
 from psc_cli.ms.dataset import Chunk
 from psc_cli.sky.refinement import Refinement
+from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
-from psc_cli.solutions.lookup import Lookup, dish_at
 from psc_cli.solve.plan import Plan
 from psc_cli.solve.solver import Outcome
 
@@ -32,7 +32,7 @@ def residual_over_noise(plan: Plan, outcomes: Sequence[Outcome], refinement: Ref
             GainChain(inputs.ms, [outcome.gains]).transform(
                 chunk, chunk.band.hands[parallel], data, invert=True, weight=weight
             )
-        dish = dish_at(Lookup(outcome.dish), chunk)[0] if outcome.dish else None
+        dish = Dishes.solved(outcome.dish, forward.terms).at(chunk)
         left = (
             data
             - forward.predict(chunk, dish, correlations=tuple(chunk.band.correlations[k] for k in parallel))[:, :, 0]

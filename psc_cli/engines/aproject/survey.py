@@ -15,6 +15,7 @@ from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.metadata import Band, Field
 
 _ROWS_AT_ONCE = 1 << 18
+_TYPICAL_CHUNK = 1 << 18  # not the real size, or the layout and so the result would depend on --memory
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Survey:
                 )
                 steps += np.array([delay[:, :2].sum() * width, drift[:, :2].sum() * top]) * len(band.frequencies)
         channels = max(len(band.frequencies) for band in self.bands)
-        times = max(1, self.pool.samples // (channels * len(self.ms.pairs)))
+        times = max(1, _TYPICAL_CHUNK // (channels * len(self.ms.pairs)))
         channel_step, time_step = steps / self.samples
         return Coverage(self.samples, most, smear, channel_step, time_step, min(channels, LONGEST_RUN), times)
 

@@ -1,0 +1,221 @@
+"""What every solve does: plan, solve each interval, write the table, and judge it."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psc_cli.engines.forward import ForwardModel
+from psc_cli.errors import NothingToSolve, PscError, QualityError, UsageError
+from psc_cli.execution import Pool, progress
+from psc_cli.jobs.common import mapping
+from psc_cli.ms.dataset import MeasurementSet
+from psc_cli.ms.samples import SampleReader, default_column
+from psc_cli.options import GainSolve, Model, PointingSolve, Resources
+from psc_cli.sky.load import Sky
+from psc_cli.sky.refinement import Refinement
+from psc_cli.solutions import table
+from psc_cli.solutions.binding import blank_solutions, gain_layers, load_gains
+from psc_cli.solutions.records import model_record, portable
+from psc_cli.solutions.summary import AntennaOffsets, AntennaSquint, antenna_offsets, antenna_squints
+from psc_cli.solutions.types import POINTING_TERMS, Layer, Solutions
+from psc_cli.solve.journal import Journal, fingerprint
+from psc_cli.solve.plan import Plan, Task, plan_gains, plan_pointing, require_dishes
+from psc_cli.solve.refine import refine, start_refining
+from psc_cli.solve.solver import Outcome
+from psc_cli.solve.warnings import check_overlap, check_solution
+
+
+@dataclass(frozen=True)
+class Solved:
+    """What a solve found.
+
+    solutions, flagged: how many were attempted, and how many of those are flagged.
+    chi2_before, chi2_after: per degree of freedom, on the set's weights. For gains, `before` is with unit gains; for
+    pointing, with nominal pointing and the best gains for it. None if no degree of freedom is left.
+    outliers: the share of the samples that robust weighting took out.
+    squints: empty unless the hands were solved apart. resumed: the intervals taken from an earlier run.
+    """
+
+    table: str
+    beam: str | None
+    intervals: int
+    solutions: int
+    flagged: int
+    chi2_before: float | None
+    chi2_after: float | None
+    outliers: float
+    antennas: list[AntennaOffsets]
+    squints: list[AntennaSquint]
+    refinement: Refinement | None
+    resumed: int
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A solve against a sky model, or against the column that `model` names."""
+
+    model: Model | str
+    solve: GainSolve | PointingSolve
+    prior: tuple[Layer, ...]
+    data_column: str
+
+    def plan(self, ms: MeasurementSet, pool: Pool, sky: Sky | None = None) -> Plan:
+        reader = SampleReader(ms, self.data_column)
+        if isinstance(self.model, str):
+            assert isinstance(self.solve, GainSolve)
+            if not ms.has(self.model):
+                raise PscError(f"{ms.path} has no {self.model}: give --sky, or fill the column with `psc predict`")
+            ms.require(self.model)
+            return plan_gains(reader, self.model, self.prior, self.solve)
+        if isinstance(self.solve, GainSolve):
+            return plan_gains(reader, ForwardModel(ms, self.model, pool, sky), self.prior, self.solve)
+        require_dishes(ms)
+        return plan_pointing(reader, ForwardModel(ms, self.model, pool, sky), self.prior, self.solve)
+
+    def open(self, ms: MeasurementSet, pool: Pool, plan: Plan | None = None) -> Callable[[Task], Outcome]:
+        plan = plan or self.plan(ms, pool)
+        if isinstance(plan.inputs.model, ForwardModel):
+            plan.inputs.model.prepared()
+        return partial(plan.solve, pool=pool)
+
+
+class SolveJob:
+    """A solve whose table goes into the set under `name`, or else to `output`."""
+
+    def __init__(
+        self,
+        ms: MeasurementSet,
+        model: Model | str,
+        solve: GainSolve | PointingSolve,
+        name: str,
+        output: str | Path | None,
+        gains: Sequence[str],
+        data_column: str | None,
+    ) -> None:
+        self.inside, self.path = output is None, table.destination(ms, name, output)
+        if any(table.locate(ms.path, given).resolve() == self.path.resolve() for given in gains):
+            raise UsageError(f"--gains {self.path.name} is the table that this solve replaces: choose another --name")
+        self.recipe = Recipe(model, solve, gain_layers(load_gains(ms, gains)), default_column(ms, data_column))
+        self.record: dict[str, Any] = {"data_column": self.recipe.data_column, "gains": list(gains)}
+        self.record |= {"solve": asdict(solve), "selection": asdict(ms.selection)}
+        self.warnings: list[str] = []
+        self.refinement: Refinement | None = None
+        self.resumed = 0
+
+    def note_model(self, plan: Plan) -> None:
+        """Record the model as it is before the solve, and warn if it misses the field."""
+        model = plan.inputs.model
+        if isinstance(model, str):
+            self.record["model_column"] = model
+        else:
+            self.record |= {"model": model_record(model.model), "beam": model.beam_name}
+            self.record["model_squint_arcsec"] = model.squint()
+            self.warnings += check_overlap(model)
+
+    def run(self, plan: Plan, pool: Pool, resources: Resources, resume: bool) -> Solved:
+        """Solve every interval, and finish."""
+        ms, model, solve, recipe = plan.inputs.ms, plan.inputs.model, self.recipe.solve, self.recipe
+        refining = (
+            start_refining(model, solve)
+            if isinstance(model, ForwardModel) and isinstance(solve, PointingSolve)
+            else None
+        )
+        self.note_model(plan)
+        if resources.scheduler and isinstance(recipe.model, Model):
+            recipe = replace(recipe, model=portable(recipe.model))
+        with (
+            mapping(recipe, lambda: recipe.open(ms, pool, plan), ms, pool, resources) as mapped,
+            self._journal(ms, resume) as journal,
+        ):
+
+            def solve_all(tasks: list[Task], label: str) -> Iterable[Outcome]:
+                return progress(journal.map(mapped, tasks), len(tasks), label)
+
+            if refining:
+                outcomes, self.refinement = refine(refining, plan, solve_all, pool)
+            else:
+                outcomes = list(solve_all([Task(interval) for interval in plan.intervals], "solve"))
+            self.resumed = journal.resumed
+            solutions = self.write(plan, outcomes, pool)
+        return self.judge(solutions, outcomes)
+
+    @contextmanager
+    def _journal(self, ms: MeasurementSet, resume: bool) -> Iterator[Journal]:
+        journal, finished = Journal(self.path, fingerprint(ms.path, self.record, self.recipe.prior), resume), False
+        try:
+            yield journal
+            finished = True
+        except NothingToSolve:
+            finished = True
+            raise
+        finally:
+            journal.close(finished=finished)
+
+    def solutions(
+        self, ms: MeasurementSet, outcomes: Sequence[Outcome], terms: tuple[str, ...] = POINTING_TERMS
+    ) -> Solutions:
+        gains, dish = ([layer for o in outcomes if (layer := getattr(o, kind))] for kind in ("gains", "dish"))
+        if not any(layer.attempted.any() for layer in dish or gains):
+            raise NothingToSolve(
+                "nothing to solve: no interval has unflagged data and a model on baselines between 3 or more antennas; "
+                "check the flags, the model and the selection"
+            )
+        return replace(
+            blank_solutions(ms, **self.record, warnings=self.warnings),
+            gains=Layer.join(gains) if gains else None,
+            dish=Layer.join(dish) if dish else None,
+            terms=terms,
+            prior_gains=self.recipe.prior,
+            refinement=self.refinement,
+        )
+
+    def write(self, plan: Plan, outcomes: Sequence[Outcome], pool: Pool) -> Solutions:
+        """Check the solutions, and write the table."""
+        ms, model = plan.inputs.ms, plan.inputs.model
+        solutions = self.solutions(ms, outcomes, POINTING_TERMS if isinstance(model, str) else model.terms)
+        if solutions.dish:
+            self.warnings += check_solution(plan, solutions, outcomes, pool)
+        self.store(ms, replace(solutions, provenance=solutions.provenance | {"warnings": self.warnings}))
+        return solutions
+
+    def store(self, ms: MeasurementSet, solutions: Solutions) -> None:
+        table.write_solutions(self.path, solutions)
+        if self.inside:
+            table.attach(ms, self.path)
+            ms.add_history(f"solved {self.path.name}")
+
+    def judge(self, solutions: Solutions, outcomes: Sequence[Outcome]) -> Solved:
+        """The summary, if the solutions pass the quality gate."""
+        layer, solve = solutions.dish or solutions.gains, self.recipe.solve
+        assert layer is not None
+        attempted, flagged = int(layer.attempted.sum()), int((layer.flag & layer.attempted).sum())
+        if flagged > solve.max_flagged * attempted:
+            remedy = (
+                "use a longer --solint, or --tie-antennas" if solutions.dish else "use a longer --solint or --solbw"
+            )
+            raise QualityError(
+                f"{flagged} of {attempted} solutions in {self.path} are flagged, more than --max-flagged "
+                f"{solve.max_flagged:g} allows: the data do not constrain them; check the sky model, or {remedy}"
+            )
+        before, after, freedom, samples, outliers = np.sum(
+            [(o.before, o.after, o.freedom, o.samples, o.outliers) for o in outcomes], axis=0
+        ).tolist()
+        return Solved(
+            str(self.path),
+            solutions.provenance.get("beam"),
+            len(np.unique(layer.slots[["field", "start"]])),
+            attempted,
+            flagged,
+            before / (2 * freedom) if freedom else None,
+            after / (2 * freedom) if freedom else None,
+            outliers / samples,
+            antenna_offsets(solutions, solutions.dish) if solutions.dish else [],
+            antenna_squints(solutions, solutions.dish) if solutions.dish else [],
+            self.refinement,
+            self.resumed,
+        )

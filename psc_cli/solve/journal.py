@@ -1,0 +1,99 @@
+"""The finished intervals of a running solve, kept on disk so that it can be resumed."""
+
+import hashlib
+import io
+import json
+import struct
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, BinaryIO, TypeVar
+
+import numpy as np
+
+from psc_cli import __version__, log
+from psc_cli.solutions.types import Layer
+from psc_cli.solve.solver import Outcome
+
+Item = TypeVar("Item")
+
+_FRAME = struct.Struct("<QI")  # a record's length and checksum
+
+
+def fingerprint(ms_path: Path, description: dict[str, Any], prior: Sequence[Layer]) -> bytes:
+    """Changes if the solve's options or inputs do, or any stored column of the set."""
+    stored = sorted((entry.name, entry.stat().st_size, entry.stat().st_mtime_ns) for entry in ms_path.glob("table.f*"))
+    digest = hashlib.sha256(json.dumps([__version__, description, stored], sort_keys=True).encode())
+    for layer in prior:
+        digest.update(layer.slots.tobytes() + layer.value.tobytes() + layer.flag.tobytes())
+    return digest.digest()
+
+
+class Journal:
+    """An append-only file of outcomes, in the order in which a solve asks for them. A torn last record is dropped."""
+
+    def __init__(self, table: Path, key: bytes, resume: bool) -> None:
+        self.path, self.resumed = table.with_name(f".{table.name}.psc-resume"), 0
+        self._file = open(self.path, "r+b" if self.path.exists() else "w+b")  # noqa: SIM115
+        self._replaying = resume and _read(self._file) == key
+        if not self._replaying:
+            if resume:
+                log.info("there is no unfinished solve with these options and data: starting afresh")
+            self._file.seek(0)
+            self._append(key)
+
+    def map(self, solve: Callable[[Sequence[Item]], Iterable[Outcome]], items: Sequence[Item]) -> Iterator[Outcome]:
+        """The outcomes of `items`: those that are recorded, and then those that `solve` gives for the rest."""
+        done = 0
+        while self._replaying and done < len(items) and (record := _read(self._file)) is not None:
+            done, self.resumed = done + 1, self.resumed + 1
+            yield _decode(record)
+        if done < len(items):
+            if self._replaying:
+                log.info("resuming after %d finished intervals", self.resumed)
+            self._replaying = False
+            for outcome in solve(items[done:]):
+                self._append(_encode(outcome))
+                yield outcome
+
+    def close(self, *, finished: bool) -> None:
+        self._file.close()
+        if finished:
+            self.path.unlink(missing_ok=True)
+
+    def _append(self, record: bytes) -> None:
+        self._file.truncate()
+        self._file.write(_FRAME.pack(len(record), zlib.crc32(record)) + record)
+        self._file.flush()
+
+
+def _read(file: BinaryIO) -> bytes | None:
+    """The next record; or None, with the file left where that would start."""
+    start, frame = file.tell(), file.read(_FRAME.size)
+    if len(frame) == _FRAME.size:
+        length, checksum = _FRAME.unpack(frame)
+        if 0 < length < 1 << 34 and zlib.crc32(record := file.read(length)) == checksum:
+            return record
+    file.seek(start)
+    return None
+
+
+def _encode(outcome: Outcome) -> bytes:
+    arrays: dict[str, Any] = {}
+    for name, value in vars(outcome).items():
+        parts = (
+            {f"{name}.{key}": own for key, own in vars(value).items()} if isinstance(value, Layer) else {name: value}
+        )
+        arrays |= {key: own for key, own in parts.items() if own is not None}
+    np.savez(buffer := io.BytesIO(), **arrays)
+    return buffer.getvalue()
+
+
+def _decode(record: bytes) -> Outcome:
+    values: dict[str, Any] = {}
+    with np.load(io.BytesIO(record)) as arrays:
+        for name in (field.name for field in fields(Outcome)):
+            layer = {key.partition(".")[2]: arrays[key] for key in arrays if key.startswith(f"{name}.")}
+            values[name] = Layer(**layer) if layer else arrays[name][()] if name in arrays else None
+    return Outcome(**values)
