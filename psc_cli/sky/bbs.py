@@ -1,51 +1,172 @@
 """WSClean and BBS (makesourcedb) source lists."""
 
-import math
 import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from psc_cli.errors import PscError
-from psc_cli.files import read_text
-from psc_cli.sky import coordinates
+from psc_cli.sky.lines import HEAD, line_blocks, line_number, tabulated
 from psc_cli.sky.model import Sources
-from psc_cli.units import ARCSEC
+from psc_cli.sky.rows import MAX_TERMS, Block, Rows, floats
+from psc_cli.units import ARCSEC, LIGHT_SPEED
 
-_FORMAT = re.compile(r"#?\s*format\s*=(.*)|#?\s*\((.*)\)\s*=\s*format", re.IGNORECASE)
-_FIELD = re.compile(r"((?:\[[^\]]*\]|'[^']*'|[^,])*),")
+_FORMAT = re.compile(r'[\s"]*(?:#?\s*format\s*=(.*)|#?\s*\((.*)\)\s*=\s*format[\s,;"]*)', re.IGNORECASE)
+_COLUMN = re.compile(
+    r"""(\w+(?::\d+)?)(?: *= *(fixed)?(\[[^\]]*\]|'[^']*'|"[^"]*"|[^\s,;]*))? *([^\w\s]|\t|)""", re.IGNORECASE
+)
+_ENCLOSED = re.compile(r"""(\[[^\]\n]*\]|'[^'\n]*'|"[^"\n]*")""")
+_JOINER = "\0"  # stands for separators within brackets and quotes; `read_text` lets none through
+_NAMES = """Name Type Patch RefType Ra Dec Rah Rad Ram Ras Dech Decd Decm Decs I Q U V SpectralIndex LogarithmicSI
+ReferenceFrequency MajorAxis MinorAxis Orientation RotationMeasure PolarizedFraction PolarizationAngle
+ReferenceWavelength"""
+_SPELLING = {name.lower(): name for name in _NAMES.split()}
+_TRUTH = dict.fromkeys(("", "true", "t", "1"), True) | dict.fromkeys(("false", "f", "0"), False)
 _HEADER = "Format = Name, Type, Ra, Dec, I, Q, U, V, SpectralIndex, LogarithmicSI, ReferenceFrequency, MajorAxis, "
 
 
-def read_bbs(path: Path) -> Sources:
-    """Read a list. Its format line names the columns, and may give them defaults."""
-    defaults: dict[str, str] = {}
-    rows = []
-    for number, raw in enumerate(read_text(path).split("\n"), 1):
-        line = raw.strip()
-        if header := _FORMAT.fullmatch(line):
-            columns = (column.partition("=") for column in _split(header[1] or header[2] or ""))
-            defaults = {name.strip().lower(): value.strip(" '\"") for name, _, value in columns}
-        elif line and not line.startswith("#"):
-            if not defaults:
-                raise PscError(f"{path}, line {number}: no `Format = ...` line comes first; is this a source list?")
-            cells = defaults | {name: cell for name, cell in zip(defaults, _split(line), strict=False) if cell}
-            if cells.get("name") or not cells.get("patch"):  # the others declare a patch
-                try:
-                    rows.append(_component(cells))
-                except ValueError as error:
-                    raise PscError(f"{path}, line {number}: {error}; correct or remove the line") from None
-    if not rows:
-        raise PscError(f"{path} lists no components: give a sky model with at least one")
-    names, ra, dec, stokes, reference, spectra, logarithmic, shape = zip(*rows, strict=True)
-    terms = max(map(len, spectra))
-    spectrum = [terms_given + [0.0] * (terms - len(terms_given)) for terms_given in spectra]
-    return Sources(*(np.array(column) for column in (names, ra, dec, stokes, reference, spectrum, logarithmic, shape)))
+def is_bbs(text: str) -> bool:
+    """Whether it has a format line near its start."""
+    return any(_format_lines(text[:HEAD]))
+
+
+def read_bbs(path: Path, text: str) -> Iterator[Block]:
+    """Each format line names the columns of the rows below it, so that lists may be concatenated."""
+    formats = list(_format_lines(text))
+    for places, _ in line_blocks(text, 0, formats[0][0]):
+        rows = Rows(places, {})
+        rows.reject(np.ones(len(rows)), "it comes before the `Format = ...` line")
+        yield _block(rows)
+    stops = [start for start, _, _ in formats[1:]] + [len(text)]
+    for (_, end, spec), stop in zip(formats, stops, strict=True):
+        columns = _COLUMN.findall(spec)
+        names = [_SPELLING.get(name.lower(), name.lower()) for name, *_ in columns]
+        for wanted in ("Ra", "Rah", "Rad"), ("Dec", "Decd", "Dech"), ("I",):
+            if not set(wanted) & set(names):
+                raise PscError(f"{path}, line {line_number(text, end)}: the format names no column {wanted[0]}; add it")
+        stored = [(name, mark) for name, (_, fixed, _, mark) in zip(names, columns, strict=True) if not fixed]
+        marks = {mark for _, mark in stored[:-1]}
+        for places, lines in line_blocks(text, end, stop):
+            rows = _rows(places, lines, [name for name, _ in stored], marks)
+            for name, (_, _, value, _) in zip(names, columns, strict=True):
+                if default := value.strip("'\" "):
+                    rows.columns[name] = [cell or default for cell in rows.text(name)]
+            yield _block(_without_patches(rows))
+
+
+def _format_lines(text: str) -> Iterator[tuple[int, int, str]]:
+    """Where each starts and ends, and what it says."""
+    end = -1
+    for word in re.finditer("ormat|ORMAT", text):
+        if word.start() > end:
+            start, end = text.rfind("\n", 0, word.start()) + 1, text.find("\n", word.end()) % (len(text) + 1)
+            if match := _FORMAT.fullmatch(text, start, end):
+                yield start, end, match[1] or match[2] or ""
+
+
+def _rows(places: list[int], lines: list[str], names: list[str], marks: set[str]) -> Rows:
+    """Split lines at the separators that the format uses, of which the empty one is white space."""
+    pieces = _ENCLOSED.split("\n".join(lines))
+    if len(pieces) > 1:
+        enclosed = "\n".join(pieces[1::2])
+        for mark in ",; \t#":
+            enclosed = enclosed.replace(mark, _JOINER)
+        enclosed = enclosed.replace("'", "").replace('"', "")
+        pieces[1::2] = [piece.strip(_JOINER) or _JOINER * ("" in marks) for piece in enclosed.split("\n")]
+    whole = "".join(pieces)
+    lines = (re.sub("#.*", "", whole) if "#" in whole else whole).split("\n")
+    if len(marks) == 1:
+        only = next(iter(marks)) or None
+        cells = [line.split(only) for line in lines]
+    else:
+        either = re.compile(rf"\s*[{re.escape(''.join(marks) or ',')}]\s*" + r"|\s+" * ("" in marks))
+        cells = [either.split(line.strip(" ")) for line in lines]
+    rows = tabulated(places, cells, names, _JOINER * ("" in marks))
+    for name in ("Name", "Ra", "Dec") if _JOINER in whole else ():
+        if name in rows and _JOINER in "".join(rows.columns[name]):
+            rows.columns[name] = [cell.replace(_JOINER, " ") for cell in rows.text(name)]
+    return rows
+
+
+def _without_patches(rows: Rows) -> Rows:
+    """A row with a patch but no name declares the patch, and is no component."""
+    declares = rows.given("Patch") & ~rows.given("Name") & ("Name" in rows)
+    return rows.without(declares) if declares.any() else rows
+
+
+def _block(rows: Rows) -> Block:
+    gaussian = rows.choice("Type", {"": False, "point": False, "gaussian": True}, "POINT and GAUSSIAN")
+    rows.choice("RefType", dict.fromkeys(("", "j2000", "icrs"), True), "J2000 and ICRS")
+    position = (
+        rows.right_ascension("Ra") if "Ra" in rows else _from_parts(rows, "Ra"),
+        rows.declination("Dec") if "Dec" in rows else _from_parts(rows, "Dec"),
+    )
+    stokes = [rows.number("I"), *(rows.number(name, 0) for name in "QUV")]
+    spectrum, logarithmic = _spectrum(rows), rows.choice("LogarithmicSI", _TRUTH, "true and false")
+    reference = rows.number("ReferenceFrequency", 0)
+    reference[(reference <= 0) & ~spectrum.any(axis=1)] = 1e9
+    shape = [rows.number(name, 0) * gaussian * ARCSEC for name in ("MajorAxis", "MinorAxis")]
+    shape.append(np.radians(rows.number("Orientation", 0)))
+    rotation, wavelength = rows.number("RotationMeasure", 0), rows.number("ReferenceWavelength", 0)
+    fraction, angle = rows.number("PolarizedFraction", 0), rows.number("PolarizationAngle", 0)
+    by_wavelength = (rotation != 0) & (fraction == 0) & ((stokes[1] != 0) | (stokes[2] != 0))
+    rows.reject(by_wavelength & (wavelength <= 0), "Q and U with a RotationMeasure need a ReferenceWavelength")
+    names = rows.text("Name")
+    sources, _ = rows.sources(
+        names, position, stokes, reference, spectrum, shape, logarithmic=logarithmic, rotation=rotation
+    )
+    if fraction.any() or by_wavelength.any():
+        good = ~rows.bad
+        _refer_polarisation(sources, (fraction * np.exp(2j * angle))[good], (wavelength * by_wavelength)[good])
+    return sources, rows
+
+
+def _refer_polarisation(sources: Sources, fraction: np.ndarray, wavelength: np.ndarray) -> None:
+    """Set Q and U at the reference frequency, from a complex fraction at zero wavelength or Q and U at another."""
+    own = LIGHT_SPEED / sources.reference
+    there = replace(sources, reference=np.where(wavelength > 0, wavelength / own, 1)).flux(np.ones(1))[0]
+    intensity, linear = sources.stokes[:, 0], sources.stokes[:, 1] + 1j * sources.stokes[:, 2]
+    linear = np.where(fraction != 0, intensity * fraction, linear)
+    linear *= np.divide(intensity, there, out=np.ones(len(there)), where=there != 0)
+    linear *= np.exp(2j * sources.rotation * (own**2 - wavelength**2))
+    sources.stokes[:, 1], sources.stokes[:, 2] = linear.real, linear.imag
+
+
+def _from_parts(rows: Rows, name: str) -> np.ndarray:
+    hours = f"{name}h" in rows
+    return np.radians(rows.sexagesimal(name + "dh"[hours], f"{name}m", f"{name}s") * (15 if hours else 1))
+
+
+def _spectrum(rows: Rows) -> np.ndarray:
+    """(row, term), from lists in brackets or from the older columns `SpectralIndex:0`, `SpectralIndex:1` and so on."""
+    if "spectralindex:0" in rows:
+        count = max(k for k in range(MAX_TERMS) if f"spectralindex:{k}" in rows) + 1
+        return np.stack([rows.number(f"spectralindex:{k}", 0) for k in range(count)], axis=1)
+    cells = rows.text("SpectralIndex")
+    column = "\n".join(cells)
+    if column.count("[") != column.count("]"):
+        rows.reject([cell.count("[") != cell.count("]") for cell in cells], "a bracket in SpectralIndex is not closed")
+    for mark in f"[],{_JOINER}":
+        column = column.replace(mark, " ")
+    terms = list(map(str.split, column.split("\n"))) if cells else []
+    counts = np.fromiter(map(len, terms), int, len(terms))
+    rows.reject(counts > MAX_TERMS, f"SpectralIndex has more than {MAX_TERMS} terms")
+    terms, counts = [own[:MAX_TERMS] for own in terms] if rows.bad.any() else terms, np.minimum(counts, MAX_TERMS)
+    spectrum = np.zeros((len(rows), counts.max(initial=0)))
+    spectrum[np.arange(spectrum.shape[1]) < counts[:, None]] = floats(list(chain.from_iterable(terms)))
+    if (wrong := ~np.isfinite(spectrum).all(axis=1)).any():
+        shown = [own[np.isfinite(floats(own)).argmin()] if own else "" for own in terms]
+        rows.reject(wrong, "SpectralIndex holds '{}', which is not a finite number", shown)
+    return spectrum
 
 
 def format_bbs(sources: Sources) -> str:
     """The text of a list that `read_bbs`, DP3 and WSClean read."""
-    lines = [_HEADER + "MinorAxis, Orientation"]
+    turning = bool(sources.rotation.any())
+    lines = [_HEADER + "MinorAxis, Orientation" + ", RotationMeasure, ReferenceWavelength" * turning]
     for k, name in enumerate(sources.names):
         major, minor, orientation = sources.shape[k]
         cells = [re.sub(r"[,\s\[\]'#]", "_", name), "GAUSSIAN" if major or minor else "POINT"]
@@ -54,49 +175,12 @@ def format_bbs(sources: Sources) -> str:
         cells += ["[" + ",".join(f"{term:.9g}" for term in sources.spectrum[k]) + "]"]
         cells += [str(sources.logarithmic[k]).lower(), f"{sources.reference[k]:.12g}"]
         shape = major / ARCSEC, minor / ARCSEC, np.degrees(orientation)
-        lines.append(",".join(cells + [f"{value:.9g}" if major or minor else "" for value in shape]))
+        cells += [f"{value:.9g}" if major or minor else "" for value in shape]
+        cells += [f"{sources.rotation[k]:.12g}", f"{LIGHT_SPEED / sources.reference[k]:.15g}"] * turning
+        lines.append(",".join(cells))
     return "\n".join(lines) + "\n"
 
 
 def _sexagesimal(angle: float, mark: str) -> str:
     minutes, fraction = divmod(round(abs(angle) / ARCSEC * 1e8), 60 * 10**8)
     return f"{'-' * int(angle < 0)}{minutes // 60:02d}{mark}{minutes % 60:02d}{mark}{fraction / 1e8:011.8f}"
-
-
-def _split(line: str) -> list[str]:
-    return [cell.strip(" \t'") for cell in _FIELD.findall(line + ",")]
-
-
-def _number(text: str, name: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise ValueError(f"{name} is '{text}', which is not a finite number")
-    return value
-
-
-def _component(cells: dict[str, str]) -> tuple:
-    def number(name: str) -> float:
-        return _number(cells.get(name.lower()) or "0", name)
-
-    kind = (cells.get("type") or "POINT").upper()
-    if kind not in ("POINT", "GAUSSIAN"):
-        raise ValueError(f"type '{kind}' is neither POINT nor GAUSSIAN")
-    for name in ("ra", "dec", "i"):
-        if not cells.get(name):
-            raise ValueError(f"{name.capitalize()} is missing")
-    spectrum = [_number(term, "SpectralIndex") for term in re.findall(r"[^\[\],\s]+", cells.get("spectralindex", ""))]
-    reference = number("ReferenceFrequency")
-    if reference <= 0 and any(spectrum):
-        raise ValueError("a spectral index needs a ReferenceFrequency")
-    logarithmic = (cells.get("logarithmicsi") or "true").lower()
-    if logarithmic not in ("true", "false"):
-        raise ValueError(f"LogarithmicSI is '{logarithmic}', which is neither true nor false")
-    shape = [0.0, 0.0, 0.0]
-    if kind == "GAUSSIAN":
-        shape = [number("MajorAxis") * ARCSEC, number("MinorAxis") * ARCSEC, math.radians(number("Orientation"))]
-    position = coordinates.right_ascension(cells["ra"]), coordinates.declination(cells["dec"])
-    stokes = [number(name) for name in "IQUV"]
-    return cells.get("name", ""), *position, stokes, max(reference, 0) or 1e9, spectrum, logarithmic == "true", shape

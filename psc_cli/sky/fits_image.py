@@ -3,7 +3,10 @@
 import gzip
 import warnings
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from psc_cli.errors import PscError
 from psc_cli.sky.image import Image
@@ -24,19 +27,26 @@ def is_fits(path: Path) -> bool:
     return start == b"SIMPLE  ="
 
 
-def read_fits_image(path: Path) -> Image:
-    """The file's first image, mapped into memory where that is possible."""
+@contextmanager
+def open_fits(path: Path) -> Iterator[Any]:
+    """The file's units. What fails while they are read is reported as damage."""
     from astropy.io import fits
 
     try:
         with warnings.catch_warnings(action="ignore"), fits.open(path) as units:
-            for unit in units:
-                if unit.is_image and len(unit.shape) >= 2 and all(unit.shape):
-                    unit.verify("silentfix+ignore")
-                    return Image(path, unit.header, unit.data)
+            yield units
     except (OSError, EOFError, zlib.error, TypeError, ValueError, KeyError, AttributeError, fits.VerifyError) as error:
         raise _damaged(path, error) from None
-    raise PscError(f"{path} holds no complete image: give a model image, or a WSClean or BBS source list")
+
+
+def read_fits_image(path: Path) -> Image:
+    """The file's first image, mapped into memory where that is possible."""
+    with open_fits(path) as units:
+        for unit in units:
+            if unit.is_image and len(unit.shape) >= 2 and all(unit.shape):
+                unit.verify("silentfix+ignore")
+                return Image(path, unit.header, unit.data)
+    raise PscError(f"{path} holds no complete image, and no table with columns RA and Dec: give a sky model")
 
 
 def _damaged(path: Path, error: Exception) -> PscError:

@@ -107,7 +107,7 @@ def _cut(path: Path, catalogue: Catalogue, coverage: Coverage) -> Catalogue:
     if not len(near):
         raise PscError(f"{path} has no source within {radius} of any field: give a catalogue that covers them")
     if cut := len(catalogue) - len(near):
-        log.info("%s: kept %d sources within %s of a field, and cut %d", path, len(near), radius, cut)
+        log.info("%s: cut %d of %d sources, as over %s from every field", path, cut, len(catalogue), radius)
     return near
 
 

@@ -5,6 +5,7 @@ Readers work on blocks of rows and a column at a time, which is what makes a mil
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,14 @@ class Rows:
             self.faults[self.places[row]] = reason if cells is None else reason.replace("{}", str(cells[row])[:60])
         self.bad |= fresh
 
+    def without(self, which: np.ndarray) -> "Rows":
+        """The other rows, with their faults. All columns must be text."""
+        keep = (~which).tolist()
+        rows = Rows(self.places[~which], {name: list(compress(cells, keep)) for name, cells in self.columns.items()})
+        rows.bad = self.bad[~which]
+        rows.faults = dict.fromkeys(rows.places[rows.bad][:_SHOWN].tolist(), next(iter(self.faults.values()), ""))
+        return rows
+
     def text(self, name: str) -> list[str]:
         cells = self.columns.get(name, [""] * len(self))
         return [str(cell).strip() for cell in cells.tolist()] if isinstance(cells, np.ndarray) else list(cells)
@@ -66,6 +75,17 @@ class Rows:
 
     def declination(self, name: str) -> np.ndarray:
         return self._parsed(name, None, coordinates.declinations, "an angle")
+
+    def sexagesimal(self, whole: str, minutes: str, seconds: str) -> np.ndarray:
+        """Hours or degrees from up to three columns. The first has the sign, even if it is -0."""
+        first = self.number(whole)
+        size = np.abs(first)
+        for name, share in (minutes, 60), (seconds, 3600):
+            if name in self:
+                part = self.number(name)
+                self.reject((part < 0) | (part > 60), f"{name} is {{}}, which is not from 0 to 60", part)
+                size += part / share
+        return np.copysign(size, first)
 
     def choice(self, name: str, words: Mapping[str, bool], expected: str) -> np.ndarray:
         """The meaning of each cell among lower-case `words`."""

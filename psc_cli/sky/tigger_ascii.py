@@ -17,10 +17,14 @@ _DEFAULT_ROW = re.compile(r"\s*\S+(\s+[-+]?\d+\s+\d+\s+[\d.]+){2}\s+[-+.\d]")
 _RADIANS = {"rad": 1.0, "d": 3600 * ARCSEC, "h": 54000 * ARCSEC, "m": 60 * ARCSEC, "s": ARCSEC}
 
 
+def has_format(text: str) -> bool:
+    return bool(_FORMAT.search(text, 0, HEAD))
+
+
 def is_tigger_ascii(text: str) -> bool:
     """Whether it has a format line, or starts with a row in Tigger's default order."""
     first = next((lines[0] for _, lines in line_blocks(text[:HEAD])), "")
-    return bool(_FORMAT.search(text, 0, HEAD) or _DEFAULT_ROW.match(first))
+    return has_format(text) or bool(_DEFAULT_ROW.match(first))
 
 
 def read_tigger_ascii(path: Path, text: str) -> Iterator[Block]:
@@ -65,13 +69,7 @@ def _angle(rows: Rows, name: str) -> np.ndarray:
 
 def _coordinate(rows: Rows, name: str) -> np.ndarray:
     unit = next(unit for unit in _RADIANS if f"{name}_{unit}" in rows)
-    whole = rows.number(f"{name}_{unit}")
-    size, negative = np.abs(whole), np.signbit(whole)
-    for column, share in (f"{name}_m", 60), (f"{name}_s", 3600):
-        if column in rows:
-            part = rows.number(column)
-            rows.reject((part < 0) | (part > 60), f"{column} is {{}}, which is not from 0 to 60", part)
-            size += part / share
+    value = rows.sexagesimal(f"{name}_{unit}", f"{name}_m", f"{name}_s")
     if f"{name}_sign" in rows:
-        negative = np.array([cell.startswith("-") for cell in rows.text(f"{name}_sign")])
-    return np.where(negative, -size, size) * _RADIANS[unit]
+        value = np.abs(value) * [-1 if cell.startswith("-") else 1 for cell in rows.text(f"{name}_sign")]
+    return value * _RADIANS[unit]
