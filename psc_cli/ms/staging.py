@@ -34,10 +34,10 @@ def is_plain(path: Path) -> bool:
 
 
 class Stage:
-    """The stage of the table at `path`. With `whole`, all the table's storage is copied into it."""
+    """The stage of the table at `path`."""
 
-    def __init__(self, path: Path, lock: WriteLock, whole: bool) -> None:
-        self.path, self.lock, self.whole = path, lock, whole
+    def __init__(self, path: Path, lock: WriteLock) -> None:
+        self.path, self.lock = path, lock
         self.folder = path / f"{_PREFIX}{secrets.token_hex(4)}"  # casacore remembers open tables by name
 
     def build(self) -> bool:
@@ -47,7 +47,7 @@ class Stage:
         names = set(os.listdir(self.path)) - {"table.lock", "table.dat_tmp"}
         self.folder.mkdir()
         for name in names:
-            if name in _DESCRIPTIONS or self._is_copied(self.path / name):
+            if name in _DESCRIPTIONS or _is_rewritten(self.path / name):
                 shutil.copyfile(self.path / name, self.folder / name)
                 continue
             try:
@@ -76,7 +76,7 @@ class Stage:
         for entry in storage:
             if redescribed and entry.is_symlink() and entry.is_file():
                 _sync(entry)  # the new description may call these data complete
-            elif not entry.is_symlink() and self._is_copied(entry):
+            elif not entry.is_symlink() and _is_rewritten(entry):
                 self._replace(entry.name)
             elif not entry.is_symlink():
                 _sync(entry)
@@ -96,14 +96,6 @@ class Stage:
             os.close(self._record)
         shutil.rmtree(self.folder, ignore_errors=True)
 
-    def _is_copied(self, entry: Path) -> bool:
-        if not (entry.name.startswith("table.f") and entry.is_file()):
-            return False
-        if self.whole or not re.fullmatch(r"table\.f\d+", entry.name):
-            return self.whole
-        with open(entry, "rb") as file:
-            return file.read(32)[12:].startswith(_REWRITTEN)
-
     def _differs(self, name: str) -> bool:
         staged, real = self.folder / name, self.path / name
         return not real.exists() or staged.read_bytes() != real.read_bytes()
@@ -122,15 +114,22 @@ class Stage:
         spare.replace(real)
 
 
+def _is_rewritten(entry: Path) -> bool:
+    if not (re.fullmatch(r"table\.f\d+", entry.name) and entry.is_file()):
+        return False
+    with open(entry, "rb") as file:
+        return file.read(32)[12:].startswith(_REWRITTEN)
+
+
 def _sync(path: Path) -> None:
     with open(path, "rb") as file:
         os.fsync(file.fileno())
 
 
 @contextmanager
-def staged(path: Path, lock: WriteLock, whole: bool) -> Iterator[Stage | None]:
+def staged(path: Path, lock: WriteLock) -> Iterator[Stage | None]:
     """A stage, if the file system allows one. What has not been published when the block ends is dropped."""
-    stage = Stage(path, lock, whole)
+    stage = Stage(path, lock)
     try:
         yield stage if stage.build() else None
     finally:
@@ -138,9 +137,9 @@ def staged(path: Path, lock: WriteLock, whole: bool) -> Iterator[Stage | None]:
 
 
 class StagedTable(Table):
-    """A table open for writing. New columns, rows and keywords reach the real table at `flush`, all or nothing.
+    """A table open for writing. New columns and keywords reach the real table at `flush`, all or nothing.
 
-    Values written to a column that the real table already has go straight to it.
+    Values written to a column that the real table already has go straight to it. Rows must not be added.
     """
 
     def __init__(self, stage: Stage) -> None:
@@ -162,13 +161,20 @@ class StagedTable(Table):
 
     def removecols(self, columnnames: str | list[str]) -> None:
         """Remove columns at once. Their files go only when the table no longer names them."""
-        before = self._managers()
+        names = {columnnames} if isinstance(columnnames, str) else set(columnnames)
+        files = [
+            entry
+            for manager in self.getdminfo().values()
+            if set(manager["COLUMNS"]) <= names
+            for entry in self._stage.folder.iterdir()
+            if re.fullmatch(rf"table\.f{manager['SEQNR']}(i|_TSM\d+)?", entry.name)
+        ]
+        for entry in files:  # casacore would follow the links, so it gets empty files to delete
+            entry.unlink()
+            entry.touch()
         super().removecols(columnnames)
+        for entry in files:
+            entry.unlink(missing_ok=True)
         self.flush()
-        for number in before - self._managers():
-            for entry in self._stage.path.glob(f"table.f{number}*"):
-                if re.fullmatch(rf"table\.f{number}(i|_TSM\d+)?", entry.name):
-                    entry.unlink()
-
-    def _managers(self) -> set[int]:
-        return {manager["SEQNR"] for manager in self.getdminfo().values()}
+        for entry in files:
+            (self._stage.path / entry.name).unlink(missing_ok=True)

@@ -14,7 +14,7 @@ from casacore.tables import table as Table
 
 from psc_cli import log
 from psc_cli.errors import PscError, Stopped
-from psc_cli.files import displaced, set_aside
+from psc_cli.files import displaced, replacing, set_aside
 from psc_cli.locks import attempts
 from psc_cli.ms.lockfile import write_lock
 from psc_cli.ms.rowcount import lost_row_count, record_row_count
@@ -36,15 +36,22 @@ def open_table(path: Path, *, write: bool = False, timeout: float = 0, small: bo
     """A table. Readers neither take nor wait for locks; a writer waits `timeout` seconds for the write lock.
 
     A writer gets a `StagedTable` where possible, and loses what it has not flushed unless the block ends normally.
-    A `small` table is changed in a copy, which makes adding rows safe too.
+    A `small` table is changed in a copy that then takes its place, which is the only safe way to add rows.
     """
     if not is_table(path):
         raise PscError(f"{path} {'is not a casacore table' if path.exists() else 'does not exist'}: check the path")
     if write and not (os.access(path, os.W_OK) and os.access(path / "table.dat", os.W_OK)):
         raise PscError(f"{path} is read-only: work on a writable copy, or write solutions elsewhere with --output")
-    if write and is_plain(path):
-        # Copies would cut off another process that has the files open.
-        with write_lock(path, timeout) as lock, staged(path, lock, small and not lock.shared) as stage:
+    if write and small:
+        with write_lock(path, timeout) as lock:
+            if not lock.shared:  # else a process that has the table open would be left with the old files
+                with replacing(path.resolve()) as copy, storing(path):
+                    shutil.copytree(path, copy, dirs_exist_ok=True, copy_function=shutil.copy)
+                    with _direct(copy, True, 0) as table:
+                        yield table
+                return
+    elif write and is_plain(path):
+        with write_lock(path, timeout) as lock, staged(path, lock) as stage:
             for subtable in displaced(path):
                 set_aside(subtable).rename(subtable)
                 if stage:
@@ -55,6 +62,12 @@ def open_table(path: Path, *, write: bool = False, timeout: float = 0, small: bo
                 with _closing(table, path):
                     yield table
                 return
+    with _direct(path, write, timeout) as table:
+        yield table
+
+
+@contextmanager
+def _direct(path: Path, write: bool, timeout: float) -> Iterator[Table]:
     with ExitStack() as stack:
         location = path
         if (count := lost_row_count(path)) is not None:
