@@ -10,34 +10,88 @@ import click
 
 from psc_cli.cli import options
 from psc_cli.cli.command import command
+from psc_cli.errors import UsageError
 from psc_cli.files import check_destination, write_text
+from psc_cli.options import Resources
+
+_PARTS = {"casa": "gains", "pointing": "pointing", "ddfacet": "pointing"}
+_EXAMPLE = """psc export obs.ms --table PSC_POINTING --to csv --output offsets.csv
+psc export obs.ms --table PSC_GAINS --to casa --output obs.G
+psc export obs.ms --to pointing"""
 
 
 @dataclass(frozen=True)
 class Exported:
+    """`casa_kind` is G or B for a CASA table. `restored` says that the original POINTING was put back."""
+
     table: str
     format: str
     output: str | None
+    casa_kind: str | None = None
+    restored: bool = False
 
 
 def show(result: Exported) -> str:
-    return f"Wrote {result.table} to {result.output} as {result.format}."
+    if result.restored:
+        return f"Restored {result.output} to what it was before the first export."
+    if result.casa_kind:
+        interp = "nearest" if result.casa_kind == "G" else "nearest,nearestflag"
+        return (
+            f"Wrote the gains of {result.table} to {result.output} as a CASA {result.casa_kind} table. "
+            f"Give applycal interp='{interp}', calwt=False."
+        )
+    undo = " --restore puts back the original." * (result.format == "pointing")
+    return f"Wrote {result.table} to {result.output} as {result.format}.{undo}"
 
 
-@command("export", show, "psc export obs.ms --table PSC_POINTING --to csv --output offsets.csv")
+@command("export", show, _EXAMPLE)
 @options.ms
 @click.option("--table", default="PSC_POINTING", show_default=True, help="The solution table, by name or path.")
-@click.option("--to", type=click.Choice(["csv", "json"]), help="The format. [default: csv, or json with --json]")
+@click.option(
+    "--to", type=click.Choice(["csv", "json", *_PARTS]), help="The format. [default: csv, or json with --json]"
+)
 @click.option("--part", type=click.Choice(["pointing", "gains"]), help="Of a table with both. [default: pointing]")
 @click.option("--output", metavar="PATH", help="Write here, rather than to standard output.")
-@options.threads
-def run(ms: str, table: str, to: Any, part: Any, output: str | None, resources: Any) -> Exported | tuple[Exported, str]:
-    """Export solutions."""
-    from psc_cli.jobs.export import export_text
+@click.option(
+    "--prior/--no-prior",
+    default=True,
+    show_default=True,
+    help="With --to casa: include the gains that the solve was given with --gains.",
+)
+@click.option("--restore", is_flag=True, help="With --to pointing: put back the original POINTING subtable.")
+@options.group("resources", Resources, only=("threads", "lock_timeout"))
+def run(
+    ms: str, table: str, to: Any, part: Any, output: str | None, prior: bool, restore: bool, resources: Any
+) -> Exported | tuple[Exported, str]:
+    """Export solutions.
+
+    casa is a gain table for applycal. pointing replaces the set's POINTING subtable with the solved directions, and
+    keeps the original. ddfacet is that imager's table of pointing solutions.
+    """
+    from psc_cli.jobs import export
 
     to = to or ("json" if click.get_current_context().params["as_json"] and not output else "csv")
+    for wrong, message in (
+        (part and part != _PARTS.get(to, part), f"--to {to} cannot hold the {part}: leave out --part"),
+        (restore and to != "pointing", "--restore puts back the POINTING subtable: give it with --to pointing"),
+        (not prior and to != "casa", "--no-prior is for CASA tables: give it with --to casa"),
+        (to == "casa" and not output, "a CASA table is a folder: name it with --output"),
+        (to == "pointing" and output, "--to pointing writes into the set: leave out --output"),
+    ):
+        if wrong:
+            raise UsageError(message)
+    if to == "pointing":
+        if restore:
+            export.restore_pointing(ms, resources=resources)
+        else:
+            export.export_pointing(ms, table, resources=resources)
+        return Exported(table, to, str(Path(ms) / "POINTING"), restored=restore)
+    if output is not None:
+        check_destination(Path(output))
+        if to == "casa":
+            return Exported(table, to, output, export.export_casa(ms, output, table, prior=prior))
+    text = export.export_ddfacet(ms, table) if to == "ddfacet" else export.export_text(ms, table, to, part)
     if output is None:
-        return Exported(table, to, None), export_text(ms, table, to, part)
-    check_destination(Path(output))
-    write_text(Path(output), export_text(ms, table, to, part))
+        return Exported(table, to, None), text
+    write_text(Path(output), text)
     return Exported(table, to, output)

@@ -3,9 +3,18 @@
 from pathlib import Path
 from typing import Literal
 
+from psc_cli import log
 from psc_cli.errors import PscError
-from psc_cli.solutions import text
+from psc_cli.ms.dataset import MeasurementSet, open_set
+from psc_cli.options import Resources
+from psc_cli.solutions import pointing_table, text
+from psc_cli.solutions.binding import load_for
+from psc_cli.solutions.casa_write import write_caltable
+from psc_cli.solutions.ddfacet import as_ddfacet
+from psc_cli.solutions.sampling import solved_fields
 from psc_cli.solutions.table import locate, read_solutions
+from psc_cli.solutions.tracks import Track, track
+from psc_cli.units import quantity
 
 
 def export_text(
@@ -24,3 +33,61 @@ def export_text(
     else:
         raise PscError(f"{table} was solved without gains: export its offsets with --part pointing")
     return text.as_csv(rows) if to == "csv" else text.as_json(solutions, rows)
+
+
+def export_casa(path: str | Path, output: str | Path, table: str = "PSC_POINTING", *, prior: bool = True) -> str:
+    """Write a table's gains for CASA's applycal, times its `prior` gains. Returns the kind written, `G` or `B`."""
+    with open_set(path) as ms:
+        solutions = load_for(ms, table)
+        layers = solutions.all_gains[0 if prior else len(solutions.prior_gains) :]
+        if not layers:
+            fix = "leave out --no-prior" if solutions.prior_gains else "name a table that has them"
+            raise PscError(f"{table} was solved without gains: {fix}")
+        kind = write_caltable(Path(output), ms, layers)
+    if solutions.prior_gains:
+        log.info(
+            "the gains that the solve was given are %s",
+            "included: do not apply them again" if prior else "left out: apply them too",
+        )
+    if solutions.dish:
+        log.info("a CASA table holds no offsets: --to pointing exports them")
+    if (column := solutions.provenance.get("data_column", "DATA")) != "DATA":
+        log.warning("%s was solved on %s, but applycal starts from DATA: add the tables that made it", table, column)
+    return kind
+
+
+def export_pointing(path: str | Path, table: str = "PSC_POINTING", *, resources: Resources = Resources()) -> None:
+    """Replace the POINTING subtable with the solved directions. Fields that were not solved get nominal ones."""
+    with open_set(path, write=True, timeout=quantity(resources.lock_timeout, "duration", zero=True)) as ms:
+        tracks = _solved_tracks(ms, table)
+        solved = {own.field.id for own in tracks}
+        pointing_table.write_pointing(ms, tracks + [track(ms, f, None) for f in ms.fields if f.id not in solved])
+        ms.add_history(f"export wrote POINTING from {table}")
+
+
+def restore_pointing(path: str | Path, *, resources: Resources = Resources()) -> None:
+    """Put back the POINTING subtable from before the first `export_pointing`."""
+    with open_set(path, write=True, timeout=quantity(resources.lock_timeout, "duration", zero=True)) as ms:
+        pointing_table.restore_pointing(ms)
+        ms.add_history("export restored the original POINTING")
+
+
+def export_ddfacet(path: str | Path, table: str = "PSC_POINTING") -> str:
+    """A table's offsets, as DDFacet's --PointingSolutions-PointingSolsCSV reads them."""
+    with open_set(path) as ms:
+        return as_ddfacet(ms, _solved_tracks(ms, table))
+
+
+def _solved_tracks(ms: MeasurementSet, table: str) -> list[Track]:
+    from psc_cli.engines.instrument import pointed
+
+    solutions = load_for(ms, table)
+    dish, centre = solutions.require_dish(table), (solutions.provenance.get("model") or {}).get("pointing_centre")
+    tracks = [track(ms, pointed(field, centre), dish) for field in solved_fields(ms, dish)]
+    solved = [own.solved[:, ms.active] for own in tracks]
+    good, total = sum(int(some.sum()) for some in solved), sum(some.size for some in solved)
+    if not good:
+        raise PscError(f"{table} has no unflagged offsets at the times of {ms.path}: solve again, or use another table")
+    if good < total:
+        log.warning("%d of %d directions have no good solution, and are nominal", total - good, total)
+    return tracks

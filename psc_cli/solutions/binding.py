@@ -1,7 +1,9 @@
 """Tying solutions to a set: recording which set they came from, and renumbering them for the one they are used on."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,8 @@ import numpy as np
 from psc_cli import __version__, geometry
 from psc_cli.errors import PscError
 from psc_cli.ms.dataset import MeasurementSet, command_line
+from psc_cli.ms.tables import CASACORE, is_table, open_table
+from psc_cli.solutions.casa_read import is_caltable, read_caltable
 from psc_cli.solutions.table import locate, read_solutions, solution_names
 from psc_cli.solutions.types import Layer, Solutions
 from psc_cli.units import ARCSEC
@@ -27,17 +31,19 @@ def _bands(ms: MeasurementSet) -> list[list[float]]:
 
 
 def load_for(ms: MeasurementSet, name: str) -> Solutions:
-    """The table `name`, with antennas matched to the set's by name and fields by direction.
+    """The psc or CASA table `name`, with antennas matched to the set's by name and fields by direction.
 
     A subtable that no longer describes its set is refused. A table given by its path may come from any set.
     """
     path = locate(ms.path, name)
-    solutions, here = read_solutions(path), blank_solutions(ms)
-    if path == ms.path / name:
+    foreign, here = is_caltable(path), blank_solutions(ms)
+    solutions = read_caltable(path, ms) if foreign else read_solutions(path)
+    if not foreign and Path(name).name == name and path.parent == ms.path:
         for what, same in (
             ("antennas", solutions.antennas == here.antennas),
             ("fields", _field_numbers(solutions, here) == list(range(len(here.fields)))),
             ("spectral windows", solutions.provenance["bands"] == here.provenance["bands"]),
+            ("data", not _split_since(ms, name)),
         ):
             if not same:
                 raise PscError(
@@ -64,6 +70,19 @@ def load_for(ms: MeasurementSet, name: str) -> Solutions:
         gains=solutions.gains and renumbered(solutions.gains),
         dish=solutions.dish and renumbered(solutions.dish),
         prior_gains=tuple(map(renumbered, solutions.prior_gains)),
+    )
+
+
+def _split_since(ms: MeasurementSet, name: str) -> bool:
+    """Whether HISTORY shows that CASA moved the corrected data into DATA after the table was solved."""
+    if not is_table(ms.storage.subtables / "HISTORY"):
+        return False
+    with CASACORE, open_table(ms.storage.subtables / "HISTORY") as history:
+        rows = list(zip(history.getcol("ORIGIN"), history.getcol("MESSAGE"), strict=True)) if history.nrows() else []
+    solves = [number for number, (_, message) in enumerate(rows) if message == f"solved {name}"]
+    return bool(solves) and any(
+        origin in ("split", "mstransform") and re.match(r"datacolumn\s*=\s*.corrected\b", message, re.IGNORECASE)
+        for origin, message in rows[solves[-1] :]
     )
 
 
