@@ -26,7 +26,8 @@ def show(result: Demonstration) -> str:
         f"Residual: {before:.3f} mJy before, {after:.3f} mJy after; the noise is {noise:.3f} mJy.\n"
         f"Without the noise, the pointing error in the data fell from {result.effect_before_jy * 1e3:.3f} mJy "
         f"to {result.effect_after_jy * 1e3:.3f} mJy.\n"
-        f"The set is {result.ms} and its sky {result.sky}."
+        f"The set is {result.ms} and its sky {result.sky}.\n"
+        f"Open {result.report} in a browser for the plots."
     )
 
 
@@ -34,7 +35,7 @@ def show(result: Demonstration) -> str:
 @click.argument("folder", default="psc-demo")
 @options.resources
 def run(folder: str, **settings: Any) -> Demonstration:
-    """Run the paper's experiment: simulate, solve, apply and compare.
+    """Run the paper's experiment: simulate, solve, apply, compare and plot.
 
     The files go into FOLDER, which is psc-demo by default.
     """

@@ -2,17 +2,18 @@
 
 import logging
 import os
-import signal
 import sys
 from collections.abc import Sequence
 
 import click
 
 from psc_cli import __version__, log
-from psc_cli.cli import apply, budget, demo, export, image, inspect, predict, simulate, solve_di, solve_pointing
+from psc_cli.cache import house_libraries
+from psc_cli.cli import apply, budget, demo, export, image, inspect, predict, report, simulate, solve_di, solve_pointing
+from psc_cli.cli.stopping import leave_if_stopped, stop_on_signals
 from psc_cli.errors import PscError
 
-_MODULES = predict, solve_di, solve_pointing, apply, budget, simulate, demo, image, inspect, export
+_MODULES = predict, solve_di, solve_pointing, apply, budget, simulate, demo, image, inspect, export, report
 
 
 @click.group(
@@ -26,16 +27,6 @@ def psc() -> None:
     """Pointing self-calibration for radio interferometers."""
 
 
-class _Stopped(BaseException):
-    """A signal asked the process to end."""
-
-
-def _stop(number: int, _: object) -> None:
-    for other in signal.SIGINT, signal.SIGTERM:
-        signal.signal(other, signal.SIG_IGN)  # a second signal must not cut the tidying short
-    raise _Stopped(number)
-
-
 def execute(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit code. Failures become one message on standard error."""
     try:
@@ -45,8 +36,6 @@ def execute(arguments: Sequence[str] | None = None) -> int:
         return error.exit_code
     except PscError as error:
         message, code = str(error), error.exit_code
-    except _Stopped as stop:
-        message, code = f"stopped by {signal.Signals(stop.args[0]).name}; run the command again", 128 + stop.args[0]
     except MemoryError:
         message, code = "out of memory: lower --memory or --threads, or select less data", 1
     except OSError as error:
@@ -58,6 +47,7 @@ def execute(arguments: Sequence[str] | None = None) -> int:
         if log.isEnabledFor(logging.DEBUG):
             raise
         message, code = f"unexpected {type(error).__name__}: {error}; -v shows where, for a bug report", 1
+    leave_if_stopped()  # a library may have turned the stop into an error of its own
     print(f"psc: error: {message}", file=sys.stderr)
     return code
 
@@ -66,6 +56,10 @@ def main() -> None:
     """The entry point."""
     for variable in "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS":
         os.environ[variable] = "1"  # psc's own threads are the only ones
-    for number in signal.SIGINT, signal.SIGTERM:
-        signal.signal(number, _stop)
-    sys.exit(execute())
+    house_libraries()
+    try:
+        stop_on_signals()
+        code = execute()
+    finally:
+        leave_if_stopped()
+    sys.exit(code)

@@ -9,6 +9,7 @@ import numpy as np
 from psc_cli import bundled, log
 from psc_cli.jobs.apply import apply
 from psc_cli.jobs.predict import predict
+from psc_cli.jobs.report import report
 from psc_cli.jobs.simulate import TRUE_POINTING, simulate
 from psc_cli.jobs.solve import solve_pointing
 from psc_cli.ms.dataset import open_set
@@ -53,10 +54,11 @@ class Demonstration:
     residual_after_jy: float
     effect_before_jy: float
     effect_after_jy: float
+    report: str
 
 
 def demo(folder: str | Path = "psc-demo", *, resources: Resources = Resources()) -> Demonstration:
-    """Simulate configs/paper.toml in `folder`, solve, apply, and compare with the truth."""
+    """Simulate configs/paper.toml in `folder`, solve, apply, compare with the truth, and write a report."""
     Path(folder).mkdir(parents=True, exist_ok=True)
     path, config = Path(folder, "paper.ms"), bundled.read_toml(bundled.CONFIGS / "paper.toml")
     settings = {key.replace("-", "_"): value for key, value in config["simulate"].items()}
@@ -83,10 +85,21 @@ def demo(folder: str | Path = "psc-demo", *, resources: Resources = Resources())
     found, reported = solved.value[:, :, 0] / ARCSEC, solved.error[:, :, 0] / ARCSEC
     means = zip(solutions.antennas, expected.mean(axis=0).tolist(), found.mean(axis=0).tolist(), strict=True)
     with open_set(path) as ms:
-        residuals = [_rms((ms.table.getcol(a) - ms.table.getcol(b)).real) for a, b in _COMPARED]
+        before, after, effect, left = (_rms((ms.table.getcol(a) - ms.table.getcol(b)).real) for a, b in _COMPARED)
     offsets = _rms(expected), _rms(found - expected), _rms(reported)
+    log.info("drawing the report")
+    page = report(path, output=Path(folder, "report.html"), resources=resources).output
     return Demonstration(
-        str(path), made.sky[0], [Recovered(*row) for row in means], *offsets, made.noise_jy, *residuals
+        str(path),
+        made.sky[0],
+        [Recovered(*row) for row in means],
+        *offsets,
+        made.noise_jy,
+        before,
+        after,
+        effect,
+        left,
+        page,
     )
 
 

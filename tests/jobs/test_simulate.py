@@ -62,3 +62,4 @@ def test_the_demo_reaches_the_noise(tmp_path):
     assert result.error_rms_arcsec == pytest.approx(result.reported_rms_arcsec, rel=0.1)
     assert result.effect_after_jy < result.effect_before_jy / 2
     assert result.residual_after_jy < result.noise_jy < result.residual_before_jy
+    assert f"{result.error_rms_arcsec:.3g} arcsec rms" in (tmp_path / "report.html").read_text()

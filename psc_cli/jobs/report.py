@@ -1,0 +1,110 @@
+"""`psc report`: a solution table as one HTML page, and as figures."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from psc_cli import log
+from psc_cli.engines.forward import ForwardModel
+from psc_cli.errors import PscError, UsageError
+from psc_cli.execution import Pool
+from psc_cli.files import check_destination, write_text
+from psc_cli.jobs.common import working_on
+from psc_cli.jobs.simulate import TRUE_POINTING
+from psc_cli.ms.dataset import MeasurementSet
+from psc_cli.options import Resources, Selection
+from psc_cli.plots.style import render, save, styled
+from psc_cli.report.figures import Plate, gain_plates, offset_plates, residual_plates, sky_plates
+from psc_cli.report.page import Section, page
+from psc_cli.report.subject import Subject
+from psc_cli.report.tables import closing_sections, facts
+from psc_cli.solutions.binding import default_tables
+from psc_cli.solutions.records import recorded_model
+from psc_cli.solutions.table import is_solution_table, locate, read_solutions
+
+
+@dataclass(frozen=True)
+class Reported:
+    """`figures` are the files written beside the page. `left_out` has the reason for each figure that it lacks."""
+
+    table: str
+    output: str
+    figures: list[str]
+    left_out: dict[str, str]
+
+
+def report(
+    path: str | Path,
+    table: str | None = None,
+    *,
+    output: str | Path | None = None,
+    figures: str | Path | None = None,
+    format: Literal["png", "pdf"] = "png",
+    sky: Sequence[str] = (),
+    resources: Resources = Resources(),
+) -> Reported:
+    """Draw `table`, or PSC_POINTING, or else PSC_GAINS. The set is not changed, and no visibility is read.
+
+    The page is `output`, or `<set>-report.html` in the working folder. `figures` is a folder for each figure as a file.
+    `sky` stands in for the sky model that the table records.
+    """
+    name = Path(path).resolve()
+    output = Path(f"{name.stem}-report.html" if output is None else output)
+    if output.suffix.lower() not in (".html", ".htm") or output.is_dir():
+        raise UsageError(f"{output} cannot be the page: name a file that ends in .html; --figures writes PNG and PDF")
+    with working_on(path, Selection(), resources, write=False) as (ms, pool), styled():
+        subject, sections, files, left_out = _subject(ms, table), [], [], {}
+        if figures is not None:
+            _make_folder(Path(figures))
+        check_destination(output)
+        for plate in _plates(subject, sky, pool):
+            picture = render(plate.figure) if plate.figure else None
+            sections.append(Section(plate.name, plate.title, plate.text, picture))
+            if not (plate.figure and picture):
+                left_out[plate.name] = plate.text
+            elif figures is not None:
+                files.append(Path(figures, f"{plate.name}.{format}"))
+                save(files[-1], picture if format == "png" else render(plate.figure, format))
+        title = f"{'Pointing' if subject.tracks else 'Gains'} of {name.name}"
+        warnings = subject.solutions.provenance.get("warnings") or []
+        write_text(output, page(title, warnings, facts(subject), [*sections, *closing_sections(subject)]))
+    return Reported(str(subject.path), str(output), list(map(str, files)), left_out)
+
+
+def _make_folder(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise UsageError(f"{folder} is a file: --figures needs a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    check_destination(folder / "figures")
+
+
+def _subject(ms: MeasurementSet, table: str | None) -> Subject:
+    pointing, gains = default_tables(ms)
+    path, true = locate(ms.path, table or pointing or next(iter(gains), "PSC_POINTING")), ms.path / TRUE_POINTING
+    simulated = is_solution_table(true) and not path.samefile(true)
+    return Subject(ms, path, read_solutions(path), read_solutions(true) if simulated else None)
+
+
+def _plates(subject: Subject, sky: Sequence[str], pool: Pool) -> Iterator[Plate]:
+    """One at a time, so that only one figure is in memory."""
+    if subject.tracks:
+        yield from offset_plates(subject, subject.tracks)
+    yield from residual_plates(subject)
+    yield from gain_plates(subject)
+    if subject.tracks:
+        try:
+            yield from sky_plates(subject, _forward(subject, sky, pool))
+        except (PscError, OSError) as error:
+            log.warning("the sky is left out of the report: %s", error)
+            yield Plate("sky", "Sky", f"Left out: {error}.")
+
+
+def _forward(subject: Subject, sky: Sequence[str], pool: Pool) -> ForwardModel:
+    if not subject.belongs:
+        raise PscError("the table's antennas or fields are not those of this set; report on the set it was solved on")
+    model = recorded_model(subject.solutions, {"sky": tuple(sky)} if sky else {})
+    if model is None:
+        raise PscError("the table records no sky model; give one with --sky")
+    subject.ms.select(Selection(**subject.solutions.provenance.get("selection", {})))
+    return ForwardModel(subject.ms, model, pool)

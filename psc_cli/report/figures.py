@@ -1,0 +1,129 @@
+"""Which figures a table gets, and what is said under each."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from psc_cli import geometry
+from psc_cli.engines.forward import ForwardModel
+from psc_cli.errors import PscError
+from psc_cli.plots import gains, plane, trends
+from psc_cli.plots.sky import sky_over_beam
+from psc_cli.plots.timeline import utc
+from psc_cli.plots.tracks import AXES, Tracks
+from psc_cli.report.subject import Subject
+from psc_cli.solutions.summary import hand_names
+from psc_cli.solutions.types import Layer
+
+_MOST_FIELDS = 4
+
+
+class Plate(NamedTuple):
+    """A figure and its caption, or no figure and the reason. `name` is also that of its file."""
+
+    name: str
+    title: str
+    text: str
+    figure: Figure | None = None
+
+
+def offset_plates(subject: Subject, tracks: Tracks) -> Iterator[Plate]:
+    if np.isnan(tracks.value).all():
+        yield Plate("offsets", "Offsets", "Every offset is flagged, so there are none to draw.")
+        return
+    apart, windows = len(tracks.hands) == 2, len(np.unique(tracks.frequencies))
+    if np.isfinite(tracks.centres).any():
+        if len(tracks.names) > 1:
+            text = "The length of each antenna's mechanical offset over all intervals. One stands out if it lies "
+            text += "further from the array's median than four times both the antennas' spread and its uncertainty."
+            yield Plate("ranking", "Antennas by offset", text, plane.ranking(tracks))
+        text = "Where each dish pointed, less where it should have. Cross-elevation is the error in azimuth times the "
+        text += "cosine of the elevation." + " The squints are drawn about their median." * apart
+        yield Plate("plane", "Pointing vectors", text, plane.array_plane(tracks))
+    if apart:
+        text = "The centre of each hand's beam in every interval, on one scale, with the beam model's squint added "
+        text += "back. The mechanical offset runs from the origin to the middle of the squint."
+        yield Plate("squint", "Squint of each antenna", text, plane.hand_planes(tracks))
+    text = "Each panel has its own vertical scale. Error bars are 1 sigma."
+    text += " The hands are offsets from the beam model's own centres." * apart
+    text += " The truth is the mechanical offset." * (apart and tracks.truth is not None)
+    if tracks.truth is not None and len(tracks.names) == 1:
+        text += " The truth is the antennas' plain mean; the solve weights them by their signal."
+    text += f" The {windows} frequency ranges of an interval lie side by side, lowest first." * (windows > 1)
+    for axis, name in enumerate(("xel", "el")):
+        figure = trends.against_time(tracks, subject.timeline, axis)
+        yield Plate(f"time-{name}", f"{AXES[axis].capitalize()} against time", text, figure)
+    yield _direction_plate(subject, tracks)
+    if windows > 1:
+        text = "Each antenna's mean in a frequency range, less its mean over all. A dish's offset is the same at "
+        text += "every frequency, so a trend marks an error in the beam or the spectra."
+        yield Plate("frequency", "Offsets against frequency", text, trends.against_frequency(tracks))
+
+
+def _direction_plate(subject: Subject, tracks: Tracks) -> Plate:
+    name, title = "azimuth-elevation", "Offsets against azimuth and elevation"
+    if not subject.belongs:
+        return Plate(name, title, "Left out: the table's antennas or fields are not those of this set.")
+    times, fields, metadata = tracks.dish.times, tracks.dish.slots["field"], subject.ms.metadata
+    if len(np.unique(times)) < 2:
+        return Plate(name, title, "Left out: there is only one interval.")
+    angles, site = np.zeros((2, len(times))), np.median(metadata.antennas.positions[subject.ms.active], axis=0)
+    for field in np.unique(fields):
+        own = fields == field
+        angles[:, own] = geometry.azimuth_elevation(times[own], site, metadata.fields[field].pointing_axes[2])
+    text = "Each solution less its antenna's mean, with the antennas that vary most in colour. A trend in one antenna "
+    text += "points to its pointing model; one in the median, to something that they share, such as the sky model."
+    return Plate(name, title, text, trends.against_direction(tracks, *np.degrees(angles)))
+
+
+def _with_data(subject: Subject, layer: Layer, present: ArrayLike) -> tuple[Layer, list[str]]:
+    kept = np.flatnonzero(present)
+    return layer.take(antennas=kept), [subject.solutions.antennas[k] for k in kept]
+
+
+def residual_plates(subject: Subject) -> Iterator[Plate]:
+    if (chi2 := subject.layer.chi2) is not None and (present := (chi2[..., 0] > 0).any(axis=0)).any():
+        before = "nominal pointing" + " and the best gains for it" * bool(subject.solutions.gains)
+        text = f"Before is with {before if subject.solutions.dish else 'unit gains'}. Noise alone gives 1 if the "
+        text += "set's weights are 1 / sigma²; otherwise only the ratios have meaning."
+        figure = gains.residuals(*_with_data(subject, subject.layer, present), subject.timeline)
+        yield Plate("residuals", "Residuals", text, figure)
+
+
+def gain_plates(subject: Subject) -> Iterator[Plate]:
+    solutions = subject.solutions
+    layers = [("gains", "Gains", solutions.gains)] if solutions.gains else []
+    layers += [(f"prior-gains-{k}", f"Prior gains {k}", own) for k, own in enumerate(solutions.prior_gains, 1)]
+    for name, title, layer in layers:
+        if layer.flag.all():
+            yield Plate(name, title, "Every gain is flagged, so there are none to draw.")
+            continue
+        layer, names = _with_data(subject, layer, layer.attempted.any(axis=(0, 2)))
+        hands, blank = hand_names(solutions.feeds, layer.flag.shape[2])[:2], "White is flagged."
+        blank += " The off-diagonal terms are not drawn." * (layer.flag.shape[2] == 4)
+        row = gains.best_row(layer, "low", "high")
+        text = (
+            f"A column for each interval, from {row.slots['low'][0] / 1e6:.6g} to {row.slots['high'][0] / 1e6:.6g} MHz."
+        )
+        yield Plate(name, title, f"{text} {blank}", gains.gains_in_time(row, names, hands))
+        if len((row := gains.best_row(layer, "start", "field")).slots) > 1:
+            text = f"The interval that starts at {utc(row.slots['start'][0])} UTC. {blank}"
+            figure = gains.gains_in_frequency(row, names, hands)
+            yield Plate(f"{name}-frequency", f"{title} against frequency", text, figure)
+
+
+def sky_plates(subject: Subject, forward: ForwardModel) -> Iterator[Plate]:
+    numbers = [number for number in np.unique(subject.layer.slots["field"]).tolist() if number in forward.fields]
+    text = "Colour is each component's share of the information on pointing, and size grows with its flux. "
+    text += "The contours are at half and a tenth of the power."
+    text += " This is the model before refinement." * bool(subject.solutions.refinement)
+    text += f" Of {len(numbers)} fields, the first {_MOST_FIELDS} are drawn." * (len(numbers) > _MOST_FIELDS)
+    for number in numbers[:_MOST_FIELDS]:
+        name, title = (f"sky-{number}", f"Sky of field {number}") if len(numbers) > 1 else ("sky", "Sky")
+        try:
+            yield Plate(name, title, text, sky_over_beam(forward, forward.fields[number]))
+        except PscError as error:
+            yield Plate(name, title, f"Left out: {error}.")

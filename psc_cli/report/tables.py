@@ -1,0 +1,114 @@
+"""The numbers on a report's page."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from psc_cli.plots.timeline import utc
+from psc_cli.plots.tracks import Tracks, antennas_with_data
+from psc_cli.report.page import Section, Table
+from psc_cli.report.subject import Subject
+from psc_cli.sky.refinement import Refinement
+
+
+def _rms(values: np.ndarray) -> str:
+    return f"{np.sqrt(np.nanmean(values**2)):.3g} arcsec rms"
+
+
+def facts(subject: Subject) -> Table:
+    """The head of the page."""
+    solutions, layer, tracks = subject.solutions, subject.layer, subject.tracks
+    slots, tried = layer.slots, tracks.dish if tracks else layer
+    fields = [solutions.fields[number][0] for number in np.unique(slots["field"]) if number >= 0]
+    present = antennas_with_data(layer)
+    flagged, intervals = (tried.flag & tried.attempted).sum(), len(np.unique(slots[["field", "start"]]))
+    rows = {
+        "Set": f"{subject.ms.path} ({subject.ms.metadata.telescope})",
+        "Table": str(subject.path),
+        "Fields": ", ".join(fields[:12]) + f" and {len(fields) - 12} more" * (len(fields) > 12),
+        "Time": f"{utc(slots['start'].min())} to {utc(slots['end'].max())} UTC",
+        "Frequency": f"{slots['low'].min() / 1e6:.6g} to {slots['high'].max() / 1e6:.6g} MHz",
+        "Solutions": f"{tried.attempted.sum()}, of which {flagged} flagged; {len(present)} antennas, "
+        f"{intervals} interval{'s' * (intervals > 1)}",
+        "Without data": ", ".join(np.delete(solutions.antennas, present)),
+    }
+    if tracks and np.isfinite(tracks.mechanical).any():
+        error = np.hypot.reduce(tracks.error, axis=2) / len(tracks.hands)
+        rows["Offsets"] = f"{_rms(tracks.mechanical)} on each axis, with uncertainties of {_rms(error)}"
+        if np.isfinite(missed := tracks.mechanical - tracks.expected).any():
+            rows["Solved less truth"] = _rms(missed)
+        rows["Standing out"] = ", ".join(np.array(tracks.names)[tracks.stands_out])
+    return Table((), [row for row in rows.items() if row[1]])
+
+
+def _pair(values: tuple[float, float] | None, digits: int = 1) -> list[str]:
+    return [f"{value:.{digits}f}" for value in values] if values else ["", ""]
+
+
+def _antennas(tracks: Tracks) -> Iterator[Section]:
+    header = ["antenna", "hand", "xel", "el", "xel error", "el error", "xel scatter", "el scatter", "good", "flagged"]
+    rows = [
+        [
+            r.antenna,
+            r.hand,
+            *_pair(r.mean),
+            *_pair(r.mean_error, 2),
+            *_pair(r.scatter),
+            f"{r.solutions}",
+            f"{r.flagged}",
+        ]
+        for r in sorted(tracks.summaries, key=lambda row: tracks.names.index(row.antenna))
+    ]
+    text = "In arcsec: the weighted mean over the intervals, its uncertainty, and the rms of the solutions about it."
+    yield Section("antennas", "Table of offsets", text, Table(header, rows))
+    if tracks.squints:
+        header = ["antenna", "squint xel", "squint el", "squint length", "mechanical xel", "mechanical el"]
+        rows = [
+            [r.antenna, *_pair(r.squint), f"{np.hypot(*r.squint):.1f}", *_pair(r.mechanical)] for r in tracks.squints
+        ]
+        text = "In arcsec, as medians over the intervals. The squint is {} minus {}, the beam model's own included."
+        yield Section("squints", "Table of squints", text.format(*tracks.hands), Table(header, rows))
+
+
+def _refinement(found: Refinement) -> Section:
+    def solved(value: float, error: float | None) -> str:
+        return "held fixed" if error is None else f"{value:.4f} ± {error:.4f}"
+
+    text = f"Factor on the beam's width: {solved(found.beam_scale, found.beam_scale_error)}."
+    text += f" Fluxes are the model's at {found.reference_hz / 1e6:.6g} MHz." * bool(found.sources)
+    header = ["source", "components", "flux (Jy)", "factor on flux", "change in spectral index"]
+    rows = [
+        [
+            s.name,
+            str(len(s.members)),
+            f"{s.flux_jy:.4g}",
+            solved(s.scale, s.scale_error),
+            solved(s.index, s.index_error),
+        ]
+        for s in found.sources
+    ]
+    return Section("refinement", "Refined model", text, Table(header, rows) if rows else None)
+
+
+def closing_sections(subject: Subject) -> Iterator[Section]:
+    """The tables that follow the figures."""
+    if subject.solutions.refinement:
+        yield _refinement(subject.solutions.refinement)
+    if subject.tracks:
+        yield from _antennas(subject.tracks)
+    made = subject.solutions.provenance
+    model = made.get("model", {})
+    rows = {
+        "Command": made.get("command_line"),
+        "Version": made.get("version"),
+        "Data column": made.get("data_column"),
+        "Model column": made.get("model_column"),
+        "Sky": ", ".join(sky["name"] for sky in (*model.get("sky", ()), *model.get("field_skies", {}).values())),
+        "Beam": made.get("beam"),
+        "Prior gains": ", ".join(made.get("gains", ())),
+    }
+    for key in "solve", "selection":
+        given = {name: value for name, value in made.get(key, {}).items() if value not in (None, "", [])}
+        rows[key.capitalize()] = ", ".join(f"{name.replace('_', '-')} {value}" for name, value in given.items())
+    table = Table((), [(label, str(value)) for label, value in rows.items() if value])
+    yield Section("provenance", "Provenance", "What the table records of its making.", table)
