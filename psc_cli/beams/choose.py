@@ -75,7 +75,7 @@ def parse_squint(text: str | None) -> np.ndarray | None:
 
 
 def array_beam(model: Model, metadata: Metadata, band: Band, active: np.ndarray) -> ArrayBeam:
-    """The beams of the `active` antennas in one band."""
+    """The beams of the `active` antennas in one band. `auto` gives an aperture array none."""
     antennas = metadata.antennas
     for pattern in model.antenna_beams:
         if not any(fnmatchcase(name, pattern) for name in antennas.names):
@@ -83,7 +83,10 @@ def array_beam(model: Model, metadata: Metadata, band: Band, active: np.ndarray)
     groups: dict[tuple[str, float], list[int]] = {}
     for antenna in active:
         own = (spec for pattern, spec in model.antenna_beams.items() if fnmatchcase(antennas.names[antenna], pattern))
-        groups.setdefault((next(own, model.beam), antennas.diameters[antenna]), []).append(antenna)
+        spec = next(own, model.beam)
+        if metadata.is_aperture_array and spec.lower() == "auto":
+            spec = "none"
+        groups.setdefault((spec, antennas.diameters[antenna]), []).append(antenna)
     beams = tuple(
         (make_beam(spec, metadata.telescope, diameter, *band.edges(), band.feeds), np.array(members))
         for (spec, diameter), members in groups.items()

@@ -28,6 +28,8 @@ class _Block:
         major, minor, angle = part.ellipses().T
         self.tapers = np.zeros((0, 3, self.lmn.shape[1]))
         if major.any() or minor.any():
+            east, north = field.phase_axes[:2] @ geometry.axes_at(field.phase_axes[2])[1]
+            angle = angle + np.arctan2(east, north)  # the north of the UVW need not be that of J2000
             sine, cosine, zero = np.sin(angle), np.cos(angle), np.zeros(len(part))
             axes = np.array([major * [sine, cosine, zero], minor * [cosine, -sine, zero]])
             self.tapers = pad(axes * np.pi / (2 * np.log(2)), np.float64)

@@ -7,8 +7,9 @@ from itertools import product
 import numpy as np
 
 from psc_cli import geometry, log
-from psc_cli.beams.array import POINTING_TERMS, ArrayBeam
+from psc_cli.beams.array import ArrayBeam
 from psc_cli.beams.choose import array_beam
+from psc_cli.beams.terms import POINTING_TERMS
 from psc_cli.engines.apparent import MeanBeam
 from psc_cli.engines.aproject.survey import Survey
 from psc_cli.engines.fringe_kernel import Rows
@@ -32,6 +33,8 @@ class Instrument:
         self.ms, self.model, self.pool = ms, model, pool
         self.beams = {band.id: array_beam(model, ms.metadata, band, ms.active) for band in ms.bands}
         self.terms = terms
+        if terms != POINTING_TERMS:
+            self.beams = {band.id: _shaped(self.beams[band.id], terms, band) for band in ms.bands}
         self.fields = {field.id: pointed(field, model.pointing_centre) for field in ms.fields}
         self._check()
 
@@ -52,7 +55,7 @@ class Instrument:
                 if np.median(self._feed_angles(self._mean_times(field), field, band)[1]) > _FEED_SPREAD:
                     raise PscError(
                         f"--parang turns all the feeds by one angle, and in field {field.id} they differ by more than "
-                        f"{np.degrees(_FEED_SPREAD):g} degrees: correct the data for parallactic angle, and leave it out"
+                        f"{np.degrees(_FEED_SPREAD):g} degrees: correct the data for that, and leave it out"
                     )
 
     @property
@@ -110,6 +113,16 @@ class Instrument:
         turns = np.exp(2j * angles[:, self.ms.selected_antennas])
         mean = turns.mean(axis=1)
         return np.angle(mean) / 2, np.abs(np.angle(turns * mean.conj()[:, None])).max(axis=1) / 2
+
+
+def _shaped(beam: ArrayBeam, terms: tuple[str, ...], band: Band) -> ArrayBeam:
+    from psc_cli.beams.shaped import ShapedBeam
+
+    if any(kind.is_flat for kind in beam.kinds()):
+        raise UsageError("with --beam none there is no aperture to deform: choose a beam")
+    shaped = ShapedBeam(beam.groups, beam.count, beam.squint, beam.stretch, terms, float(band.frequencies.mean()))
+    shaped.ranges(shaped.frequency)  # refuses terms that these beams cannot have
+    return shaped
 
 
 def pointed(field: Field, centre: str | None) -> Field:

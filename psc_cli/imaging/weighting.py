@@ -26,7 +26,7 @@ class Weighting:
 
     def cells(self, chunk: Chunk) -> np.ndarray:
         """Each sample's cell (row, channel), or -1 if its fringes are finer than the pixels can hold."""
-        upper = np.nan_to_num(chunk.uvw[:, :2]) * np.where(chunk.uvw[:, 1:2] < 0, -1, 1)
+        upper = np.nan_to_num(chunk.uvw[:, :2], posinf=0, neginf=0) * np.where(chunk.uvw[:, 1:2] < 0, -1, 1)
         u, v = np.floor(upper.T[..., None] * (chunk.frequencies * self.field / LIGHT_SPEED)).astype(int)
         half = self.size // 2
         return np.where((u >= -half) & (u < half) & (v < half), v * self.size + u + half, -1)

@@ -14,6 +14,7 @@ from psc_cli.errors import PscError
 from psc_cli.execution import checkpoint
 from psc_cli.ms.dataset import INCOMPLETE, Chunk, MeasurementSet
 from psc_cli.ms.staging import StagedTable
+from psc_cli.ms.storage import is_compressed, set_column_keyword
 from psc_cli.ms.tables import CASACORE, storing
 from psc_cli.options import Selection
 
@@ -43,6 +44,7 @@ def mark(ms: MeasurementSet, column: str, state: str | None) -> None:
             ms.table.removecolkeyword(column, INCOMPLETE)
         else:
             ms.table.putcolkeyword(column, INCOMPLETE, state)
+        set_column_keyword(ms.storage, column, INCOMPLETE, state)
         flush(ms)
 
 
@@ -98,9 +100,13 @@ def fill(ms: MeasurementSet, column: str, source: str | None, dtype: type = np.c
         put(ms, column, chunk, ms.read(source, chunk) if source else np.zeros(shape, dtype))
 
 
-def drop_unfinished(ms: MeasurementSet, column: str) -> None:
+def drop_unfinished(ms: MeasurementSet, column: str, source: str | None = None) -> None:
     """Remove a column that was being created when its run died; it holds nothing of value."""
-    if marked(ms, column) == _NEW:
+    if marked(ms, column) == _NEW and ms.storage.parts:  # casacore cannot remove it, so it starts afresh
+        flags = ms.table.coldatatype(column) == "boolean"
+        fill(ms, column, source, bool if flags else np.complex64)
+        mark(ms, column, None if flags else _NEW)
+    elif marked(ms, column) == _NEW:
         ms.table.removecols(column)
         flush(ms)
 
@@ -127,6 +133,13 @@ def check_writable(ms: MeasurementSet, column: str, source: str | None = None) -
         raise PscError(f"{column} holds the input data, which psc never changes: choose another --column")
     if ms.has(column) and column not in ms.visibility_columns():
         raise PscError(f"{column} is not a visibility column: choose another --column")
+    if ms.storage.kind == "reference":
+        raise PscError(
+            f"{ms.path} is a reference table, whose columns belong to {ms.storage.parts[0]}: "
+            "run this on that set with a selection, or on a deep copy"
+        )
+    if ms.has(column) and is_compressed(ms.table, column):
+        raise PscError(f"{column} is compressed with Dysco, which psc reads but never writes: choose another --column")
     if ms.selection != Selection() and marked(ms, column) not in (None, _NEW, _extent(ms)):
         raise PscError(
             f"{column} was left half written by a run with another selection ({marked(ms, column)}): "
@@ -147,7 +160,7 @@ def writing(ms: MeasurementSet, column: str, source: str | None = None) -> Itera
     The unselected samples of a new column are copied from `source`, or else are zero.
     """
     check_writable(ms, column, source)
-    drop_unfinished(ms, column)
+    drop_unfinished(ms, column, source)
     if ms.has(column):
         mark(ms, column, _extent(ms))
     else:

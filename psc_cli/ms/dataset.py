@@ -12,13 +12,16 @@ from pathlib import Path
 import numpy as np
 from casacore.tables import table as Table
 
-from psc_cli import __version__
+from psc_cli import __version__, log
 from psc_cli.errors import PscError
 from psc_cli.ms import index
 from psc_cli.ms.index import Piece
+from psc_cli.ms.lockfile import write_lock
 from psc_cli.ms.metadata import Band, Field, read_metadata
 from psc_cli.ms.selection import resolve
+from psc_cli.ms.storage import find_storage
 from psc_cli.ms.tables import CASACORE, is_table, open_table
+from psc_cli.ms.timing import read_timing
 from psc_cli.options import Selection
 
 INCOMPLETE = "PSC_INCOMPLETE"  # the keyword of a column that is being written
@@ -58,15 +61,20 @@ class Chunk:
 class MeasurementSet:
     """A main table with its metadata, its index and a selection. Threads may share it."""
 
-    def __init__(self, path: Path, table: Table, selection: Selection) -> None:
+    def __init__(
+        self, path: Path, table: Table, selection: Selection, scanned: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> None:
         self.path, self.table = path, table
-        if not {"UVW", "ANTENNA1", "DATA_DESC_ID"} <= set(table.colnames()) or not is_table(path / "ANTENNA"):
-            raise PscError(f"{path} is a table but not a Measurement Set: name the set's top folder")
-        self.metadata = read_metadata(path)
-        self.all_runs, self.pairs = index.scan_rows(table)
+        self.storage = find_storage(path, table)
+        self.all_runs, self.pairs = scanned or index.scan_rows(table)
         if not len(self.all_runs):
             raise PscError(f"{path} has no rows: check the step that wrote it")
-        self._check_references()
+        self.metadata = read_metadata(self.storage.subtables, table, self.all_runs, self.pairs)
+        self.timing = read_timing(table, self.all_runs, len(self.pairs))
+        durations = self.timing.durations(self.all_runs["interval"])
+        if (durations != self.all_runs["interval"]).any():
+            log.warning("INTERVAL of %s is zero or far from the time step: using %.4g s", path, self.timing.step)
+        self.all_runs["interval"] = durations
         self.select(selection)
 
     def select(self, selection: Selection) -> None:
@@ -82,15 +90,8 @@ class MeasurementSet:
                     f"spectral window {band.spw} holds correlations other than circular, linear or Stokes I: "
                     "leave it out with --spw"
                 )
-
-    def _check_references(self) -> None:
-        for name, used, known in (
-            ("FIELD", self.all_runs["field"], self.metadata.fields),
-            ("DATA_DESCRIPTION", self.all_runs["band"], self.metadata.bands),
-            ("ANTENNA", self.pairs, self.metadata.antennas),
-        ):
-            if used.min() < 0 or used.max() >= len(known):
-                raise PscError(f"{self.path} refers to rows that its {name} table lacks: restore the set from a copy")
+            if not (band.frequencies > 0).all():
+                raise PscError(f"spectral window {band.spw} has frequencies of zero or less: leave it out with --spw")
 
     @property
     def fields(self) -> list[Field]:
@@ -106,6 +107,11 @@ class MeasurementSet:
     def active(self) -> np.ndarray:
         """The antennas that have rows; the ANTENNA table may list more."""
         return np.unique(self.pairs)
+
+    @property
+    def selected_antennas(self) -> np.ndarray:
+        """Those of `active` that are on a selected baseline."""
+        return np.unique(self.pairs[self.filter.baselines[tuple(self.pairs.T)]])
 
     def field_times(self, field: int) -> np.ndarray:
         """Every time at which a field was observed, selected or not."""
@@ -127,6 +133,7 @@ class MeasurementSet:
             first, second, uvw, durations = (
                 table.getcol(name, *span) for name in ("ANTENNA1", "ANTENNA2", "UVW", "INTERVAL")
             )
+        durations = self.timing.durations(durations)
         times, heads = np.unique(np.repeat(piece.runs["time"], piece.runs["count"]), return_index=True)
         selected = self.filter.samples(band, piece.channels, (first, second), uvw)
         field, bounds = self.metadata.fields[piece.field], np.append(heads, len(rows))
@@ -136,7 +143,7 @@ class MeasurementSet:
         """UVW and INTERVAL of `runs`, about that many `rows` at a time."""
         for piece in index.cut(runs, slice(0, 1), rows) if len(runs) else ():
             with self.cells(piece.rows) as (table, span):
-                columns = table.getcol("UVW", *span), table.getcol("INTERVAL", *span)
+                columns = table.getcol("UVW", *span), self.timing.durations(table.getcol("INTERVAL", *span))
             yield columns
 
     @contextmanager
@@ -150,21 +157,32 @@ class MeasurementSet:
                     yield subset, (0, len(rows))
 
     def read(self, column: str, chunk: Chunk, dtype: type = np.complex64) -> np.ndarray:
-        """The cells (row, channel, correlation) of a column."""
+        """The cells (row, channel, correlation) of a column. A set without FLAG has nothing flagged."""
         channels, count = chunk.channels, len(chunk.band.correlations)
         out: np.ndarray = np.empty((len(chunk.rows), channels.stop - channels.start, count), dtype)
         with self.cells(chunk.rows) as (table, span):
             try:
-                if out.shape[1] == len(chunk.band.frequencies):
+                corners = [channels.start, 0], [channels.stop - 1, count - 1]
+                if column == "FLAG" and not self.has(column):
+                    out[:] = False
+                elif table.coldatatype(column) in ("dcomplex", "double"):
+                    out[:] = table.getcolslice(column, *corners, [], *span)
+                elif out.shape[1] == len(chunk.band.frequencies):
                     table.getcolnp(column, out, *span)
                 else:
-                    table.getcolslicenp(column, out, [channels.start, 0], [channels.stop - 1, count - 1], [], *span)
+                    table.getcolslicenp(column, out, *corners, [], *span)
             except RuntimeError as error:
                 raise PscError(
                     f"cannot read {column} of {self.path} from row {chunk.rows[0]} ({error}): "
                     "write the column again, or select other data"
                 ) from None
         return out
+
+    def usable_rows(self, chunk: Chunk) -> np.ndarray:
+        """The cross-correlations that have finite UVW and no FLAG_ROW."""
+        usable = (chunk.antenna1 != chunk.antenna2) & np.isfinite(chunk.uvw).all(axis=1)
+        with self.cells(chunk.rows) as (table, span):
+            return usable & ~table.getcol("FLAG_ROW", *span) if self.has("FLAG_ROW") else usable
 
     def has(self, column: str) -> bool:
         with CASACORE:
@@ -173,6 +191,8 @@ class MeasurementSet:
     def require(self, column: str) -> None:
         """Refuse a column that does not hold finished visibilities."""
         columns = self.visibility_columns()
+        if column not in columns and self.has("FLOAT_DATA") and (column == "FLOAT_DATA" or not columns):
+            raise PscError(f"{self.path} holds FLOAT_DATA, a single dish's powers: psc needs complex visibilities")
         if column not in columns:
             raise PscError(f"{self.path} has no visibility column {column}: it has {', '.join(columns) or 'none'}")
         if INCOMPLETE in self.table.colkeywordnames(column):
@@ -183,9 +203,9 @@ class MeasurementSet:
 
     def add_history(self, message: str) -> None:
         """Record the run in HISTORY. The set must be open for writing."""
-        if not is_table(self.path / "HISTORY"):
+        if not is_table(self.storage.subtables / "HISTORY"):
             return
-        with CASACORE, open_table(self.path / "HISTORY", write=True, timeout=10) as history:
+        with CASACORE, open_table(self.storage.subtables / "HISTORY", write=True, timeout=10, small=True) as history:
             row = history.nrows()
             history.addrows(1)
             entry = {"TIME": time.time() + _UNIX_EPOCH, "OBSERVATION_ID": -1, "MESSAGE": message, "PRIORITY": "NORMAL"}
@@ -205,4 +225,7 @@ def open_set(
 ) -> Iterator[MeasurementSet]:
     """Open a set. A writer holds its lock until the end, having waited up to `timeout` seconds for it."""
     with open_table(Path(path), write=write, timeout=timeout) as table:
+        if write and is_table(history := Path(path, "HISTORY")):
+            with write_lock(history, timeout):  # better to learn now than after the work that it is taken
+                pass
         yield MeasurementSet(Path(path), table, selection)

@@ -23,10 +23,11 @@ def set_own_flags(ms: MeasurementSet, chunk: Chunk, wanted: np.ndarray) -> int:
         others = flag & ~before
         after = np.where(chunk.selected[..., None], wanted & ~others, before)
         if (after != before).any() or (flag != others | after).any():
-            if not ms.has(ADDED):
-                columns.add_column(ms, ADDED, bool)
-                columns.fill(ms, ADDED, None, bool)
-                columns.mark(ms, ADDED, None)
+            for column in "FLAG", ADDED:
+                if not ms.has(column):
+                    columns.add_column(ms, column, bool)
+                    columns.fill(ms, column, None, bool)
+                    columns.mark(ms, column, None)
             # In this order the record covers psc's flags at every moment, wherever the process dies.
             for column, values in (ADDED, before | after), ("FLAG", others | after), (ADDED, after):
                 columns.put(ms, column, chunk, values)

@@ -1,54 +1,26 @@
 """What a Measurement Set's subtables say about its antennas, fields and bands."""
 
-from dataclasses import dataclass
-from functools import cached_property
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import erfa
 import numpy as np
+from casacore.tables import table as Table
 
-from psc_cli import geometry
 from psc_cli.errors import PscError
-from psc_cli.ms.tables import open_table
+from psc_cli.ms import askap
+from psc_cli.ms.antennas import Antennas, read_antennas, read_receptors
+from psc_cli.ms.fields import Field, read_fields
+from psc_cli.ms.frames import frame_of
+from psc_cli.ms.tables import is_table, open_table
+
+__all__ = ["CORRELATIONS", "Antennas", "Band", "Field", "Metadata", "read_metadata"]
 
 CORRELATIONS = {1: "I", 5: "RR", 6: "RL", 7: "LR", 8: "LL", 9: "XX", 10: "XY", 11: "YX", 12: "YY"}
 _HAND = {"R": 0, "X": 0, "I": 0, "L": 1, "Y": 1}
-
-
-@dataclass(frozen=True)
-class Antennas:
-    """The ANTENNA table: unique names, ITRF positions (antenna, 3) and diameters in metres, lower-case mounts."""
-
-    names: tuple[str, ...]
-    stations: tuple[str, ...]
-    positions: np.ndarray
-    diameters: np.ndarray
-    mounts: tuple[str, ...]
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    @cached_property
-    def _zeniths(self) -> np.ndarray:
-        return geometry.zeniths(self.positions)
-
-    def dish_angles(self, times: np.ndarray, axes: np.ndarray) -> np.ndarray:
-        """The angle q (time, antenna) by which each dish is turned on the sky when it points along `axes`."""
-        turning = [not mount.startswith("equatorial") for mount in self.mounts]
-        return geometry.position_angles(times, self._zeniths, axes) * turning
-
-    def feed_angles(self, times: np.ndarray, axes: np.ndarray, feeds: str) -> np.ndarray:
-        """The position angle (time, antenna) of each first receptor."""
-        return self.dish_angles(times, axes)
-
-
-@dataclass(frozen=True)
-class Field:
-    """A field's name and its two frames: rows east, north and outwards at the phase and at the pointing centre."""
-
-    id: int
-    name: str
-    phase_axes: np.ndarray
-    pointing_axes: np.ndarray
+_STATION_NAMES = re.compile(r"LOFAR|AARTFAAC|NENUFAR|MWA|(OVRO.?)?LWA|SKA1?.?LOW|AAVS|EDA\d?$", re.IGNORECASE)
+_STATION_TABLES = "LOFAR_ANTENNA_FIELD", "MWA_TILE_POINTING", "PHASED_ARRAY"
 
 
 @dataclass(frozen=True)
@@ -90,44 +62,47 @@ class Metadata:
     antennas: Antennas
     fields: tuple[Field, ...]
     bands: tuple[Band, ...]
-
-    @property
-    def is_aperture_array(self) -> bool:
-        return self.telescope.upper() in ("LOFAR", "MWA")
+    is_aperture_array: bool = False
 
 
-def read_metadata(path: Path) -> Metadata:
-    """Read the subtables of the set whose subtables lie in `path`."""
-    with open_table(path / "OBSERVATION") as table:
-        telescope = table.getcell("TELESCOPE_NAME", 0).strip() if table.nrows() else ""
-    return Metadata(telescope, _read_antennas(path), _read_fields(path), _read_bands(path))
-
-
-def _read_antennas(path: Path) -> Antennas:
-    with open_table(path / "ANTENNA") as table:
-        if not table.nrows():
-            raise PscError(f"{path} has an empty ANTENNA table: restore the set from its source")
-        names = [name.strip() for name in table.getcol("NAME")]
-        return Antennas(
-            tuple(name if name and names.count(name) == 1 else f"{name}#{row}" for row, name in enumerate(names)),
-            tuple(table.getcol("STATION")),
-            table.getcol("POSITION"),
-            table.getcol("DISH_DIAMETER"),
-            tuple(mount.strip().lower() for mount in table.getcol("MOUNT")),
-        )
-
-
-def _read_fields(path: Path) -> tuple[Field, ...]:
+def read_metadata(path: Path, main: Table, runs: np.ndarray, pairs: np.ndarray) -> Metadata:
+    """Read the subtables in `path`, for a `main` table with those runs and pairs of antennas."""
+    telescope, antennas, bands = _read_telescope(path), read_antennas(path), _read_bands(path)
     with open_table(path / "FIELD") as table:
-        return tuple(
-            Field(
-                row,
-                table.getcell("NAME", row),
-                geometry.tangent_axes(*table.getcell("PHASE_DIR", row)[0]),
-                geometry.tangent_axes(*table.getcell("DELAY_DIR", row)[0]),
-            )
-            for row in range(table.nrows())
-        )
+        counts = {"FIELD": table.nrows(), "DATA_DESCRIPTION": len(bands), "ANTENNA": len(antennas)}
+    for (name, count), used in zip(counts.items(), (runs["field"], runs["band"], pairs), strict=True):
+        if used.min() < 0 or used.max() >= count:
+            raise PscError(f"{path} refers to rows that its {name} table lacks: restore the set from a copy")
+    antennas = replace(antennas, receptors=read_receptors(path), clock=_clock(main, runs["time"][0]))
+    fields = read_fields(path, main, runs, antennas)
+    if telescope.upper() == "ASKAP":
+        antennas, fields = askap.rolled(antennas), askap.beam_fields(path, main, runs, fields, antennas)
+    stations = bool(_STATION_NAMES.match(telescope)) or set(antennas.mounts) == {"phased"} or _lists_elements(path)
+    return Metadata(telescope, antennas, fields, bands, stations)
+
+
+def _read_telescope(path: Path) -> str:
+    if not is_table(path / "OBSERVATION"):
+        return ""
+    with open_table(path / "OBSERVATION") as table:
+        return table.getcell("TELESCOPE_NAME", 0).strip() if table.nrows() else ""
+
+
+def _lists_elements(path: Path) -> bool:
+    for name in _STATION_TABLES:
+        if is_table(path / name):
+            with open_table(path / name) as table:
+                if table.nrows():
+                    return True
+    return False
+
+
+def _clock(main: Table, time: float) -> float:
+    """TIME minus UTC, in seconds."""
+    if frame_of(main, "TIME", default="UTC") not in ("TAI", "IAT"):
+        return 0.0
+    # The ufunc does not warn of years beyond its table of leap seconds.
+    return float(erfa.ufunc.dat(*erfa.jd2cal(erfa.DJM0, time / 86400))[0])
 
 
 def _read_bands(path: Path) -> tuple[Band, ...]:
@@ -138,8 +113,21 @@ def _read_bands(path: Path) -> tuple[Band, ...]:
     ):
         bands = []
         for row in range(descriptions.nrows()):
-            spw = descriptions.getcell("SPECTRAL_WINDOW_ID", row)
-            codes = polarisations.getcell("CORR_TYPE", descriptions.getcell("POLARIZATION_ID", row))
-            frequencies, widths = windows.getcell("CHAN_FREQ", spw), np.abs(windows.getcell("CHAN_WIDTH", spw))
-            bands.append(Band(row, spw, frequencies, widths, tuple(CORRELATIONS.get(code, "?") for code in codes)))
+            spw, kind = (descriptions.getcell(name, row) for name in ("SPECTRAL_WINDOW_ID", "POLARIZATION_ID"))
+            if not (0 <= spw < windows.nrows() and 0 <= kind < polarisations.nrows()):
+                raise PscError(
+                    f"DATA_DESCRIPTION of {path} refers to a spectral window or polarisation that the set lacks: "
+                    "restore it from a copy"
+                )
+            names = tuple(CORRELATIONS.get(code, "?") for code in polarisations.getcell("CORR_TYPE", kind))
+            frequencies = windows.getcell("CHAN_FREQ", spw)
+            bands.append(Band(row, spw, frequencies, _widths(windows, spw, frequencies), names))
         return tuple(bands)
+
+
+def _widths(windows: Table, spw: int, frequencies: np.ndarray) -> np.ndarray:
+    """CHAN_WIDTH or, where that is zero, the channels' spacing, the window's bandwidth, or at last 1 Hz."""
+    widths = np.abs(windows.getcell("CHAN_WIDTH", spw)) if windows.iscelldefined("CHAN_WIDTH", spw) else np.zeros(1)
+    spacing = np.median(np.abs(np.diff(frequencies))) if len(frequencies) > 1 else 0.0
+    guess = next(width for width in (spacing, abs(windows.getcell("TOTAL_BANDWIDTH", spw)), 1.0) if width > 0)
+    return np.where(widths > 0, widths, np.full(len(frequencies), guess))

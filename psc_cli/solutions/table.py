@@ -9,6 +9,7 @@ import numpy as np
 from casacore.tables import makearrcoldesc, makescacoldesc, maketabdesc
 from casacore.tables import table as Table
 
+from psc_cli.beams.terms import UNITS
 from psc_cli.errors import PscError
 from psc_cli.files import check_destination, displaced, replacing, set_aside
 from psc_cli.ms.dataset import MeasurementSet
@@ -26,7 +27,6 @@ _SLOT_COLUMNS = {
     "low": ("FREQ_LOW", "Hz"),
     "high": ("FREQ_HIGH", "Hz"),
 }
-_TERM_UNITS = {"xel": "rad", "el": "rad"}
 
 
 def is_solution_table(path: Path) -> bool:
@@ -70,9 +70,9 @@ def _is_link(ms: MeasurementSet, name: str) -> bool:
 
 
 def attach(ms: MeasurementSet, path: Path) -> None:
-    """Make a table inside the set one of its subtables."""
+    """Make a table inside the set one of its subtables, unless the set's keywords belong to another table."""
     with CASACORE:
-        if path.name not in ms.table.keywordnames():
+        if not ms.storage.parts and path.name not in ms.table.keywordnames():
             ms.table.putkeyword(path.name, f"Table: {path.absolute()}")
             ms.table.flush(recursive=False)
 
@@ -100,7 +100,7 @@ def write_solutions(path: Path, solutions: Solutions) -> None:
                 "FEEDS": solutions.feeds,
                 "FIELDS": json.dumps(solutions.fields),
                 "TERMS": list(solutions.terms),
-                "TERM_UNITS": [_TERM_UNITS[term] for term in solutions.terms],
+                "TERM_UNITS": [UNITS[term] for term in solutions.terms],
                 "PROVENANCE": json.dumps(solutions.provenance),
                 "REFINEMENT": json.dumps(solutions.refinement and asdict(solutions.refinement)),
             }

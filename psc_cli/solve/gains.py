@@ -7,6 +7,7 @@ from psc_cli.solve.equations import Equations, Layout, State, Sums
 from psc_cli.solve.optimiser import damped
 
 _LEAST_BASELINES = 2
+_UNCONSTRAINED = 1e30  # the error of a gain that has data, but too few baselines to tell it from its partner's
 
 
 def starting_gains(layout: Layout, sums: Sums) -> np.ndarray:
@@ -40,12 +41,13 @@ def variances(layout: Layout, local: np.ndarray) -> np.ndarray:
 
 
 def assess(layout: Layout, sums: Sums, gains: np.ndarray, error: np.ndarray, min_snr: float) -> tuple[np.ndarray, ...]:
-    """Errors (block, antenna, e, e), infinite where a gain had too few baselines, and flags (block, antenna)."""
+    """Errors (block, antenna, e, e), infinite where a gain had nothing to solve on, and flags (block, antenna)."""
     linked = sums.kept.sum(axis=1) > 0
     attempted = layout.by_antenna(linked) >= _LEAST_BASELINES
     attempted &= attempted.sum(axis=1, keepdims=True) > _LEAST_BASELINES
     seen = layout.by_antenna(np.einsum("bkpii->bp", sums.gram[..., :-1, :-1]).real) > 0
-    error = np.where((attempted & seen)[..., None, None], error, np.inf)
+    unsolved = np.where(seen & (seen.sum(axis=1, keepdims=True) > _LEAST_BASELINES), _UNCONSTRAINED, np.inf)
+    error = np.where((attempted & seen)[..., None, None], error, unsolved[..., None, None])
     strong = np.einsum("baii->bai", np.abs(gains) > min_snr * np.nan_to_num(error, posinf=0)).all(axis=-1)
     return error, ~(attempted & seen & strong)
 
@@ -79,4 +81,4 @@ def gain_layer(slots: np.ndarray, gains: np.ndarray, error: np.ndarray, flag: np
         return values.reshape(len(slots), 2, antennas).swapaxes(1, 2)
 
     flags = np.broadcast_to(flag[..., None, None], gains.shape)
-    return Layer(slots, elements(np.where(np.isfinite(error), gains, np.eye(e))), elements(error), elements(flags))
+    return Layer(slots, elements(np.where(error < _UNCONSTRAINED, gains, np.eye(e))), elements(error), elements(flags))

@@ -108,8 +108,8 @@ def split_time(runs: np.ndarray, span: Span) -> list[np.ndarray]:
     parts = []
     for scan in index.grouped(runs, "field", "observation", "scan"):
         elapsed = scan["time"] - scan["time"][0]
-        if isinstance(span, str):
-            number = elapsed * (span == "int")
+        if isinstance(span, str):  # the baselines of one integration may differ a little in time
+            number = np.cumsum(np.diff(elapsed, prepend=0) > 0.1 * scan["interval"].min()) * (span == "int")
         else:  # time stamps jitter, so an integration that starts a hair early still opens its interval
             number = (elapsed + 0.1 * min(span, scan["interval"][0]) + 1e-4) // span
         parts += np.split(scan, np.flatnonzero(np.diff(number)) + 1)
