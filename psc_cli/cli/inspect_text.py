@@ -1,0 +1,158 @@
+"""What `psc inspect` prints."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from psc_cli.cli.command import tabulate
+
+if TYPE_CHECKING:
+    from psc_cli.jobs.inspect import SkySummary
+    from psc_cli.jobs.inspect_beam import BeamSummary
+    from psc_cli.jobs.inspect_set import SetSummary
+    from psc_cli.jobs.inspect_table import TableSummary
+
+
+def _show_beam(beam: BeamSummary) -> str:
+    first, second = beam.hands
+    rows = [
+        [h.hand, f"{h.xel_arcsec:z.1f}", f"{h.el_arcsec:z.1f}", f"{h.fwhm_xel_arcmin:.2f}", f"{h.fwhm_el_arcmin:.2f}"]
+        for h in beam.hands
+    ]
+    lines = [
+        f"{beam.beam} at {beam.frequency_hz / 1e6:g} MHz",
+        f"Width: {beam.fwhm_arcmin:.2f} arcmin FWHM ({beam.fwhm_arcmin * beam.frequency_hz / 1e9:.2f} arcmin GHz)",
+        f"Squint, hand {first.hand} minus {second.hand}: {beam.squint_xel_arcsec:z.1f} arcsec in xel, "
+        f"{beam.squint_el_arcsec:z.1f} in el",
+        f"Leakage: up to {beam.leakage:.1%} of the peak voltage" if beam.leakage else "Leakage: none",
+        "",
+        tabulate(["hand", "xel (arcsec)", "el (arcsec)", "xel FWHM (arcmin)", "el FWHM (arcmin)"], rows),
+    ]
+    return "\n".join([*lines, "", f"Wrote {beam.plot}."] if beam.plot else lines)
+
+
+def _show_sky(sky: SkySummary) -> str:
+    text = (
+        f"{sky.path}: {sky.components} component{'s' * (sky.components != 1)}, "
+        f"{sky.total_flux_jy:.5g} Jy at {sky.frequency_hz / 1e6:g} MHz"
+    )
+    if sky.ra_deg is None:
+        return text
+    return f"{text}\nAll within {sky.radius_arcmin:.1f} arcmin of {sky.ra_deg:.5f}deg,{sky.dec_deg:.5f}deg (J2000)"
+
+
+def _centre(degrees: list[float] | None) -> str:
+    return f"{degrees[0]:.5f}deg,{degrees[1]:.5f}deg" if degrees else "-"
+
+
+def _span(degrees: list[float] | None) -> str:
+    return f"{degrees[0]:z.1f} to {degrees[1]:z.1f}" if degrees else "-"
+
+
+def _megahertz(low: float, high: float) -> str:
+    return f"{low / 1e6:.3f} to {high / 1e6:.3f}"
+
+
+def _show_set(ms: SetSummary) -> str:
+    notes = [ms.telescope or "unnamed telescope", *["aperture array"] * ms.aperture_array]
+    notes += [f"{ms.storage} set"] * (ms.storage != "plain") + ["read-only"] * (not ms.writable)
+    fields = [
+        [
+            f"{f.id} {f.name}",
+            f.frame,
+            str(f.scans),
+            str(f.integrations),
+            _centre(f.pointing_centre_deg),
+            "same" if f.phase_centre_deg == f.pointing_centre_deg else _centre(f.phase_centre_deg),
+            _span(f.parallactic_deg),
+            _span(f.elevation_deg),
+        ]
+        for f in ms.fields
+    ]
+    places = ["pointing centre (J2000)", "phase centre", "parallactic (deg)", "elevation (deg)"]
+    bands = [
+        [
+            str(b.spw),
+            str(b.channels),
+            _megahertz(b.low_hz, b.high_hz),
+            " ".join(b.correlations),
+            b.weights,
+            f"{b.fwhm_arcmin:.2f}" if b.fwhm_arcmin else "-",
+        ]
+        for b in ms.bands
+    ]
+    columns = []
+    for column in ms.columns:
+        marks = {"read": column.name == ms.data_column, "Dysco": column.compressed, "half written": column.half_written}
+        said = ", ".join(mark for mark, holds in marks.items() if holds)
+        columns.append(f"{column.name} ({said})" if said else column.name)
+    tables = [f"{t.name} ({'unusable' if t.problem else ', '.join(t.holds)})" for t in ms.tables]
+    problems = [*ms.problems, *(table.problem for table in ms.tables if table.problem)]
+    lines = [
+        f"{ms.path}: {', '.join(notes)}",
+        f"{ms.rows} rows from {ms.start_utc} to {ms.end_utc}, in integrations of {ms.integration_s:.4g} s",
+        f"{len(ms.antennas)} antennas ({', '.join(ms.mounts)}): {' '.join(ms.antennas)}",
+        "",
+        tabulate(["field", "frame", "scans", "times", *places], fields),
+        "",
+        tabulate(["spw", "channels", "MHz", "correlations", "weights", "FWHM (arcmin)"], bands),
+        "",
+        f"Beam: {'; '.join(dict.fromkeys(band.beam or 'unknown' for band in ms.bands))}",
+        f"Columns: {', '.join(columns) or 'none'}",
+        f"Solution tables: {', '.join(tables) or 'none'}",
+    ]
+    return "\n".join([*lines, *(f"Problem: {problem}" for problem in problems)])
+
+
+def _show_table(table: TableSummary) -> str:
+    made = table.provenance
+    layers = [
+        [
+            own.layer,
+            ",".join(map(str, own.fields)),
+            str(own.intervals),
+            own.start_utc,
+            own.end_utc,
+            _megahertz(own.low_hz, own.high_hz),
+            str(own.solutions),
+            str(own.flagged),
+        ]
+        for own in table.layers
+    ]
+    model = made.get("model") or {}
+    skies = [*model.get("sky", []), *model.get("field_skies", {}).values()]
+    facts = {
+        "Dish parameters": ", ".join(table.terms),
+        "Refined": f"{table.refined_sources} fluxes; beam width x {table.beam_scale:.4f}"
+        * bool(table.refined_sources or table.beam_scale != 1),
+        "Made by": f"psc {made.get('version', '')}: {made.get('command_line', '')}",
+        "Data column": made.get("data_column"),
+        "Model column": made.get("model_column"),
+        "Sky": ", ".join(sky["name"] + f" (SHA-256 {sky['sha256'][:12]})" * bool(sky["sha256"]) for sky in skies),
+        "Beam": made.get("beam"),
+        "Selection": " ".join(f"--{key} {text}" for key, text in made.get("selection", {}).items() if text),
+        "Gains applied first": ", ".join(made.get("gains", [])),
+    }
+    lines = [
+        f"{table.path}: solutions for {len(table.antennas)} antennas with {table.feeds} feeds",
+        "",
+        tabulate(["layer", "fields", "intervals", "from", "to", "MHz", "solutions", "flagged"], layers),
+        "",
+        *(f"{label}: {text}" for label, text in facts.items() if text),
+        *(f"Warning: {text}" for text in made.get("warnings", [])),
+    ]
+    offsets = [
+        [own.antenna, own.hand, *([f"{x:z.1f}" for x in own.mean] if own.mean else ["-", "-"]), str(own.flagged)]
+        for own in table.offsets
+    ]
+    header = ["antenna", "hand", "mean xel (arcsec)", "mean el (arcsec)", "flagged"]
+    return "\n".join([*lines, "", tabulate(header, offsets)] if offsets else lines)
+
+
+_SHOW: dict[str, Callable[[Any], str]] = {"beam": _show_beam, "sky": _show_sky, "set": _show_set, "table": _show_table}
+
+
+def show(result: Any) -> str:
+    """Any of the summaries, as text."""
+    return _SHOW[result.kind](result)

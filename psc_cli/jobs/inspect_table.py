@@ -1,0 +1,83 @@
+"""What a solution table holds, and what made it."""
+
+from dataclasses import dataclass, field
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psc_cli.ms.selection import MJD_ZERO
+from psc_cli.solutions.summary import AntennaOffsets, antenna_offsets
+from psc_cli.solutions.table import read_solutions
+from psc_cli.solutions.types import Layer
+
+
+@dataclass(frozen=True)
+class LayerSummary:
+    """`layer` is `prior gains`, `gains` or `dish`. `solutions` counts those attempted, flagged ones included."""
+
+    layer: str
+    fields: list[int]
+    intervals: int
+    start_utc: str
+    end_utc: str
+    low_hz: float
+    high_hz: float
+    solutions: int
+    flagged: int
+
+
+@dataclass(frozen=True)
+class TableSummary:
+    """`terms` are the dish parameters, `beam_scale` any refined width, and `provenance` is as the table stores it."""
+
+    kind: str = field(default="table", init=False)
+    path: str
+    feeds: str
+    antennas: list[str]
+    fields: list[str]
+    layers: list[LayerSummary]
+    terms: list[str]
+    offsets: list[AntennaOffsets]
+    refined_sources: int
+    beam_scale: float
+    provenance: dict[str, Any]
+
+
+def utc(time: float) -> str:
+    """MJD seconds as `--timerange` takes them. Times beyond the calendar are clipped to it."""
+    return (MJD_ZERO + timedelta(seconds=round(float(np.clip(time, 0, 1e11))))).strftime("%Y/%m/%d/%H:%M:%S")
+
+
+def inspect_table(path: Path) -> TableSummary:
+    """Describe a table that psc wrote."""
+    table = read_solutions(path)
+    layers = [*(("prior gains", layer) for layer in table.prior_gains), ("gains", table.gains), ("dish", table.dish)]
+    return TableSummary(
+        str(path),
+        table.feeds,
+        list(table.antennas),
+        [name for name, _, _ in table.fields],
+        [_summary(name, layer) for name, layer in layers if layer],
+        list(table.terms) if table.dish else [],
+        antenna_offsets(table, table.dish) if table.dish else [],
+        len(table.refinement.sources) if table.refinement else 0,
+        table.refinement.beam_scale if table.refinement else 1.0,
+        table.provenance,
+    )
+
+
+def _summary(name: str, layer: Layer) -> LayerSummary:
+    slots, attempted = layer.slots, layer.attempted
+    return LayerSummary(
+        name,
+        np.unique(slots["field"]).tolist(),
+        len(np.unique(slots[["field", "start"]])),
+        utc(slots["start"].min()),
+        utc(slots["end"].max()),
+        float(slots["low"].min()),
+        float(slots["high"].max()),
+        int(attempted.sum()),
+        int((layer.flag & attempted).sum()),
+    )
