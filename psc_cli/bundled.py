@@ -24,4 +24,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
-        raise PscError(f"{path} is not valid TOML ({error}): correct it; text values need quotes") from None
+        raise PscError(
+            f"{path} is not valid TOML ({error}): correct it. Text needs straight quotes, true and false are lower "
+            "case, comments start with #, and each setting has a line of its own, without a semicolon"
+        ) from None

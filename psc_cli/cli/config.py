@@ -18,9 +18,9 @@ def load_config(context: click.Context, _: click.Parameter, name: str | None) ->
     commands = root.commands if isinstance(root, click.Group) else {}
     keys = {command: _keys(commands[command]) for command in commands}
     every = {key: None for own in keys.values() for key in own}
-    content = {_normal(key): value for key, value in bundled.read_toml(path).items()}
+    content = _normal(path, bundled.read_toml(path))
     sections = {key: content.pop(key) for key in commands if isinstance(content.get(key), dict)}
-    sections = {command: {_normal(key): value for key, value in own.items()} for command, own in sections.items()}
+    sections = {command: _normal(path, own) for command, own in sections.items()}
     _check(path, "", content, [*every, *commands])
     for command, settings in sections.items():
         _check(path, f" under [{command}]", settings, list(keys[command]))
@@ -33,8 +33,14 @@ def load_config(context: click.Context, _: click.Parameter, name: str | None) ->
     }
 
 
-def _normal(key: str) -> str:
-    return key.lower().replace("_", "-")
+def _normal(path: Path, settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings under the spelling that the command line has."""
+    normal = {}
+    for key, value in settings.items():
+        if (spelling := key.lower().replace("_", "-")) in normal:
+            raise UsageError(f"{path}: '{spelling}' is set twice, in different spellings; remove one")
+        normal[spelling] = value
+    return normal
 
 
 def _keys(command: click.Command) -> dict[str, tuple[click.Option, bool]]:
@@ -66,4 +72,7 @@ def _value(path: Path, key: str, value: Any, option: click.Option, negative: boo
     if isinstance(value, bool | dict):
         raise UsageError(f"{path}: '{key}' takes a value as on the command line, not {value}")
     words = [str(item) for item in (value if isinstance(value, list) else [value])]
+    if isinstance(option.type, click.Choice):
+        choices = {str(choice).lower(): str(choice) for choice in option.type.choices}
+        words = [choices.get(word.strip().lower(), word) for word in words]
     return words if option.multiple else ",".join(words)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from psc_cli import log
 from psc_cli.errors import PscError
 from psc_cli.sky.lines import HEAD, line_blocks, line_number, tabulated
 from psc_cli.sky.model import Sources
@@ -22,7 +23,7 @@ _ENCLOSED = re.compile(r"""(\[[^\]\n]*\]|'[^'\n]*'|"[^"\n]*")""")
 _JOINER = "\0"  # stands for separators within brackets and quotes; `read_text` lets none through
 _NAMES = """Name Type Patch RefType Ra Dec Rah Rad Ram Ras Dech Decd Decm Decs I Q U V SpectralIndex LogarithmicSI
 ReferenceFrequency MajorAxis MinorAxis Orientation RotationMeasure PolarizedFraction PolarizationAngle
-ReferenceWavelength"""
+ReferenceWavelength OrientationIsAbsolute Category Dummy IShapelet QShapelet UShapelet VShapelet SpectralIndexDegree"""
 _SPELLING = {name.lower(): name for name in _NAMES.split()}
 _TRUTH = dict.fromkeys(("", "true", "t", "1"), True) | dict.fromkeys(("false", "f", "0"), False)
 _HEADER = "Format = Name, Type, Ra, Dec, I, Q, U, V, SpectralIndex, LogarithmicSI, ReferenceFrequency, MajorAxis, "
@@ -47,6 +48,8 @@ def read_bbs(path: Path, text: str) -> Iterator[Block]:
         for wanted in ("Ra", "Rah", "Rad"), ("Dec", "Decd", "Dech"), ("I",):
             if not set(wanted) & set(names):
                 raise PscError(f"{path}, line {line_number(text, end)}: the format names no column {wanted[0]}; add it")
+        if unknown := [name for name, *_ in columns if name.lower().partition(":")[0] not in _SPELLING]:
+            log.warning("%s, line %d: ignoring unknown columns: %s", path, line_number(text, end), ", ".join(unknown))
         stored = [(name, mark) for name, (_, fixed, _, mark) in zip(names, columns, strict=True) if not fixed]
         marks = {mark for _, mark in stored[:-1]}
         for places, lines in line_blocks(text, end, stop):

@@ -37,12 +37,12 @@ def declinations(cells: Sequence[str]) -> np.ndarray:
 def _angles(cells: Sequence[str], hours: str) -> np.ndarray:
     """A column that is written in one of the usual ways is converted all at once."""
     with suppress(ValueError):
-        return np.radians(np.array(cells, float))
+        return np.radians(np.fromiter(map(float, cells), float))
     column = "\n".join(cells) + "\n"
     for mark, pattern in _COLUMNS.items():
         if pattern.fullmatch(column):
             words = " ".join([cell.replace(mark, " ", 2) for cell in cells]).split()
-            whole, minutes, seconds = np.array(words, float).reshape(-1, 3).T
+            whole, minutes, seconds = np.fromiter(map(float, words), float).reshape(-1, 3).T
             degrees = np.copysign(np.abs(whole) + minutes / 60 + seconds / 3600, whole) * (15 if mark in hours else 1)
             return np.where((minutes > 60) | (seconds > 60), np.nan, np.radians(degrees))
     values = np.full(len(cells), np.nan)

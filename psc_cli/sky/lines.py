@@ -6,7 +6,7 @@ from itertools import zip_longest
 
 from psc_cli.sky.rows import Rows
 
-_BLOCK = 2**20  # characters; small blocks keep the cells in the processor's cache
+_BLOCK = 2**16  # characters; small blocks keep the cells in the processor's cache
 _CONTENT = re.compile(r"[\s,;]*+[^#]")
 HEAD = 2**18  # the characters within which a file must say what it is
 

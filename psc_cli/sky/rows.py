@@ -43,6 +43,8 @@ class Rows:
     def reject(self, which: ArrayLike, reason: str, cells: Cells | None = None) -> None:
         """Mark rows as malformed. Each one's cell takes the place of `{}` in the reason."""
         fresh = np.asarray(which, bool) & ~self.bad
+        if not fresh.any():
+            return
         for row in np.flatnonzero(fresh)[:_SHOWN]:
             self.faults[self.places[row]] = reason if cells is None else reason.replace("{}", str(cells[row])[:60])
         self.bad |= fresh
@@ -64,7 +66,9 @@ class Rows:
         cells = self.columns.get(name)
         if isinstance(cells, np.ndarray):
             return ~np.ma.getmaskarray(cells)
-        return np.fromiter(map(bool, cells), bool, len(self)) if cells else np.zeros(len(self), bool)
+        if not cells or not any(cells):
+            return np.zeros(len(self), bool)
+        return np.ones(len(self), bool) if all(cells) else np.fromiter(map(bool, cells), bool, len(self))
 
     def number(self, name: str, default: float | None = None) -> np.ndarray:
         """Finite numbers. A blank is the default, and without one it is a fault."""
@@ -146,7 +150,7 @@ Block = tuple[Sources, Rows]
 def floats(cells: Cells) -> np.ndarray:
     """Numbers, and NaN for cells that are none."""
     with suppress(ValueError):
-        return np.array(cells, float)
+        return np.array(cells, float) if isinstance(cells, np.ndarray) else np.fromiter(map(float, cells), float)
     values = np.full(len(cells), np.nan)
     for row, cell in enumerate(cells):
         with suppress(ValueError):

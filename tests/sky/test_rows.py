@@ -66,3 +66,8 @@ def test_lists_past_the_limits_are_refused(tmp_path, monkeypatch):
     (tmp_path / "long").write_text(HEADER + GOOD * 4)
     with pytest.raises(PscError, match="has 4 rows"):
         read_parts(tmp_path / "long")
+
+
+def test_a_misspelt_column_is_not_dropped_in_silence(tmp_path, psc):
+    (tmp_path / "sky").write_text(HEADER.replace("SpectralIndex", "SpectralIdx") + GOOD)
+    assert "unknown columns: SpectralIdx" in psc("inspect", tmp_path / "sky").err
