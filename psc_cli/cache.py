@@ -33,8 +33,12 @@ def _claim(folder: Path) -> bool:
 
 
 def house_libraries() -> None:
-    """Without a writable home, give matplotlib and astropy a place, so that they neither warn nor start anew."""
-    if not os.access(os.path.expanduser("~"), os.W_OK) and (folder := cache_folder()):
-        for variable in "XDG_CONFIG_HOME", "XDG_CACHE_HOME":
-            if not os.access(os.environ.get(variable, ""), os.W_OK):
-                os.environ[variable] = str(folder)
+    """Without a usable home, give casacore, matplotlib and astropy a place, so that they do not complain."""
+    home = os.path.expanduser("~")
+    if os.access(home, os.W_OK) or not (folder := cache_folder()):
+        return
+    if not os.access(home, os.X_OK):
+        os.environ["HOME"] = str(folder)
+    for variable in "XDG_CONFIG_HOME", "XDG_CACHE_HOME":
+        if not os.access(os.environ.get(variable, ""), os.W_OK):
+            os.environ[variable] = str(folder.parent if folder.name == "psc" else folder)

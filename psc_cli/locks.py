@@ -4,9 +4,10 @@ import errno
 import fcntl
 import os
 import struct
+import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from psc_cli.errors import LockedError
@@ -19,7 +20,7 @@ def try_lock(descriptor: int, byte: int = 0, kind: int = fcntl.F_WRLCK) -> bool:
     try:
         if hasattr(fcntl, "F_OFD_SETLK"):
             # A classic lock would be lost as soon as any part of this process closed the same file.
-            fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, struct.pack("hhqqi4x", kind, os.SEEK_SET, byte, 1, 0))
+            fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, _range(byte, kind))
         else:
             fcntl.lockf(
                 descriptor, (fcntl.LOCK_EX if kind == fcntl.F_WRLCK else fcntl.LOCK_SH) | fcntl.LOCK_NB, 1, byte
@@ -30,6 +31,25 @@ def try_lock(descriptor: int, byte: int = 0, kind: int = fcntl.F_WRLCK) -> bool:
         if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
             raise
     return True
+
+
+def queue_for_lock(descriptor: int) -> None:
+    """Take byte 0 in the background the moment that it is free, which polling would miss between a busy holder's turns.
+
+    If the file has been closed by then, the lock is dropped at once.
+    """
+
+    def wait(duplicate: int) -> None:
+        with suppress(OSError):
+            fcntl.fcntl(duplicate, fcntl.F_OFD_SETLKW, _range(0, fcntl.F_WRLCK))
+        os.close(duplicate)
+
+    if hasattr(fcntl, "F_OFD_SETLKW"):
+        threading.Thread(target=wait, args=(os.dup(descriptor),), daemon=True).start()
+
+
+def _range(byte: int, kind: int) -> bytes:
+    return struct.pack("hhqqi4x", kind, os.SEEK_SET, byte, 1, 0)
 
 
 def attempts(timeout: float, message: str) -> Iterator[None]:

@@ -12,6 +12,7 @@ from psc_cli.errors import Stopped
 
 _GRACE = 2.0  # seconds for tidying up
 _received: list[int] = []
+_accepted: list[int] = []
 
 
 def stop_on_signals() -> None:
@@ -39,6 +40,12 @@ def leave_if_stopped() -> None:
         _leave(_received[0])
 
 
+def accept_stop() -> None:
+    """Take the stop that has come as a request to finish normally. Another signal still ends the process."""
+    _accepted.extend(_received)
+    _received.clear()
+
+
 def _stop(number: int, _: object) -> None:
     if not _received:  # a second signal must not cut the tidying short
         _received.append(number)
@@ -46,10 +53,12 @@ def _stop(number: int, _: object) -> None:
 
 
 def _watch(listening: int, numbers: list[signal.Signals]) -> None:
-    while (number := os.read(listening, 1)[0]) not in numbers:
-        pass
-    time.sleep(_GRACE)
-    _leave(number)
+    while True:
+        if (number := os.read(listening, 1)[0]) in numbers:
+            time.sleep(_GRACE)
+            if not _accepted:
+                _leave(number)
+            _accepted.pop()
 
 
 def _leave(number: int) -> NoReturn:

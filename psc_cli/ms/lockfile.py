@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from psc_cli import log
-from psc_cli.locks import attempts, try_lock
+from psc_cli.locks import attempts, queue_for_lock, try_lock
 
 _PLACES = 32
 _REQUESTS = struct.Struct(f">{1 + 2 * _PLACES}i")  # a count, then pairs of process and host
@@ -51,7 +51,8 @@ def write_lock(path: Path, timeout: float) -> Iterator[WriteLock]:
             ):
                 if try_lock(descriptor):
                     break
-                if not asked and timeout >= 1:
+                if not asked and timeout > 0:
+                    queue_for_lock(descriptor)
                     log.info("waiting for another process to let go of %s", path)
                 asked = True
                 _request(descriptor, True)

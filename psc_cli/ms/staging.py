@@ -18,12 +18,14 @@ from typing import Any
 
 from casacore.tables import table as Table
 
+from psc_cli.errors import PscError
 from psc_cli.ms.lockfile import WriteLock
 from psc_cli.ms.rowcount import lost_row_count, record_row_count, recorded_row_count
 
 _PREFIX = ".psc-stage-"
 _DESCRIPTIONS = "table.info", "table.dat"
 _REWRITTEN = b"Tiled", b"StManAipsIO"  # the managers that empty their main file at each flush
+_LEAST_ROOM = 1 << 18  # bytes; casacore aborts the process if it cannot write table.dat
 _SUBTABLE = "Table: "
 
 
@@ -44,6 +46,8 @@ class Stage:
         """Make the folder; False on a file system without symbolic links."""
         for abandoned in self.path.glob(f"{_PREFIX}*"):
             shutil.rmtree(abandoned, ignore_errors=True)
+        if shutil.disk_usage(self.path).free < _LEAST_ROOM:
+            raise PscError(f"the disk of {self.path} is full: make room")
         names = set(os.listdir(self.path)) - {"table.lock", "table.dat_tmp"}
         self.folder.mkdir()
         for name in names:
@@ -94,6 +98,10 @@ class Stage:
     def remove(self) -> None:
         if hasattr(self, "_record"):
             os.close(self._record)
+        with suppress(OSError):
+            for entry in self.folder.glob("table.f*"):
+                if not entry.is_symlink():
+                    os.truncate(entry, 0)  # frees the space even if casacore still has the file open
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def _differs(self, name: str) -> bool:
@@ -150,6 +158,12 @@ class StagedTable(Table):
     def flush(self, recursive: bool = False) -> None:
         super().flush(recursive)
         self._stage.publish()
+
+    def selectrows(self, rownrs: Any) -> Table:
+        """Rows that need no closing. That would flush this table, filling all of a new column in one long call."""
+        rows = super().selectrows(rownrs)
+        rows.close = lambda: None
+        return rows
 
     def putkeyword(self, keyword: str, value: Any, makesubrecord: bool = False) -> None:
         """A subtable is named by its place in the stage, so that casacore records it as lying inside the table."""

@@ -1,5 +1,6 @@
 """Opening casacore tables."""
 
+import ctypes
 import os
 import re
 import shutil
@@ -7,13 +8,13 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from casacore.tables import table as Table
 
 from psc_cli import log
-from psc_cli.errors import PscError, Stopped
+from psc_cli.errors import PscError
 from psc_cli.files import displaced, replacing, set_aside
 from psc_cli.locks import attempts
 from psc_cli.ms.lockfile import write_lock
@@ -23,7 +24,9 @@ from psc_cli.ms.staging import StagedTable, is_plain, staged
 CASACORE = threading.RLock()
 """Held around every use of a table that threads share: casacore is not thread-safe."""
 
-_abandoned: list[Table] = []
+
+class _StorageError(PscError):
+    """casacore could not write."""
 
 
 def is_table(path: Path) -> bool:
@@ -88,7 +91,7 @@ def storing(path: Path) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        raise PscError(f"cannot write to {path} ({error}): check the disk and the quota, and run again") from None
+        raise _StorageError(f"cannot write to {path} ({error}): check the disk and the quota, and run again") from None
 
 
 @contextmanager
@@ -105,12 +108,13 @@ def _closing(table: StagedTable, path: Path) -> Iterator[None]:
         yield
         with storing(path):
             table.flush()
-    except Stopped:
-        _abandoned.append(table)  # closing would first fill the rest of a new column with zeros
-        raise
-    except BaseException:
-        with suppress(RuntimeError):
+    except BaseException as error:
+        if isinstance(error, PscError) and not isinstance(error, _StorageError):
             table.close()
+        else:
+            # Closing would fill the rest of a new column with zeros, and abort the process if the disk is full.
+            # So the table stays open for good, even as Python exits.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(table))
         raise
     table.close()
 

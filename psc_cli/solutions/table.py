@@ -13,7 +13,7 @@ from psc_cli.beams.terms import UNITS
 from psc_cli.errors import PscError
 from psc_cli.files import check_destination, displaced, replacing, set_aside
 from psc_cli.ms.dataset import MeasurementSet
-from psc_cli.ms.tables import CASACORE, is_table, open_table
+from psc_cli.ms.tables import CASACORE, is_table, open_table, storing
 from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.types import SLOT, Layer, Solutions
 
@@ -82,7 +82,12 @@ def write_solutions(path: Path, solutions: Solutions) -> None:
     layers = [("PRIOR_GAINS", layer) for layer in solutions.prior_gains]
     layers += [(kind, layer) for kind, layer in (("GAINS", solutions.gains), ("DISH", solutions.dish)) if layer]
     rows = sum(len(layer.slots) for _, layer in layers)
-    with CASACORE, replacing(path) as scratch, Table(str(scratch), _description(), nrow=rows, ack=False) as table:
+    with (
+        CASACORE,
+        storing(path),
+        replacing(path) as scratch,
+        Table(str(scratch), _description(), nrow=rows, ack=False) as table,
+    ):
         start = 0
         for number, (kind, layer) in enumerate(layers):
             count, stem = len(layer.slots), "PARAMETER" if kind == "DISH" else "GAIN"

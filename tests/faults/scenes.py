@@ -70,4 +70,5 @@ def fingerprints(folder):
         Path(parent, name): hashlib.sha256(Path(parent, name).read_bytes()).digest()
         for parent, _, names in os.walk(folder)
         for name in names
+        if Path(parent, name).exists()
     }

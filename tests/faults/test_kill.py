@@ -10,7 +10,7 @@ import pytest
 
 from psc_cli.solutions.table import locate, solution_names
 from tests import builders
-from tests.faults.scenes import MODEL, contents, history, same, scene
+from tests.faults.scenes import MODEL, contents, fingerprints, history, same, scene
 
 HERE = Path(__file__).parent
 EVERY_CALL = bool(os.environ.get("PSC_EVERY_CALL"))
@@ -33,6 +33,12 @@ def killed_copies(folder, command, exchange):
     count = int(subprocess.run(arguments, env=environment, check=True, stdout=subprocess.PIPE, timeout=900).stdout)
     print(f"{count - 1} kills")
     return [Path(f"{folder}-{number}") for number in range(1, count + 1)]
+
+
+def state_of(ms):
+    """Equal for kills that left the same bytes outside the hidden scratch folders, and the same such folders."""
+    files = {path.relative_to(ms): digest for path, digest in fingerprints(ms).items()}
+    return frozenset(path.parts[0][:11] if str(path)[0] == "." else (path, digest) for path, digest in files.items())
 
 
 def solutions(ms):
@@ -76,7 +82,7 @@ def test_a_kill_loses_nothing_and_a_second_run_finishes(tmp_path, rng, psc, monk
     assert len(victims) > 3 and not marks and history(finished / "obs.ms") == old_rows + 1
     assert command[0] != "apply" or (new["FLAG"] != old["FLAG"]).any()
 
-    for folder in victims:
+    for folder in {state_of(folder / "obs.ms"): folder for folder in victims}.values():
         monkeypatch.chdir(folder)
         ms = folder / "obs.ms"
         now, marks = contents(ms)
