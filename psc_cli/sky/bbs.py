@@ -63,7 +63,7 @@ def read_bbs(path: Path, text: str) -> Iterator[Block]:
 def _format_lines(text: str) -> Iterator[tuple[int, int, str]]:
     """Where each starts and ends, and what it says."""
     end = -1
-    for word in re.finditer("ormat|ORMAT", text):
+    for word in sorted([*re.finditer("ormat", text), *re.finditer("ORMAT", text)], key=re.Match.start):
         if word.start() > end:
             start, end = text.rfind("\n", 0, word.start()) + 1, text.find("\n", word.end()) % (len(text) + 1)
             if match := _FORMAT.fullmatch(text, start, end):
@@ -77,8 +77,9 @@ def _rows(places: list[int], lines: list[str], names: list[str], marks: set[str]
         enclosed = "\n".join(pieces[1::2])
         for mark in ",; \t#":
             enclosed = enclosed.replace(mark, _JOINER)
-        enclosed = enclosed.replace("'", "").replace('"', "")
-        pieces[1::2] = [piece.strip(_JOINER) or _JOINER * ("" in marks) for piece in enclosed.split("\n")]
+        pieces[1::2] = enclosed.split("\n")
+        if "'" in enclosed or '"' in enclosed:
+            pieces[1::2] = [piece.strip(f"'\"{_JOINER}") or _JOINER * ("" in marks) for piece in pieces[1::2]]
     whole = "".join(pieces)
     lines = (re.sub("#.*", "", whole) if "#" in whole else whole).split("\n")
     if len(marks) == 1:

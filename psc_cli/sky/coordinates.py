@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 _SEXAGESIMAL = re.compile(r"([-+]?)\s*(\d+)\s*([:.hd ])\s*(\d+)\s*[:.m' ]\s*(\d+\.?\d*|\.\d+)\s*[s\"]?")
-_COLUMNS = {mark: re.compile(rf"(?:[-+]?\d+[{mark}]\d+[{mark}]\d+\.?\d*\n)*+") for mark in ":. "}
+_COLUMNS = {mark: re.compile(rf"(?:[-+]?\d+[{mark}]\d+[{mark}]\d+\.?\d*\n)*+", re.ASCII) for mark in ":. "}
 
 
 def right_ascension(text: str) -> float:
@@ -40,9 +40,12 @@ def _angles(cells: Sequence[str], hours: str) -> np.ndarray:
         return np.radians(np.fromiter(map(float, cells), float))
     column = "\n".join(cells) + "\n"
     for mark, pattern in _COLUMNS.items():
-        if pattern.fullmatch(column):
-            words = " ".join([cell.replace(mark, " ", 2) for cell in cells]).split()
-            whole, minutes, seconds = np.fromiter(map(float, words), float).reshape(-1, 3).T
+        if pattern.fullmatch(column) and column.count("\n") == len(cells):
+            characters = np.frombuffer(bytearray(f"\n{column}".encode()), np.uint8)
+            marks = np.flatnonzero(characters == ord(mark))
+            first = np.searchsorted(marks, np.flatnonzero(characters == ord("\n"))[:-1])
+            characters[marks[[first, first + 1]]] = ord(" ")
+            whole, minutes, seconds = np.fromstring(characters.tobytes(), sep=" ").reshape(-1, 3).T
             degrees = np.copysign(np.abs(whole) + minutes / 60 + seconds / 3600, whole) * (15 if mark in hours else 1)
             return np.where((minutes > 60) | (seconds > 60), np.nan, np.radians(degrees))
     values = np.full(len(cells), np.nan)

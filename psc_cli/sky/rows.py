@@ -3,8 +3,9 @@
 Readers work on blocks of rows and a column at a time, which is what makes a million rows take seconds.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
+import gc
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -173,6 +174,19 @@ def check_size(path: Path, *, size: int = 0, rows: int = 0) -> None:
         raise PscError(f"{path} has {rows:,} rows, and a list may have {MAX_ROWS:,}: cut it to the field")
 
 
+@contextmanager
+def _without_cycle_collection() -> Iterator[None]:
+    """Rows make millions of lists but no cycles, and looking for those would take a quarter of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_without_cycle_collection()
 def collect(path: Path, blocks: Iterable[Block], skip_bad_rows: bool, place: str = "line") -> Sources:
     """All the blocks as one list. Malformed rows refuse it, or are left out with a warning."""
     lists, faults, skipped = [], [], 0
