@@ -79,6 +79,7 @@ class PointingSolve:
     `gain_solint` of None means `solint`. Offsets less certain than `max_error` are flagged; None means a tenth of the
     beam's width at half power.
     `refine` lists `flux`, `beam` or both; `refine_sources` is the most whose flux is solved.
+    `terms` lists aperture terms to solve for as well, as `solve-shape` does.
     """
 
     solint: str = "5min"
@@ -95,6 +96,7 @@ class PointingSolve:
     max_flagged: float = 0.5
     refine: str = ""
     refine_sources: int = 100
+    terms: str = ""
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,17 @@ class Imaging:
     size: int = 1024
     cell: str = "4arcsec"
     weight: str = "natural"
+
+
+@dataclass(frozen=True)
+class Loop:
+    """How `selfcal` images and when it stops: at most `rounds` solves, each followed by a deconvolution."""
+
+    rounds: int = 15
+    sub_bands: int = 4
+    spectral_terms: int = 3
+    multiscale: bool = False
+    gains_only: bool = False
 
 
 @dataclass(frozen=True)
@@ -135,6 +148,7 @@ class Errors:
 
     Each axis of each dish has a fixed offset within +-`offset`, plus a sine wave of amplitude `drift`.
     Gains are drawn anew every `gain_interval`, with Gaussian scatter `gain_amplitude` (a fraction) and `gain_phase`.
+    Each aperture term in `terms` is fixed, with a scatter of `deformation` radians of phase (a tenth of that in width).
     """
 
     sefd: str = "358Jy"
@@ -144,6 +158,8 @@ class Errors:
     gain_phase: str = "0deg"
     gain_interval: str = "scan"
     seed: int = 1
+    terms: str = ""
+    deformation: float = 0.15
 
 
 @dataclass(frozen=True)

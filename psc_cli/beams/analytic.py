@@ -9,7 +9,7 @@ from psc_cli.beams.radial import Profile, RadialBeam, unsquinted
 from psc_cli.units import ARCSEC, LIGHT_SPEED
 
 AIRY_FWHM = 1.028993969962  # of a uniformly lit dish, in wavelengths per diameter
-_GAUSSIAN = Profile(lambda radius: np.exp(-2 * np.log(2) * radius**2))
+_GAUSSIAN = Profile(lambda radius: np.exp(-2 * np.log(2) * radius**2), 1.06, lambda share: np.exp(-8 * share**2))
 
 
 class NoBeam:
@@ -41,7 +41,7 @@ def disc_pattern(argument: np.ndarray) -> np.ndarray:
 
 @cache
 def _airy_profile() -> Profile:
-    return Profile(lambda radius: disc_pattern(np.pi * AIRY_FWHM * radius))
+    return Profile(lambda radius: disc_pattern(np.pi * AIRY_FWHM * radius), AIRY_FWHM / 2)
 
 
 def scaled(name: str, profile: Profile, fwhm: float, frequency: float) -> RadialBeam:

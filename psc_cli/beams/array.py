@@ -7,9 +7,8 @@ import numpy as np
 
 from psc_cli.beams.analytic import NoBeam
 from psc_cli.beams.protocol import Beam, Request
+from psc_cli.beams.terms import POINTING_TERMS
 from psc_cli.simd import aligned, padded
-
-POINTING_TERMS = ("xel", "el")
 
 
 class Pose(NamedTuple):
@@ -17,14 +16,16 @@ class Pose(NamedTuple):
 
     centres: float32 (antenna, channel, hand, 2), offset and squint together.
     elements: how many Jones elements must be evaluated; 1 when the two hands see the same beam.
+    shape: (antenna, term), the aperture terms of a `ShapedBeam`.
     """
 
     frequencies: np.ndarray
     centres: np.ndarray
     elements: int
+    shape: np.ndarray | None = None
 
     def channels(self, which: slice) -> "Pose":
-        return Pose(self.frequencies[which], np.ascontiguousarray(self.centres[:, which]), self.elements)
+        return self._replace(frequencies=self.frequencies[which], centres=np.ascontiguousarray(self.centres[:, which]))
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,10 @@ class ArrayBeam:
     def fwhm(self, frequency: float) -> float:
         """The narrowest power beam's width."""
         return self.stretch * min(float(beam.fwhm(np.array([frequency]))[0]) for beam, _ in self.groups)
+
+    def ranges(self, frequency: float) -> np.ndarray:
+        """For each of `terms`, the size of a change that remakes the beam."""
+        return np.full(2, self.fwhm(frequency))
 
     def pose(self, frequencies: np.ndarray, dish: np.ndarray | None = None) -> Pose:
         """The beams' centres for offsets `dish` (antenna, channel, hand, 2); any of its axes may have length 1."""

@@ -11,7 +11,11 @@ from psc_cli.beams.radial import Profile, RadialBeam
 
 DIAMETER = 13.5
 _SCALE = 1.18896478  # puts the half-power point of the taper at a radius of 1/2
-_PROFILE = Profile(lambda radius: np.pi / 4 * (np.sinc(_SCALE * radius + 0.5) + np.sinc(_SCALE * radius - 0.5)))
+_PROFILE = Profile(
+    lambda radius: np.pi / 4 * (np.sinc(_SCALE * radius + 0.5) + np.sinc(_SCALE * radius - 0.5)),
+    _SCALE / 2,
+    lambda share: np.sqrt(1 - share**2),
+)
 
 
 def meerkat(low: float, high: float, diameter: float = DIAMETER) -> RadialBeam:

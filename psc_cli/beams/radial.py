@@ -17,22 +17,28 @@ _EXTENT = 128  # FWHM; the beam is zero beyond
 class Profile:
     """A voltage pattern against radius in units of the power beam's FWHM, so that `voltage(0.5)` is sqrt(1/2).
 
-    `voltage` must be even and smooth.
+    `voltage` must be even and smooth. Its aperture has `radius` wavelengths times the FWHM, and is lit as
+    `illumination(share of that radius)`; these serve only to work out what a deformation changes.
     """
 
     voltage: Callable[[np.ndarray], np.ndarray]
+    radius: float
+    illumination: Callable[[np.ndarray], np.ndarray] = np.ones_like
 
     @cached_property
     def cubics(self) -> np.ndarray:
-        """Coefficients (step, 4) of the Hermite cubic on each step; the last row is zero."""
-        radius, nudge = np.arange(_STEPS * _EXTENT + 1) / _STEPS, 1e-3 / _STEPS
-        value = self.voltage(radius)
-        slope = (self.voltage(radius + nudge) - self.voltage(np.abs(radius - nudge))) / 2e-3
-        rise, left, right = np.diff(value), slope[:-1], slope[1:]
-        table = np.stack([value[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise], axis=1)
-        table[np.abs(table) < 1e-15] = 0  # their products would be denormal, and slow
-        table[-1] = 0
-        return table.astype(np.float32)
+        return hermite_cubics(self.voltage, _STEPS, _EXTENT)
+
+
+def hermite_cubics(function: Callable[[np.ndarray], np.ndarray], steps: int, extent: int) -> np.ndarray:
+    """Float32 coefficients (step, 4) of cubics on each 1 / `steps` from 0 to `extent`; the last row is zero."""
+    value = function(np.arange(-3, steps * extent + 4) / steps)
+    slope = np.convolve(value, np.array([1, -9, 45, 0, -45, 9, -1]) / 60, "valid")  # a sixth-order difference
+    rise, left, right = np.diff(value[3:-3]), slope[:-1], slope[1:]
+    table = np.stack([value[3:-4], left, 3 * rise - 2 * left - right, left + right - 2 * rise], axis=1)
+    table[np.abs(table) < 1e-15] = 0  # their products would be denormal, and slow
+    table[-1] = 0
+    return table.astype(np.float32)
 
 
 def unsquinted(frequencies: np.ndarray) -> np.ndarray:

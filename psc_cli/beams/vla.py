@@ -55,7 +55,7 @@ def _profile() -> Profile:
         argument = np.pi * _FWHM * radius
         return (disc_pattern(argument) - _BLOCKED**2 * disc_pattern(_BLOCKED * argument)) / (1 - _BLOCKED**2)
 
-    return Profile(voltage)
+    return Profile(voltage, _FWHM / 2, lambda share: 1.0 * (share > _BLOCKED))
 
 
 def vla(frequency: float, *, upgraded: bool = True) -> RadialBeam:

@@ -42,6 +42,7 @@ def show(result: Applied | Unflagged) -> str:
 )
 @options.column("CORRECTED_DATA")
 @options.pointing
+@options.shape
 @options.gains
 @options.data_column
 @click.option(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from psc_cli.beams.terms import UNITS
 from psc_cli.cli import options
 from psc_cli.cli.command import command, tabulate
 from psc_cli.errors import UsageError
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from psc_cli.jobs.budget import Budget
 
 _PLAN = "layout", "antennas", "direction", "hour_angle", "frequency", "bandwidth", "spws"
-_SOLVE = "solint", "solbw", "gain_solint", "gain_solbw", "per_pol", "tie_antennas"
+_SOLVE = "solint", "solbw", "gain_solint", "gain_solbw", "per_pol", "tie_antennas", "terms"
 
 
 def show(result: Budget) -> str:
@@ -30,6 +31,10 @@ def show(result: Budget) -> str:
         [s.name, f"{s.flux_jy:.4g}", f"{s.east_arcmin:.1f}", f"{s.north_arcmin:.1f}", f"{s.share:.1%}"]
         for s in result.sources
     ]
+    terms = [
+        [f"{term} ({UNITS[term] or 'share'})", cell(known), cell(result.free_gains.terms[term])]
+        for term, known in result.known_gains.terms.items()
+    ]
     target = f"{result.target_arcsec:g} arcsec"
     return "\n\n".join(
         [
@@ -37,10 +42,12 @@ def show(result: Budget) -> str:
             f"{result.fwhm_arcmin:.1f} arcmin wide.\nOne solution: {result.interval_s:g} s and "
             f"{result.bandwidth_hz / 1e6:g} MHz{', on a typical sky' * result.typical_sky}.",
             tabulate(["Fisher bound", "xel (arcsec)", "el (arcsec)", f"seconds to {target}"], bounds),
+            *([tabulate(["against the array's mean", "gains known", "gains free"], terms)] if terms else []),
             f"The paper's SNR for an offset of {target} is {result.paper_snr:.3g}. "
-            "It sums signed beam slopes, so sources "
-            "on\nopposite sides cancel; the Fisher bound is what the solver can reach.",
+            "It sums signed beam slopes, so sources on\n"
+            "opposite sides cancel; the Fisher bound is what the solver can reach.",
             tabulate(["source", "Jy", "east (arcmin)", "north (arcmin)", "share of signal"], sources),
+            *([f"The plot is {result.plot}."] if result.plot else []),
         ]
     )
 
@@ -55,6 +62,7 @@ def show(result: Budget) -> str:
 @click.option(
     "--target", type=options.quantity("angle"), default="5arcsec", show_default=True, help="The accuracy wanted."
 )
+@click.option("--plot", metavar="FILE", help="Draw the signal and the accuracy, into a .png, .pdf or .svg file.")
 @options.model
 @options.group("solve", PointingSolve, only=_SOLVE)
 @options.selection

@@ -60,6 +60,12 @@ def _print(text: str) -> None:
         raise
 
 
+def stream(line: str) -> None:
+    """Print a line of results while the command is still running."""
+    with redirect_stdout(click.get_current_context().meta["stdout"]):
+        _print(line + "\n")
+
+
 def command(name: str, show: Callable[[Any], str], example: str) -> Callable[[Callable], click.Command]:
     """Make a subcommand of a function that returns a dataclass, which `show` turns into text.
 
@@ -72,6 +78,7 @@ def command(name: str, show: Callable[[Any], str], example: str) -> Callable[[Ca
             log.handlers = [handler := _Log(quiet)]
             log.setLevel(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
             log.propagate = False
+            click.get_current_context().meta["stdout"] = sys.stdout
             if summary:
                 check_destination(summary)
             try:

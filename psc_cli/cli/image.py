@@ -23,9 +23,10 @@ def show(result: Imaged) -> str:
 @command("image", show, "psc image obs.ms --size 2048 --cell 3arcsec --weight briggs:0 --out field")
 @options.ms
 @options.imaging
-@click.option("--out", required=True, metavar="PREFIX", help="The start of the files' names.")
+@options.prefix
 @options.model
 @options.pointing
+@options.shape
 @options.gains
 @click.option(
     "--solutions/--no-solutions", default=True, help="With no table named, apply the set's own. [default: yes]"

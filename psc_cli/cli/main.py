@@ -9,11 +9,26 @@ import click
 
 from psc_cli import __version__, log
 from psc_cli.cache import house_libraries
-from psc_cli.cli import apply, budget, demo, export, image, inspect, predict, report, simulate, solve_di, solve_pointing
+from psc_cli.cli import (
+    apply,
+    budget,
+    demo,
+    export,
+    image,
+    inspect,
+    predict,
+    report,
+    selfcal,
+    simulate,
+    solve_di,
+    solve_pointing,
+    solve_shape,
+)
 from psc_cli.cli.stopping import leave_if_stopped, stop_on_signals
 from psc_cli.errors import PscError
 
-_MODULES = predict, solve_di, solve_pointing, apply, budget, simulate, demo, image, inspect, export, report
+_MODULES = [predict, solve_di, solve_pointing, solve_shape, apply, budget, image, selfcal]
+_MODULES += [simulate, demo, inspect, export, report]
 
 
 @click.group(

@@ -147,6 +147,11 @@ _OPTIONS = {
     "size": _option("--size", type=click.IntRange(16, 65536), required=True, help="The image's side in pixels."),
     "cell": _option("--cell", type=quantity("angle"), required=True, help="A pixel's side."),
     "weight": _option("--weight", help="natural, uniform, or briggs[:ROBUSTNESS] from -2 to 2."),
+    "rounds": _option("--rounds", type=COUNT, help="The most rounds."),
+    "sub_bands": _option("--sub-bands", type=click.IntRange(1, 64), help="The images across the band."),
+    "spectral_terms": _option("--spectral-terms", type=click.IntRange(1, 5), help="Taylor terms in the model."),
+    "multiscale": _option("--multiscale", is_flag=True, help="Clean with several scales, for extended emission."),
+    "gains_only": _option("--gains-only", is_flag=True, help="Leave the pointing alone."),
     "layout": _option("--layout", help="vla-a, vla-b, vla-c, vla-d, meerkat, ska-mid, or a layout file."),
     "antennas": _option("--antennas", type=COUNT, help="Use only this many of the layout's antennas."),
     "direction": _option("--direction", metavar="RA,DEC", help="The field's centre (J2000)."),
@@ -170,16 +175,22 @@ _OPTIONS = {
     "gain_amplitude": _option("--gain-amplitude", type=Number(0, 1), help="The scatter of the gains' amplitudes."),
     "gain_phase": _option("--gain-phase", type=quantity("angle", zero=True), help="The scatter of their phases."),
     "gain_interval": _option("--gain-interval", type=TIME, help="How often the gains change."),
+    "terms": _option(
+        "--terms", help="Aperture terms: defocus, astigmatism, coma, spherical, width, subreflector, feed."
+    ),
+    "deformation": _option("--deformation", type=Number(0, 0.5), help="Each term's scatter, in radians of phase."),
     "seed": _option("--seed", type=click.IntRange(0), help="The seed of everything random."),
 }
 
 
-def group(argument: str, kind: type, *, only: tuple[str, ...] = (), changes: bool = False) -> Decorator:
+def group(
+    argument: str, kind: type, *, only: tuple[str, ...] = (), without: tuple[str, ...] = (), changes: bool = False
+) -> Decorator:
     """Options for the fields of dataclass `kind` (or `only` some), passed on as `argument`.
 
     With `changes`, the command gets a dict of just those that the user gave, and the help shows no defaults.
     """
-    names = only or tuple(field.name for field in fields(kind) if field.name in _OPTIONS)
+    names = only or tuple(field.name for field in fields(kind) if field.name in _OPTIONS.keys() - set(without))
 
     def decorate(function: Callable) -> Callable:
         @functools.wraps(function)
@@ -205,7 +216,7 @@ resources = group("resources", Resources, only=("threads", "memory", "lock_timeo
 cluster = group("resources", Resources)
 threads = group("resources", Resources, only=("threads",))
 gain_solve = group("solve", GainSolve)
-pointing_solve = group("solve", PointingSolve)
+pointing_solve = group("solve", PointingSolve, without=("terms",))
 imaging = group("imaging", Imaging)
 observation = group("observation", Observation)
 errors = group("errors", Errors)
@@ -214,6 +225,8 @@ sensitivity = group("sensitivity", Sensitivity)
 ms = click.argument("ms")
 gains = click.option("--gains", multiple=True, metavar="TABLE", help="A table of gains, by name or path. Repeatable.")
 pointing = click.option("--pointing", metavar="TABLE", help="A table of offsets, by name or path.")
+shape = click.option("--shape", metavar="TABLE", help="A table of aperture terms, by name or path.")
+prefix = click.option("--out", required=True, metavar="PREFIX", help="The start of the images' names.")
 data_column = click.option("--data-column", metavar="COLUMN", help="The data to read. [default: DATA]")
 
 
@@ -224,8 +237,8 @@ def column(default: str) -> Decorator:
     return click.option("--column", default=default, show_default=True, help="The column to write.")
 
 
-def table_name(default: str) -> Decorator:
+def table_name(default: str | None, shown: str | bool = True) -> Decorator:
     """`--name` and `--output`."""
-    name = click.option("--name", default=default, show_default=True, help="The subtable to write.")
+    name = click.option("--name", default=default, show_default=shown, help="The subtable to write.")
     output = click.option("--output", metavar="PATH", help="Write the table here instead, and leave the set untouched.")
     return lambda function: name(output(function))

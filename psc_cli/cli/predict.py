@@ -20,13 +20,14 @@ def show(result: Prediction) -> str:
 @options.model
 @options.column("MODEL_DATA")
 @options.pointing
+@options.shape
 @options.gains
 @options.selection
 @options.cluster
 def run(ms: str, **settings: Any) -> Prediction:
     """Predict a sky model through the beams, into a column.
 
-    --pointing and --gains corrupt the prediction with that part of a solution table.
+    --pointing, --shape and --gains corrupt the prediction with that part of a solution table.
     """
     from psc_cli.jobs.predict import predict
 

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import json
 import math
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from psc_cli import log
 from psc_cli.cli import options
-from psc_cli.cli.command import command, tabulate
+from psc_cli.cli.command import command, stream, tabulate
+from psc_cli.cli.stopping import accept_stop
+from psc_cli.errors import UsageError
 
 if TYPE_CHECKING:
     from psc_cli.jobs.solving import Solved
@@ -66,13 +70,30 @@ def _refinement(result: Solved) -> list[str]:
 @options.table_name("PSC_POINTING")
 @options.data_column
 @options.selection
+@click.option("--follow", is_flag=True, help="Watch a growing set, and print each interval's offsets as a JSON line.")
+@click.option(
+    "--idle-timeout",
+    type=options.quantity("duration"),
+    default="10min",
+    show_default=True,
+    help="Stop following when no row has come for this long.",
+)
 @options.resume
 @options.cluster
-def run(ms: str, **settings: Any) -> Solved:
+def run(ms: str, follow: bool, idle_timeout: str, **settings: Any) -> Solved | tuple[Solved, str]:
     """Solve for each dish's pointing offsets.
 
     Any --gains are divided out first, and are kept in the new table.
     """
+    if follow:
+        if settings.pop("resume") or settings.pop("refined_sky"):
+            raise UsageError("--follow starts from the set's first interval: leave out --resume and --refined-sky")
+        from psc_cli.jobs.follow import follow_pointing
+
+        settings |= {"idle_timeout": idle_timeout, "on_stop": accept_stop}
+        result = follow_pointing(ms, emit=lambda line: stream(json.dumps(line)), **settings)
+        log.info(show_fit(result))
+        return result, ""
     from psc_cli.jobs.solve import solve_pointing
 
     return solve_pointing(ms, **settings)

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from psc_cli.beams.array import POINTING_TERMS
+from psc_cli.beams.terms import POINTING_TERMS
 from psc_cli.engines.apparent import split_apparent
 from psc_cli.engines.choose import make_engines
 from psc_cli.engines.instrument import Instrument, pointed

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psc_cli import geometry, log
+from psc_cli.beams.terms import POINTING_TERMS
 from psc_cli.engines.aproject.engine import plan_grid, warn_if_short
 from psc_cli.engines.aproject.gridder import Gridder
 from psc_cli.engines.aproject.grids import Transform
@@ -22,14 +23,13 @@ from psc_cli.options import Imaging, Model
 from psc_cli.sky.pixels import Lattice
 from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
-from psc_cli.solutions.types import POINTING_TERMS
 from psc_cli.units import quantity
 
 FAINTEST = 0.01  # where the mean beam is below this, images fade with it
 
 
 class Images(NamedTuple):
-    """Stokes I, each float32 (plane, y, x), with the sum of the weights (plane,).
+    """Stokes I, each float32 (plane, y, x), with the sum of the weights (plane,) and the number of samples.
 
     `dirty` has even noise, and shows a source at its flux times `beam`.
     """
@@ -38,6 +38,7 @@ class Images(NamedTuple):
     psf: np.ndarray
     beam: np.ndarray
     weights: np.ndarray
+    samples: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -105,8 +106,10 @@ class Imager:
         weighting.finish()
         return weighting
 
-    def image(self, corrections: Corrections, subtract: ForwardModel | None = None) -> Images:
-        """Image the data, less the model `subtract`."""
+    def image(
+        self, corrections: Corrections, subtract: ForwardModel | None = None, like: Images | None = None
+    ) -> Images:
+        """Image the data, less the model `subtract`. The PSF and the beam may be taken from images `like` these."""
         ms, planes = self.reader.ms, len(self.frequencies)
         pieces = ms.pieces(self.pool.samples)
         weighting, sensitivity = self._weighting(pieces, corrections.gains), Sensitivity(self.instrument, self.field)
@@ -126,6 +129,8 @@ class Imager:
             cells = weighting.cells(chunk)
             weight, view = natural * weighting.factors(cells)[:, None], self.instrument.view(chunk, dish, names)
             dirty.grid(view, data * weight)
+            if like:
+                return {}, np.zeros(2)
             psf.grid(
                 view._replace(beam=view.beam.flattened(), dish=None, correlations=names[:1]),
                 weight.sum(axis=1)[:, None],
@@ -138,6 +143,8 @@ class Imager:
         for tally, own_counts in progress(self.pool.map(work, pieces), len(pieces), "image"):
             sensitivity.merge(tally)
             counts += own_counts
+        if like:
+            return like._replace(dirty=_normalised(transforms[0].to_images(dirty.grids), like.weights, like.beam))
         weights = np.zeros(planes)
         for (plane, *_), own in sensitivity.bins.items():
             weights[plane] += own.weights.sum()
@@ -148,11 +155,11 @@ class Imager:
                 "%.2g%% of the samples are left out, being too fine for the pixels: use a smaller --cell",
                 100 * counts[1] / counts[0],
             )
-        beam, scale = (
-            sensitivity.beams(self.box, planes),
-            np.where(weights > 0, weights, 1).astype(np.float32)[:, None, None],
-        )
-        images = [
-            transform.to_images(own.grids) / scale for transform, own in zip(transforms, (dirty, psf), strict=True)
-        ]
-        return Images(images[0] / np.maximum(beam, FAINTEST), images[1], beam, weights)
+        beam = sensitivity.beams(self.box, planes)
+        images = _normalised(transforms[0].to_images(dirty.grids), weights, beam)
+        return Images(images, _normalised(transforms[1].to_images(psf.grids), weights, 1), beam, weights, counts[0])
+
+
+def _normalised(sums: np.ndarray, weights: np.ndarray, beam: np.ndarray | float) -> np.ndarray:
+    scale = np.where(weights > 0, weights, 1).astype(np.float32)[:, None, None]
+    return sums / scale / np.maximum(beam, FAINTEST, dtype=np.float32)

@@ -8,7 +8,9 @@ import numpy as np
 
 from psc_cli import log
 from psc_cli.beams.choose import array_beam
-from psc_cli.engines.forward import ForwardModel, pointed
+from psc_cli.beams.terms import parse_terms
+from psc_cli.engines.forward import ForwardModel
+from psc_cli.engines.instrument import pointed
 from psc_cli.engines.signal import SourceShare, beam_slopes, strongest_sources
 from psc_cli.errors import PscError
 from psc_cli.execution import Pool
@@ -22,7 +24,7 @@ from psc_cli.simulation.truth import sample_noise
 from psc_cli.sky.bbs import format_bbs
 from psc_cli.solve.fit import bound
 from psc_cli.solve.intervals import Interval
-from psc_cli.solve.plan import Plan, plan_pointing
+from psc_cli.solve.plan import Plan, plan_pointing, require_dishes
 from psc_cli.units import ARCSEC, quantity, time_span
 
 _BOLTZMANN = 1.380649e-23
@@ -44,11 +46,13 @@ class Bound:
     """The Fisher bound on one solution, as the median over antennas. None where the data do not constrain an axis.
 
     shortest_interval_s: the time in which both axes would reach the target, scaled as 1 / sqrt(time).
+    terms: the bound on each aperture term's difference from the array's mean, in mm (a share, for the width).
     """
 
     xel_arcsec: float | None
     el_arcsec: float | None
     shortest_interval_s: float | None
+    terms: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ class Budget:
     known_gains: Bound
     free_gains: Bound
     sources: list[SourceShare]
+    plot: str | None = None
 
 
 def sefd(tsys: float, efficiency: float, diameter: float) -> float:
@@ -82,10 +87,18 @@ def budget(
     sensitivity: Sensitivity = Sensitivity(),
     *,
     target: str = "5arcsec",
+    plot: str | Path | None = None,
     selection: Selection = Selection(),
     resources: Resources = Resources(),
 ) -> Budget:
-    """The budget of a set's first selected field, or of a planned observation. Without a sky, a typical one is used."""
+    """The budget of a set's first selected field, or of a planned observation. Without a sky, a typical one is used.
+
+    `plot` names a PNG, PDF or SVG file for the signal across the beam, and the accuracy against the interval.
+    """
+    if plot is not None:
+        from psc_cli.plots.style import format_of
+
+        format_of(Path(plot))
     wanted, typical = quantity(target, "angle"), not model.sky
     with tempfile.TemporaryDirectory(prefix="psc-") as scratch:
         if isinstance(source, Observation):
@@ -98,6 +111,7 @@ def budget(
             )
             source, model = Path(scratch, "plan.ms"), replace(model, smearing=False)
         with working_on(source, selection, resources, write=False) as (ms, pool):
+            require_dishes(ms)
             if len(ms.fields) > 1:
                 log.info("this is the budget of field %d; --field chooses another", ms.fields[0].id)
                 ms.select(replace(selection, field=str(ms.fields[0].id)))
@@ -107,9 +121,25 @@ def budget(
                 sky = typical_sky(pointed(ms.fields[0], model.pointing_centre).pointing_axes, fwhm)
                 Path(scratch, "sky.txt").write_text(format_bbs(sky))
                 model = replace(model, sky=(str(Path(scratch, "sky.txt")),), sky_flux="intrinsic")
-            return _budget(
-                ForwardModel(ms, model, pool).prepared(), solve, _dish_sefd(ms, sensitivity), wanted, typical, pool
-            )
+            forward = ForwardModel(ms, model, pool, terms=parse_terms(solve.terms)).prepared()
+            result = _budget(forward, solve, _dish_sefd(ms, sensitivity), wanted, typical, pool)
+            return result if plot is None else _plotted(result, forward, Path(plot))
+
+
+def _plotted(result: Budget, forward: ForwardModel, path: Path) -> Budget:
+    from psc_cli.plots.budget import budget_figure
+    from psc_cli.plots.style import format_of, render, save, styled
+
+    edges = []
+    for band in forward.ms.bands:
+        channels = np.flatnonzero(forward.ms.filter.channels[band.id])
+        edges += [(edge, band.id) for edge in band.edges(slice(channels[0], channels[-1] + 1))]
+    beams = [(frequency, forward.beams[band]) for frequency, band in (min(edges), max(edges))]
+    bounds = {"gains known": result.known_gains, "gains free": result.free_gains}
+    errors = {label: (own.xel_arcsec, own.el_arcsec) for label, own in bounds.items()}
+    with styled():
+        save(path, render(budget_figure(beams, errors, result.interval_s, result.target_arcsec), format_of(path)))
+    return replace(result, plot=str(path))
 
 
 def _dish_sefd(ms: MeasurementSet, given: Sensitivity) -> float:
@@ -132,15 +162,15 @@ class _ThermalReader(SampleReader):
         self.ms, self.sefd = ms, dish_sefd
 
     def read(self, chunk: Chunk, correlations: np.ndarray) -> Samples:
-        with self.ms.cells(chunk.rows) as (table, span):
-            usable = ~table.getcol("FLAG_ROW", *span)[:, None] & chunk.selected
+        usable = self.ms.usable_rows(chunk)[:, None] & chunk.selected
         weight = usable / sample_noise(self.sefd, chunk.band.widths[chunk.channels], chunk.durations[:, None]) ** 2
         weight = weight[:, None] * ~self.ms.read("FLAG", chunk, bool).swapaxes(1, 2)[:, correlations]
         return Samples(np.ones(weight.shape, np.complex64), np.ascontiguousarray(weight, np.float32))
 
 
 def _duration(interval: Interval) -> float:
-    return float(interval.runs["interval"][np.unique(interval.runs["time"], return_index=True)[1]].sum())
+    times, first = np.unique(interval.runs["time"], return_index=True)
+    return float(np.minimum(interval.runs["interval"][first], np.diff(times, append=np.inf)).sum())
 
 
 def _budget(
@@ -162,8 +192,9 @@ def _budget(
     signal = np.linalg.norm(sum(part.signed for part in slopes)) * wanted
 
     def summarised(sigma: np.ndarray) -> Bound:
-        xel, el = (float(s / ARCSEC) if s < 0.3 * fwhm else None for s in np.median(sigma, axis=0))
-        return Bound(xel, el, longest * (max(xel, el) * ARCSEC / wanted) ** 2 if xel and el else None)
+        xel, el = (float(s / ARCSEC) if s < 0.3 * fwhm else None for s in np.median(sigma[:, :2], axis=0))
+        terms = dict(zip(forward.terms[2:], np.median(sigma[:, 2:], axis=0).tolist(), strict=True))
+        return Bound(xel, el, longest * (max(xel, el) * ARCSEC / wanted) ** 2 if xel and el else None, terms)
 
     return Budget(
         ms.metadata.telescope,
@@ -183,9 +214,14 @@ def _budget(
 
 
 def _errors(plan: Plan, interval: Interval, pool: Pool) -> np.ndarray:
-    """One sigma (known or free gains, antenna with data, axis)."""
+    """One sigma (known or free gains, antenna with data, term)."""
     solver, layout = plan.solver(interval, pool), plan.layout
     sums, _ = solver.sweeper.sweep(np.zeros(layout.shared_size), None, None)
     present = layout.by_antenna(sums.kept.sum(axis=(0, 1))[None])[0] > 0
-    errors = [bound(own, sums, solver.ranges) for own in (replace(layout, mode="none"), layout)]
-    return np.array(errors)[:, layout.shared_index[0, present]]
+    index = layout.shared_index[0, present].T
+    covariances = np.array([bound(own, sums, solver.ranges) for own in (replace(layout, mode="none"), layout)])
+    among = covariances[:, index[:, :, None], index[:, None]]  # (gains, term, antenna, antenna)
+    variances = np.einsum("gtaa->gta", among).copy()
+    if present.any():
+        variances[:, 2:] += (among.mean(axis=(2, 3))[..., None] - 2 * among.mean(axis=3))[:, 2:]
+    return np.sqrt(variances.clip(0)).swapaxes(1, 2)

@@ -27,7 +27,7 @@ def export_text(
     solutions = read_solutions(locate(Path(path), table))
     if part == "pointing" or (part is None and solutions.dish):
         dish = solutions.require_dish(table)
-        rows = text.records(solutions, dish, text.dish_columns(dish))
+        rows = text.records(solutions, dish, text.dish_columns(dish, solutions.terms))
     elif solutions.gains:
         rows = text.records(solutions, solutions.gains, text.gain_columns(solutions.gains))
     else:

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from psc_cli import log
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.files import check_destination
 from psc_cli.imaging.fits import write_image
 from psc_cli.imaging.imager import Corrections, Imager
+from psc_cli.imaging.restore import noise
 from psc_cli.jobs.common import working_on
 from psc_cli.ms.samples import SampleReader, default_column
 from psc_cli.options import Imaging, Model, Resources, Selection
@@ -31,11 +30,6 @@ class Imaged:
     tables: list[str]
     peak_jy: float
     rms_jy: float
-
-
-def robust_rms(values: np.ndarray) -> float:
-    """The standard deviation that the median absolute deviation implies."""
-    return float(1.4826 * np.median(np.abs(values - np.median(values))))
 
 
 def image(
@@ -73,8 +67,9 @@ def image(
         made = imager.image(Corrections(GainChain(ms, solved.gains), solved.dishes), forward)
         for file, values, unit in zip(files, made[:3], ("JY/BEAM", "JY/BEAM", ""), strict=True):
             write_image(file, values[0], imager.box.lattice, ms, unit)
-    lit = made.dirty[made.beam >= 0.1 * made.beam.max()]
-    return Imaged(str(files[0]), str(files[1]), str(files[2]), solved.names, float(made.dirty.max()), robust_rms(lit))
+    return Imaged(
+        str(files[0]), str(files[1]), str(files[2]), solved.names, float(made.dirty.max()), noise(made.dirty, made.beam)
+    )
 
 
 def _solved_on(path: str | Path, name: str) -> str:

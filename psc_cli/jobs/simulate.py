@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from psc_cli.beams.choose import array_beam
+from psc_cli.beams.terms import parse_terms
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import PscError
 from psc_cli.execution import Pool, progress
@@ -68,7 +69,10 @@ def simulate(
     if not model.sky and sky_path.exists() and not overwrite:
         raise PscError(f"{sky_path} exists: use it with --sky, choose another name, or give --overwrite")
     sefd, total = quantity(errors.sefd, "flux density", zero=True), quantity(total_flux, "flux density")
-    sky_rng, offset_rng, gain_rng = np.random.default_rng(errors.seed).spawn(3)
+    (sky_rng, offset_rng, gain_rng, shape_rng), terms = (
+        np.random.default_rng(errors.seed).spawn(4),
+        parse_terms(errors.terms),
+    )
     with replacing(path) as scratch:
         create_set(scratch, observation)
         with working_on(scratch, Selection(), resources, write=True) as (ms, pool):
@@ -80,12 +84,18 @@ def simulate(
                 fwhm = beam.fwhm(quantity(observation.frequency, "frequency"))
                 write_text(sky_path, format_bbs(random_sky(sky_rng, ms.fields[0].pointing_axes, fwhm, sources, total)))
                 model = replace(model, sky=(str(sky_path),))
-            forward = ForwardModel(ms, model, pool).prepared()
+            forward = ForwardModel(ms, model, pool, terms=terms).prepared()
+            if len(terms) > 2:
+                ranges = forward.beams[band.id].ranges(quantity(observation.frequency, "frequency"))
+                offsets = truth.deformed(offsets, terms, ranges, errors, shape_rng)
             noise = float(truth.sample_noise(sefd, band.widths[0], float(ms.runs["interval"][0])))
-            _observe(ms, pool, forward, Dishes.solved(offsets), GainChain(ms, [gains]), noise, errors.seed)
+            _observe(ms, pool, forward, Dishes.solved(offsets, terms), GainChain(ms, [gains]), noise, errors.seed)
             made = {"model": model_record(model), "observation": asdict(observation), "errors": asdict(errors)}
             with_gains = replace(blank_solutions(ms, **made), gains=gains)
-            for name, solutions in (TRUE_GAINS, with_gains), (TRUE_POINTING, replace(with_gains, dish=offsets)):
+            for name, solutions in (
+                (TRUE_GAINS, with_gains),
+                (TRUE_POINTING, replace(with_gains, dish=offsets, terms=terms)),
+            ):
                 table.write_solutions(scratch / name, solutions)
                 table.attach(ms, scratch / name)
             ms.add_history("simulated")

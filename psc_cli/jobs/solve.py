@@ -1,7 +1,8 @@
-"""`psc solve-di` and `psc solve-pointing`."""
+"""`psc solve-di`, `psc solve-pointing` and `psc solve-shape`."""
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import UsageError
@@ -11,6 +12,7 @@ from psc_cli.jobs.solving import Solved, SolveJob
 from psc_cli.options import GainSolve, Model, PointingSolve, Resources, Selection
 from psc_cli.sky.bbs import format_bbs
 from psc_cli.sky.refined_list import refined_list
+from psc_cli.solve.plan import require_dishes
 
 
 def solve_di(
@@ -57,6 +59,7 @@ def solve_pointing(
             raise UsageError("--refined-sky would replace the model that `apply` needs: choose another name")
         check_destination(Path(refined_sky))
     with working_on(path, selection, resources, write=output is None) as (ms, pool):
+        require_dishes(ms)
         job = SolveJob(ms, model, solve, name, output, gains, data_column)
         plan = job.recipe.plan(ms, pool)
         result, forward = job.run(plan, pool, resources, resume), plan.inputs.model
@@ -64,3 +67,12 @@ def solve_pointing(
             low, high = min(band.edges()[0] for band in ms.bands), max(band.edges()[1] for band in ms.bands)
             write_text(Path(refined_sky), format_bbs(refined_list(forward.sky.parts, job.refinement, low, high)))
         return result
+
+
+def solve_shape(
+    path: str | Path, model: Model, solve: PointingSolve, *, name: str = "PSC_SHAPE", **settings: Any
+) -> Solved:
+    """Solve for the aperture terms that `solve.terms` lists, with offsets and gains; see `solve_pointing`."""
+    if not solve.terms.strip(" ,"):
+        raise UsageError("say what to solve for, as in --terms defocus,astigmatism")
+    return solve_pointing(path, model, solve, name=name, **settings)

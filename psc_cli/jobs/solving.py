@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from psc_cli.beams.terms import POINTING_TERMS, parse_terms
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import NothingToSolve, PscError, QualityError, UsageError
 from psc_cli.execution import Pool, progress
@@ -21,8 +22,15 @@ from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions import table
 from psc_cli.solutions.binding import blank_solutions, gain_layers, load_gains
 from psc_cli.solutions.records import model_record, portable
-from psc_cli.solutions.summary import AntennaOffsets, AntennaSquint, antenna_offsets, antenna_squints
-from psc_cli.solutions.types import POINTING_TERMS, Layer, Solutions
+from psc_cli.solutions.summary import (
+    AntennaOffsets,
+    AntennaSquint,
+    AntennaTerm,
+    antenna_offsets,
+    antenna_squints,
+    antenna_terms,
+)
+from psc_cli.solutions.types import Layer, Solutions
 from psc_cli.solve.journal import Journal, fingerprint
 from psc_cli.solve.plan import Plan, Task, plan_gains, plan_pointing, require_dishes
 from psc_cli.solve.refine import refine, start_refining
@@ -39,6 +47,7 @@ class Solved:
     pointing, with nominal pointing and the best gains for it. None if no degree of freedom is left.
     outliers: the share of the samples that robust weighting took out.
     squints: empty unless the hands were solved apart. resumed: the intervals taken from an earlier run.
+    shapes: empty unless aperture terms were solved.
     """
 
     table: str
@@ -53,6 +62,7 @@ class Solved:
     squints: list[AntennaSquint]
     refinement: Refinement | None
     resumed: int
+    shapes: list[AntennaTerm]
 
 
 @dataclass(frozen=True)
@@ -75,7 +85,9 @@ class Recipe:
         if isinstance(self.solve, GainSolve):
             return plan_gains(reader, ForwardModel(ms, self.model, pool, sky), self.prior, self.solve)
         require_dishes(ms)
-        return plan_pointing(reader, ForwardModel(ms, self.model, pool, sky), self.prior, self.solve)
+        return plan_pointing(
+            reader, ForwardModel(ms, self.model, pool, sky, parse_terms(self.solve.terms)), self.prior, self.solve
+        )
 
     def open(self, ms: MeasurementSet, pool: Pool, plan: Plan | None = None) -> Callable[[Task], Outcome]:
         plan = plan or self.plan(ms, pool)
@@ -146,7 +158,7 @@ class SolveJob:
 
     @contextmanager
     def _journal(self, ms: MeasurementSet, resume: bool) -> Iterator[Journal]:
-        journal, finished = Journal(self.path, fingerprint(ms.path, self.record, self.recipe.prior), resume), False
+        journal, finished = Journal(self.path, fingerprint(ms, self.record, self.recipe.prior), resume), False
         try:
             yield journal
             finished = True
@@ -157,7 +169,7 @@ class SolveJob:
             journal.close(finished=finished)
 
     def solutions(
-        self, ms: MeasurementSet, outcomes: Sequence[Outcome], terms: tuple[str, ...] = POINTING_TERMS
+        self, blank: Solutions, outcomes: Sequence[Outcome], terms: tuple[str, ...] = POINTING_TERMS
     ) -> Solutions:
         gains, dish = ([layer for o in outcomes if (layer := getattr(o, kind))] for kind in ("gains", "dish"))
         if not any(layer.attempted.any() for layer in dish or gains):
@@ -166,7 +178,8 @@ class SolveJob:
                 "check the flags, the model and the selection"
             )
         return replace(
-            blank_solutions(ms, **self.record, warnings=self.warnings),
+            blank,
+            provenance=blank.provenance | self.record | {"warnings": self.warnings},
             gains=Layer.join(gains) if gains else None,
             dish=Layer.join(dish) if dish else None,
             terms=terms,
@@ -177,17 +190,20 @@ class SolveJob:
     def write(self, plan: Plan, outcomes: Sequence[Outcome], pool: Pool) -> Solutions:
         """Check the solutions, and write the table."""
         ms, model = plan.inputs.ms, plan.inputs.model
-        solutions = self.solutions(ms, outcomes, POINTING_TERMS if isinstance(model, str) else model.terms)
+        solutions = self.solutions(
+            blank_solutions(ms), outcomes, POINTING_TERMS if isinstance(model, str) else model.terms
+        )
         if solutions.dish:
-            self.warnings += check_solution(plan, solutions, outcomes, pool)
-        self.store(ms, replace(solutions, provenance=solutions.provenance | {"warnings": self.warnings}))
-        return solutions
-
-    def store(self, ms: MeasurementSet, solutions: Solutions) -> None:
+            self.warnings.extend(check_solution(plan, solutions, outcomes, pool))  # the provenance holds this list
         table.write_solutions(self.path, solutions)
         if self.inside:
-            table.attach(ms, self.path)
-            ms.add_history(f"solved {self.path.name}")
+            self.link(ms)
+        return solutions
+
+    def link(self, ms: MeasurementSet) -> None:
+        """Make the written table a subtable of the set."""
+        table.attach(ms, self.path)
+        ms.add_history(f"solved {self.path.name}")
 
     def judge(self, solutions: Solutions, outcomes: Sequence[Outcome]) -> Solved:
         """The summary, if the solutions pass the quality gate."""
@@ -218,4 +234,5 @@ class SolveJob:
             antenna_squints(solutions, solutions.dish) if solutions.dish else [],
             self.refinement,
             self.resumed,
+            antenna_terms(solutions, solutions.dish) if solutions.dish else [],
         )

@@ -11,6 +11,7 @@ from psc_cli import geometry
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import PscError
 from psc_cli.plots import gains, plane, trends
+from psc_cli.plots.shape import aperture_terms
 from psc_cli.plots.sky import sky_over_beam
 from psc_cli.plots.timeline import utc
 from psc_cli.plots.tracks import AXES, Tracks
@@ -57,6 +58,12 @@ def offset_plates(subject: Subject, tracks: Tracks) -> Iterator[Plate]:
         figure = trends.against_time(tracks, subject.timeline, axis)
         yield Plate(f"time-{name}", f"{AXES[axis].capitalize()} against time", text, figure)
     yield _direction_plate(subject, tracks)
+    if len(tracks.solutions.terms) > 2:
+        text = "Paths are millimetres rms over the aperture. A phase term that all dishes share is poorly constrained, "
+        text += "and is in every error bar; the differences between antennas are better known."
+        yield Plate(
+            "shape", "Aperture terms", text, aperture_terms(tracks, subject.truth.terms if subject.truth else ())
+        )
     if windows > 1:
         text = "Each antenna's mean in a frequency range, less its mean over all. A dish's offset is the same at "
         text += "every frequency, so a trend marks an error in the beam or the spectra."

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from psc_cli.beams.terms import WIDTH
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.options import Errors
 from psc_cli.solutions.types import Layer
@@ -25,6 +26,16 @@ def true_offsets(ms: MeasurementSet, errors: Errors, rng: np.random.Generator) -
     offset, drift = (quantity(text, "angle", zero=True) for text in (errors.offset, errors.drift))
     turns = np.divide.outer(slots["start"] - slots["start"][0], rng.uniform(*_DRIFT_PERIODS, shape)) + rng.random(shape)
     return _exact(slots, rng.uniform(-offset, offset, shape) + drift * np.sin(2 * np.pi * turns))
+
+
+def deformed(
+    offsets: Layer, terms: tuple[str, ...], ranges: np.ndarray, errors: Errors, rng: np.random.Generator
+) -> Layer:
+    """The offsets, followed by aperture terms that are fixed in time; see `ArrayBeam.ranges`."""
+    scatter = errors.deformation * np.where(np.array(terms) == WIDTH, 0.1, 1) * ranges
+    value = np.repeat(rng.normal(0, scatter, (1, *offsets.value.shape[1:3], len(terms))), len(offsets.slots), axis=0)
+    value[..., :2] = offsets.value
+    return _exact(offsets.slots, value)
 
 
 def true_gains(ms: MeasurementSet, errors: Errors, rng: np.random.Generator) -> Layer:

@@ -6,10 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from psc_cli.beams.terms import POINTING_TERMS
 from psc_cli.errors import PscError
 from psc_cli.ms.dataset import Chunk
 from psc_cli.solutions.lookup import Interpolation, Lookup
-from psc_cli.solutions.types import POINTING_TERMS, Layer, Solutions
+from psc_cli.solutions.types import Layer, Solutions
 
 
 @dataclass(frozen=True)

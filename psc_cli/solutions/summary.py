@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from psc_cli.beams.terms import UNITS
 from psc_cli.solutions.types import Layer, Solutions
 from psc_cli.units import ARCSEC
 
@@ -46,6 +47,29 @@ def antenna_squints(solutions: Solutions, dish: Layer) -> list[AntennaSquint]:
         if len(first):
             squint, middle = np.median([first - second + modelled, (first + second) / 2], axis=1).tolist()
             rows.append(AntennaSquint(name, (squint[0], squint[1]), (middle[0], middle[1])))
+    return rows
+
+
+@dataclass(frozen=True)
+class AntennaTerm:
+    """One aperture term of one antenna: its weighted mean, and the median uncertainty of one solution."""
+
+    antenna: str
+    term: str
+    unit: str
+    mean: float
+    error: float
+
+
+def antenna_terms(solutions: Solutions, dish: Layer) -> list[AntennaTerm]:
+    """Every term after the offsets, of every antenna that has a good solution."""
+    rows = []
+    for antenna, name in enumerate(solutions.antennas):
+        good = ~dish.flag[:, antenna, 0]
+        for k, term in list(enumerate(solutions.terms))[2:] if good.any() else ():
+            value, error = dish.value[good, antenna, 0, k], dish.error[good, antenna, 0, k]
+            mean = np.average(value, weights=np.maximum(error, 1e-12) ** -2)
+            rows.append(AntennaTerm(name, term, UNITS[term], float(mean), float(np.median(error))))
     return rows
 
 

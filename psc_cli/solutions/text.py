@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from psc_cli.beams.terms import UNITS
 from psc_cli.solutions.summary import hand_names
 from psc_cli.solutions.types import Layer, Solutions
 from psc_cli.units import ARCSEC
@@ -16,10 +17,14 @@ from psc_cli.units import ARCSEC
 Columns = dict[str, np.ndarray]  # each (slot, antenna, hand)
 
 
-def dish_columns(dish: Layer) -> Columns:
+def dish_columns(dish: Layer, terms: tuple[str, ...] = ()) -> Columns:
     value, error = dish.value / ARCSEC, dish.error / ARCSEC
     columns = {"xel_arcsec": value[..., 0], "el_arcsec": value[..., 1]}
-    return columns | {"xel_err_arcsec": error[..., 0], "el_err_arcsec": error[..., 1], "flagged": dish.flag}
+    columns |= {"xel_err_arcsec": error[..., 0], "el_err_arcsec": error[..., 1], "flagged": dish.flag}
+    for k, term in list(enumerate(terms))[2:]:
+        unit = f"_{UNITS[term]}" if UNITS[term] else ""
+        columns |= {f"{term}{unit}": dish.value[..., k], f"{term}_err{unit}": dish.error[..., k]}
+    return columns
 
 
 def gain_columns(gains: Layer) -> Columns:
@@ -42,7 +47,8 @@ def records(solutions: Solutions, layer: Layer, columns: Columns) -> Iterator[di
                     key: value if math.isfinite(value := rows[antenna][hand]) else None for key, rows in cells.items()
                 }
                 place = {"freq_hz": (low + high) / 2, "antenna": name, "hand": label}
-                yield where | place | own | {"bandwidth_hz": high - low, "spw": spw}
+                further = {key: own.pop(key) for key in list(own)[list(own).index("flagged") + 1 :]}
+                yield where | place | own | {"bandwidth_hz": high - low, "spw": spw} | further
 
 
 def as_csv(rows: Iterator[dict[str, Any]]) -> str:

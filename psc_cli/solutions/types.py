@@ -6,12 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from psc_cli.beams.terms import POINTING_TERMS
 from psc_cli.errors import PscError
 from psc_cli.sky.refinement import Refinement
 
 # The stretch of data that one solution holds for. `spw` is -1 where it spans spectral windows.
 SLOT = np.dtype([("field", "i4"), ("spw", "i4"), ("start", "f8"), ("end", "f8"), ("low", "f8"), ("high", "f8")])
-POINTING_TERMS = ("xel", "el")
 
 
 @dataclass(frozen=True)

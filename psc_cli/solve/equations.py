@@ -77,18 +77,23 @@ class Layout:
 
 @dataclass(frozen=True)
 class Equations:
-    """The `Problem` of one interval. `stiffness` (m,) pulls each shared parameter towards zero."""
+    """The `Problem` of one interval. `stiffness` (m,) pulls each shared parameter towards zero.
+
+    `drag` holds each near where the basis was evaluated. It slows the steps, and vanishes once they have settled.
+    """
 
     layout: Layout
     sums: Sums
     stiffness: np.ndarray
+    drag: np.ndarray | float = 0.0
 
     def misfit(self, state: State) -> np.ndarray:
         """The weighted squared residual (block, baseline)."""
         return equations_kernel.costs(self.sums.gram, self.layout.coefficients(state, self.sums.about))
 
     def cost(self, state: State) -> np.ndarray:
-        return self.misfit(state).sum(axis=1) + self.stiffness @ state.shared**2 / len(state.gains)
+        penalty = self.stiffness * state.shared**2 + self.drag * (state.shared - self.sums.about) ** 2
+        return self.misfit(state).sum(axis=1) + penalty.sum() / len(state.gains)
 
     def _units(self, gains: np.ndarray) -> np.ndarray:
         return np.exp(1j * np.angle(gains))[..., None] * np.array(_DIRECTIONS[self.layout.mode], complex)
@@ -109,7 +114,11 @@ class Equations:
             upper,
             lower,
         )
-        shared, slope = lower[:, :-1] + np.diag(self.stiffness), lower[:, -1] - self.stiffness * state.shared
+        shared, slope = (
+            lower[:, :-1] + np.diag(self.stiffness + self.drag),
+            lower[:, -1] - self.stiffness * state.shared,
+        )
+        slope -= self.drag * (state.shared - self.sums.about)
         return Normal(upper[..., :n], upper[..., n:-1], shared, upper[..., -1], slope)
 
     def moved(self, state: State, local: np.ndarray, shared: np.ndarray) -> State:

@@ -55,6 +55,11 @@ class Fit:
         own = np.bincount(index.ravel(), noise.ravel()) / np.maximum(np.bincount(index.ravel()), 1)
         return np.sqrt(np.abs(np.diag(self.covariance)) * own)
 
+    @cached_property
+    def conditional_errors(self) -> np.ndarray:
+        """One sigma (m,) of each shared parameter if the others were known."""
+        return np.sqrt(self.variance / 2 / np.abs(np.diag(self.reduced.matrix)))
+
     def elongation(self) -> float:
         """The median over the antennas of the ratio of the axes of an offset's error ellipse."""
         pairs = self.equations.layout.shared_index[0, :, :2]
@@ -97,6 +102,16 @@ def _variance(equations: Equations, state: State) -> float:
     return max(float(measured), floor, 1e-300)
 
 
+def _drag(found: Fit, ranges: np.ndarray) -> np.ndarray | float:
+    """A phase term that all dishes share shows only at second order, where Gauss-Newton steps are wild.
+
+    This stands in for the curvature that they leave out, and is negligible wherever the data have first-order say.
+    """
+    if found.equations.layout.shared_index.shape[2] <= 2:
+        return 0.0
+    return found.variance / 2 / (found.conditional_errors * ranges)
+
+
 def fit(layout: Layout, sums: Sums, start: State, ranges: np.ndarray, pinned: np.ndarray) -> Fit:
     """Minimise from `start`.
 
@@ -107,7 +122,8 @@ def fit(layout: Layout, sums: Sums, start: State, ranges: np.ndarray, pinned: np
     for _ in range(4):  # the prior and the tolerance are relative to the noise, which only the fit reveals
         equations = replace(equations, stiffness=variance / 2 * (np.where(pinned, _PINNED, 1) / ranges) ** 2)
         power = sums.gram[..., -1, -1].real.sum(axis=(1, 2))
-        state = minimise(equations, state, 1e-3 * variance + 1e-14 * power)
+        dragged = replace(equations, drag=_drag(Fit(equations, state, variance), ranges))
+        state = minimise(dragged, state, 1e-3 * variance + 1e-14 * power)
         assumed, variance = variance, _variance(equations, state)
         if variance > assumed / 2:
             break
@@ -115,6 +131,6 @@ def fit(layout: Layout, sums: Sums, start: State, ranges: np.ndarray, pinned: np
 
 
 def bound(layout: Layout, sums: Sums, ranges: np.ndarray) -> np.ndarray:
-    """The Cramer-Rao bound (m,) on the shared parameters, for unit gains and weights of 1 / sigma^2."""
+    """The Cramer-Rao bound (m, m) on the shared parameters' covariance, for unit gains and weights of 1 / sigma^2."""
     state = State(np.ones((len(sums.gram), layout.antennas, 1, 1), complex), sums.about)
-    return np.sqrt(np.diag(Fit(Equations(layout, sums, ranges**-2.0), state, 2.0).covariance))
+    return Fit(Equations(layout, sums, ranges**-2.0), state, 2.0).covariance

@@ -13,6 +13,7 @@ from typing import Any, BinaryIO, TypeVar
 import numpy as np
 
 from psc_cli import __version__, log
+from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.solutions.types import Layer
 from psc_cli.solve.solver import Outcome
 
@@ -21,9 +22,10 @@ Item = TypeVar("Item")
 _FRAME = struct.Struct("<QI")  # a record's length and checksum
 
 
-def fingerprint(ms_path: Path, description: dict[str, Any], prior: Sequence[Layer]) -> bytes:
+def fingerprint(ms: MeasurementSet, description: dict[str, Any], prior: Sequence[Layer]) -> bytes:
     """Changes if the solve's options or inputs do, or any stored column of the set."""
-    stored = sorted((entry.name, entry.stat().st_size, entry.stat().st_mtime_ns) for entry in ms_path.glob("table.f*"))
+    files = [entry for folder in (ms.path, *ms.storage.parts) for entry in sorted(folder.glob("table.f*"))]
+    stored = [(entry.name, entry.stat().st_size, entry.stat().st_mtime_ns) for entry in files]
     digest = hashlib.sha256(json.dumps([__version__, description, stored], sort_keys=True).encode())
     for layer in prior:
         digest.update(layer.slots.tobytes() + layer.value.tobytes() + layer.flag.tobytes())

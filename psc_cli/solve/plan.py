@@ -47,7 +47,7 @@ class Plan:
         model, window = self.inputs.model, interval.window
         if isinstance(model, str) or not self.layout.shared_size:
             return np.zeros(0)
-        return np.full(2, model.beams[next(iter(window.channels))].fwhm((window.low + window.high) / 2))
+        return model.beams[next(iter(window.channels))].ranges((window.low + window.high) / 2)
 
     def solver(self, interval: Interval, pool: Pool) -> IntervalSolver:
         return IntervalSolver(self.inputs, self.layout, self.rules, interval, self.ranges(interval), pool)
@@ -97,9 +97,13 @@ def plan_pointing(reader: SampleReader, model: ForwardModel, prior: Sequence[Lay
     if _length(gain_solint) > _length(solint):
         raise UsageError(f"--gain-solint {solve.gain_solint} is longer than --solint {solve.solint}: shorten it")
     gain_solbw = frequency_span(solve.gain_solbw) if solve.fit_gains else "all"
-    count = len(ms.metadata.antennas)
+    count, terms = len(ms.metadata.antennas), len(model.terms)
+    if terms > 2 and (solve.per_pol or solbw != "all"):
+        raise UsageError("a dish has one shape for both hands and all frequencies: leave out --per-pol and --solbw")
     hands, antennas = (2 if solve.per_pol else 1), (1 if solve.tie_antennas else count)
-    index = np.broadcast_to(np.arange(hands * antennas * 2).reshape(hands, antennas, 2), (2, count, 2)).copy()
+    index = np.broadcast_to(
+        np.arange(hands * antennas * terms).reshape(hands, antennas, terms), (2, count, terms)
+    ).copy()
     limit = quantity(solve.max_error, "angle") if solve.max_error else None
     return Plan(
         Inputs(ms, reader, GainChain(ms, prior), model),

@@ -18,6 +18,7 @@ from psc_cli.solve.sweep import Inputs, Sweeper
 _SWEEPS = 25
 _SETTLED = 0.1  # sigma
 _CURVATURE = 5.0  # a linear model taken over a shift d errs by this times d^2 / range, for a source near the axis
+_STALE = 0.02  # of a parameter's range: the furthest from where they were taken that derivatives are used
 _LONGEST_STEP = 0.25  # of a parameter's range
 _FURTHEST = 0.5
 
@@ -72,7 +73,7 @@ class IntervalSolver:
         self.ranges[layout.shared_index] = ranges
         self.pinned = np.zeros(layout.shared_size, bool)
         self.noise: Noise | None = None
-        self.samples = 0.0
+        self.samples, self.anchor = 0.0, np.zeros(layout.shared_size)
 
     def free_fit(self, start: np.ndarray | None = None) -> Fit:
         """The best fit, from the shared parameters `start` or from zero, with nothing flagged."""
@@ -94,6 +95,7 @@ class IntervalSolver:
         return self.pool.call(partial(self._outcome, free, final, dish, information))
 
     def _first_fit(self, about: np.ndarray) -> Fit:
+        self.sweeper.anchor = self.anchor = about
         sums, histogram = self.sweeper.sweep(about, None, None)
         self.samples = histogram.sum() / 2
         if self.rules.robust:
@@ -114,8 +116,10 @@ class IntervalSolver:
     def _bent(self, found: Fit) -> np.ndarray:
         """Which shared parameters have moved too far for the linear model."""
         shift = found.state.shared - found.equations.sums.about
-        errors = np.where(self.pinned, self.ranges, found.shared_errors)
-        return _CURVATURE * shift**2 / self.ranges > _SETTLED * np.minimum(errors, 0.05 * self.ranges)
+        errors = np.where(self.pinned, self.ranges, np.minimum(found.shared_errors, 3 * found.conditional_errors))
+        stale = np.abs(found.state.shared - self.anchor)
+        wrong = _CURVATURE * np.abs(shift) * np.maximum(np.abs(shift), stale) / self.ranges
+        return (wrong > _SETTLED * np.minimum(errors, 0.05 * self.ranges)) | (stale > _STALE * self.ranges)
 
     def converge(self, found: Fit) -> Fit:
         """Relinearise and reweight until neither changes the answer."""
@@ -125,6 +129,9 @@ class IntervalSolver:
             if not (bent or reweight) or not self.samples:
                 break
             start, used = found.state, self.noise
+            # Derivatives cost twice as much as the model, and hold over a longer way.
+            if bent and (np.abs(start.shared - self.anchor) > _STALE * self.ranges).any():
+                self.sweeper.anchor = self.anchor = start.shared
             sums, histogram = self.sweeper.sweep(start.shared if bent else found.equations.sums.about, start, used)
             found = self.pool.call(partial(self._fit, sums, start))
             if used:
@@ -150,10 +157,10 @@ class IntervalSolver:
         present = layout.by_antenna(sums.kept.sum(axis=1)) > 0
         votes = np.bincount(index[present].ravel(), minlength=len(shared))
         errors = np.where(votes > 0, np.sqrt(found.shared_errors**2 + added_variance), np.inf)
-        limits = 0.1 * self.ranges
-        if self.rules.max_error is not None:
-            limits[layout.shared_index[..., :2]] = self.rules.max_error
-        bad = ~(errors <= limits) | (np.abs(shared) > _FURTHEST * self.ranges)
+        offsets = np.unique(layout.shared_index[..., :2])
+        bad = np.abs(shared) > self.ranges
+        bad[offsets] = ~(errors[offsets] <= (self.rules.max_error or 0.1 * self.ranges[offsets]))
+        bad[offsets] |= np.abs(shared[offsets]) > _FURTHEST * self.ranges[offsets]
         bad |= _CURVATURE * (shared - sums.about) ** 2 / self.ranges > errors  # it never settled
         if layout.free:  # a dish whose gains are noise sees no sky, whatever its offset seems to be
             own_errors = found.gain_errors(marginal=False)

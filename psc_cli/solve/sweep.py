@@ -93,6 +93,7 @@ class Sweeper:
         self.grid = len(interval.gain_times), len(interval.gain_windows), 2 * layout.rank, len(layout.pairs)
         self._pair = np.full((layout.antennas, layout.antennas), -1)
         self._pair[tuple(layout.pairs.T)] = np.arange(len(layout.pairs))
+        self.anchor: np.ndarray | None = None  # where derivatives are taken, if not with the model
         self._store = _Store(0 if samples else pool.spare * 0.6 / pool.threads)
 
     def sweep(
@@ -175,18 +176,21 @@ class Sweeper:
         return windows, np.append((starts - chunk.channels.start).clip(0, count), count)
 
     def basis(self, number: int, loaded: Loaded, about: np.ndarray) -> np.ndarray:
-        """The model and its derivatives, as `accumulate` wants them."""
-        size = loaded.samples.data.nbytes * (1 + 2 * self.terms)
-        return self._store.get(("basis", number), about.tobytes(), size, lambda: self._basis(loaded, about))
+        """The model at `about` and its derivatives at `anchor`, as `accumulate` wants them."""
+        anchor, size = about if self.anchor is None else self.anchor, loaded.samples.data.nbytes * (1 + 2 * self.terms)
+        kept = self._store.get(
+            ("basis", number), anchor.tobytes(), size, lambda: [anchor, self._model(loaded, anchor, True)]
+        )
+        if not np.array_equal(kept[0], about):
+            kept[0], kept[1][:, :, :1] = about, self._model(loaded, about, False)
+        return kept[1].reshape(len(kept[1]), 1, 4, -1) if self.layout.rank == 2 else kept[1]
 
-    def _basis(self, loaded: Loaded, about: np.ndarray) -> np.ndarray:
+    def _model(self, loaded: Loaded, shared: np.ndarray, derivatives: bool) -> np.ndarray:
         model, chunk = self.inputs.model, loaded.chunk
         if isinstance(model, str):
-            values = self.inputs.reader.read_model(model, chunk, loaded.correlations)[:, :, None]
-        else:
-            names = tuple(chunk.band.correlations[k] for k in loaded.correlations)
-            values = model.predict(chunk, self.dish(about), correlations=names, derivatives=self.terms > 0)
-        return values.reshape(len(values), 1, 4, -1) if self.layout.rank == 2 else values
+            return self.inputs.reader.read_model(model, chunk, loaded.correlations)[:, :, None]
+        names = tuple(chunk.band.correlations[k] for k in loaded.correlations)
+        return model.predict(chunk, self.dish(shared), correlations=names, derivatives=derivatives and self.terms > 0)
 
     def dish(self, shared: np.ndarray) -> np.ndarray | None:
         """Shared parameters as `View.dish` wants them."""

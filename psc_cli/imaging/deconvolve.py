@@ -1,0 +1,104 @@
+"""Wide-band deconvolution: Radler's minor cycle between A-projection major cycles."""
+
+import io
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from psc_cli.errors import PscError
+from psc_cli.imaging.imager import Imager, Images
+from psc_cli.imaging.restore import noise
+from psc_cli.sky.pixels import Pixels
+from psc_cli.sky.spectra import Taylor
+
+_MAJOR_CYCLES = 30
+_DEEPER = 0.85  # the mask is drawn again for as long as the noise falls to this share
+_MAJOR_GAIN = 0.9
+_RIDGE = 1e-3  # relative to the power of the beam at its peak; keeps spectra finite where it is faint or has a null
+
+
+@dataclass(frozen=True)
+class Depth:
+    """How far to clean: the mask takes in peaks above `mask` sigma, within which cleaning goes on to `inner` sigma."""
+
+    mask: float
+    inner: float
+
+
+def require_radler() -> Any:
+    try:
+        import radler
+    except ImportError:
+        raise PscError(
+            "selfcal needs Radler: install psc with its `selfcal` extra, as in pip install '.[selfcal]'"
+        ) from None
+    return radler
+
+
+class Deconvolver:
+    """Builds an intrinsic model of `terms` Taylor terms (term, y, x) on an imager's pixels."""
+
+    def __init__(self, imager: Imager, terms: int, multiscale: bool) -> None:
+        self.imager, self.multiscale = imager, multiscale
+        self.spectrum = Taylor(min(terms, len(imager.frequencies)), float(imager.frequencies.mean()))
+
+    def as_part(self, model: np.ndarray) -> Pixels:
+        y, x = (own.astype(np.int32) for own in np.nonzero(model.any(axis=0)))
+        return Pixels(self.imager.box.lattice, x, y, np.ascontiguousarray(model[:, y, x]), self.spectrum)
+
+    def clean(
+        self, start: Images, residual_of: Callable[[np.ndarray], Images], depth: Depth
+    ) -> tuple[np.ndarray, Images]:
+        """The model and its residual, starting from nothing; `residual_of` images the data less a model."""
+        psf, left, found = (np.array(own, np.float32) for own in (start.psf, start.dirty, 0 * start.dirty))
+        model, images, cleaner, level = np.zeros((self.spectrum.terms, *psf.shape[1:]), np.float32), start, None, np.inf
+        for cycle in range(_MAJOR_CYCLES):
+            with redirect_stdout(io.StringIO()):  # where Radler logs
+                if cleaner is None:  # Radler sets its mask against the noise that it starts with
+                    cleaner, level = self._cleaner(psf, left, found, start.weights, depth), _level(images)
+                again = cleaner.perform(cycle)
+            model = self._fitted(found, start)
+            images = residual_of(model)
+            left[:], found[:] = images.dirty, self.apparent(model, start)
+            if not again:
+                if _level(images) > _DEEPER * level:
+                    break
+                cleaner = None
+        return model, images
+
+    def _cleaner(self, psf: np.ndarray, left: np.ndarray, found: np.ndarray, weights: np.ndarray, depth: Depth) -> Any:
+        radler, imager = require_radler(), self.imager
+        settings, kinds = radler.Settings(), radler.AlgorithmType
+        settings.channels_out, settings.trimmed_image_height, settings.trimmed_image_width = psf.shape
+        settings.pixel_scale.x = settings.pixel_scale.y = imager.cell
+        settings.algorithm_type = kinds.multiscale if self.multiscale else kinds.generic_clean
+        settings.minor_iteration_count, settings.major_loop_gain = 10**6, _MAJOR_GAIN
+        settings.auto_mask_sigma, settings.auto_threshold_sigma = depth.mask, depth.inner
+        settings.thread_count = imager.pool.threads
+        bands = np.repeat(imager.frequencies[:, None], 2, axis=1)
+        return radler.Radler(
+            settings, psf, left, found, 3 * imager.cell, frequencies=bands, weights=weights / weights.sum()
+        )
+
+    def apparent(self, model: np.ndarray, images: Images) -> np.ndarray:
+        """The model as each plane of the images shows it."""
+        return np.tensordot(self.spectrum(self.imager.frequencies).astype(np.float32), model, 1) * images.beam
+
+    def _fitted(self, apparent: np.ndarray, images: Images) -> np.ndarray:
+        """The Taylor terms that, times the beams, best match each pixel's apparent spectrum."""
+        where, root = np.nonzero(apparent.any(axis=0)), np.sqrt(images.weights / images.weights.sum())
+        basis, terms = self.spectrum(self.imager.frequencies), self.spectrum.terms
+        design = (images.beam[:, where[0], where[1]].T * root)[..., None] * basis
+        ridge = (_RIDGE * np.r_[0.1, np.ones(terms - 1)]) ** 2 * (root**2 @ basis**2)
+        normal = design.swapaxes(1, 2) @ design + np.diag(np.maximum(ridge, 1e-30))
+        fitted = np.linalg.solve(normal, design.swapaxes(1, 2) @ (apparent[:, where[0], where[1]].T * root)[..., None])
+        model = np.zeros((terms, *apparent.shape[1:]), np.float32)
+        model[:, where[0], where[1]] = fitted[..., 0].T
+        return model
+
+
+def _level(images: Images) -> float:
+    return noise(np.tensordot(images.weights / images.weights.sum(), images.dirty, 1), images.beam.mean(axis=0))

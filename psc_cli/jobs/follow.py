@@ -1,0 +1,166 @@
+"""`psc solve-pointing --follow`: solving each interval of a growing set as it completes."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psc_cli import log
+from psc_cli.engines.forward import ForwardModel
+from psc_cli.errors import LockedError, NothingToSolve, PscError, Stopped, UsageError
+from psc_cli.execution import Pool, open_pool
+from psc_cli.jobs.solving import Solved, SolveJob
+from psc_cli.ms.dataset import MeasurementSet, open_set
+from psc_cli.ms.watch import Watcher, next_time
+from psc_cli.options import Model, PointingSolve, Resources, Selection
+from psc_cli.sky.load import Sky
+from psc_cli.solutions import table, text
+from psc_cli.solutions.binding import blank_solutions
+from psc_cli.solutions.types import Solutions
+from psc_cli.solve.intervals import Interval
+from psc_cli.solve.plan import Task
+from psc_cli.solve.solver import Outcome
+from psc_cli.solve.warnings import check_solution
+from psc_cli.units import quantity
+
+_SHARED = "time_mjd_s", "interval_s", "field", "freq_hz", "bandwidth_hz", "spw"
+_TRIES = 3
+
+
+def follow_pointing(
+    path: str | Path,
+    model: Model,
+    solve: PointingSolve,
+    emit: Callable[[dict[str, Any]], None],
+    *,
+    idle_timeout: str = "10min",
+    on_stop: Callable[[], None] = lambda: None,
+    name: str = "PSC_POINTING",
+    output: str | Path | None = None,
+    gains: Sequence[str] = (),
+    data_column: str | None = None,
+    selection: Selection = Selection(),
+    resources: Resources = Resources(),
+) -> Solved:
+    """Call `emit` with each interval's offsets, until no row has come for `idle_timeout` or the process is stopped.
+
+    The table is written at the end. After a timeout it includes the last, unfinished interval. `on_stop` is called
+    as soon as a stop is noticed.
+    """
+    if solve.refine or resources.scheduler:
+        raise UsageError("--follow solves each interval once, in this process: leave out --refine and --scheduler")
+    idle, watcher = quantity(idle_timeout, "duration"), Watcher(Path(path), selection)
+    follower = _Follower(lambda ms: SolveJob(ms, model, solve, name, output, gains, data_column), watcher, emit)
+    patience = quantity(resources.lock_timeout, "duration", zero=True)
+    log.addFilter(once := _Once())
+    try:
+        with open_pool(resources) as pool:
+            try:
+                follower.catch_up(pool)
+                while watcher.wait(idle):
+                    follower.catch_up(pool)
+                follower.catch_up(pool, final=True)
+            except (Stopped, KeyboardInterrupt):
+                on_stop()
+                patience = 0
+    finally:
+        log.removeFilter(once)
+    return follower.finish(patience)
+
+
+class _Once(logging.Filter):
+    """The set is opened again and again, and would repeat its warnings."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        new = record.getMessage() not in self.seen
+        self.seen.add(record.getMessage())
+        return new
+
+
+class _Follower:
+    def __init__(
+        self, start: Callable[[MeasurementSet], SolveJob], watcher: Watcher, emit: Callable[[dict], None]
+    ) -> None:
+        self.start, self.watcher, self.emit = start, watcher, emit
+        self.job: SolveJob | None = None
+        self.blank: Solutions | None = None
+        self.sky: Sky | None = None
+        self.solved: list[tuple[Interval, Outcome]] = []
+        self.until: dict[float, float] = {}  # by the low edge of each frequency window: the last time solved
+        self.latest: dict[float, np.ndarray] = {}  # and the offsets there
+
+    def catch_up(self, pool: Pool, *, final: bool = False) -> None:
+        """Solve what is complete. A read that crosses a flush may fail, and is then tried again."""
+        for attempt in range(1, _TRIES + 1):
+            try:
+                with self.watcher.look() as ms:
+                    if ms is not None and (final or len(ms.active) > 2):
+                        self._solve(ms, pool, final)
+                return
+            except (PscError, RuntimeError) as error:
+                if attempt == _TRIES or isinstance(error, UsageError):
+                    raise
+                time.sleep(0.2)
+
+    def _solve(self, ms: MeasurementSet, pool: Pool, final: bool) -> None:
+        noticed, self.job = time.monotonic(), self.job or self.start(ms)
+        everything, horizon = ms.runs, np.inf if final else next_time(ms)
+        waiting = everything[everything["time"] > min(self.until.values(), default=0)]
+        if len(waiting):
+            # An interval is complete if the next integration would not fall in it.
+            coming = everything[everything["time"] == ms.all_runs["time"].max()][: None if np.isfinite(horizon) else 0]
+            coming["time"] = horizon
+            ms.runs = np.concatenate([everything[np.isin(everything["scan"], waiting["scan"])], coming])
+            plan = self.job.recipe.plan(ms, pool, self.sky)
+            if self.sky is None and isinstance(plan.inputs.model, ForwardModel):
+                self.sky = plan.inputs.model.sky
+                self.job.note_model(plan)
+            self.blank = blank_solutions(ms)
+            for interval in plan.intervals:
+                window, last = interval.window.low, interval.runs["time"].max()
+                if self.until.get(window, 0) < last < horizon:
+                    outcome = plan.solve(Task(interval, self.latest.get(window)), pool)
+                    self._report(interval, outcome, time.monotonic() - noticed)
+        if final and any(outcome.samples for _, outcome in self.solved):
+            ms.runs, (intervals, outcomes) = everything, zip(*self.solved, strict=True)
+            plan = replace(self.job.recipe.plan(ms, pool, self.sky), intervals=list(intervals))
+            self.job.warnings += check_solution(plan, self.job.solutions(blank_solutions(ms), outcomes), outcomes, pool)
+
+    def _report(self, interval: Interval, outcome: Outcome, seconds: float) -> None:
+        assert outcome.dish is not None and self.blank is not None
+        self.solved.append((interval, outcome))
+        self.until[interval.window.low] = interval.runs["time"].max()
+        self.latest[interval.window.low] = outcome.shared * (not outcome.dish.flag[outcome.dish.attempted].any())
+        rows = list(text.records(self.blank, outcome.dish, text.dish_columns(outcome.dish)))
+        offsets = [{key: value for key, value in row.items() if key not in _SHARED} for row in rows]
+        chi2 = outcome.after / outcome.freedom / 2 if outcome.freedom else None
+        self.emit(
+            {key: rows[0][key] for key in _SHARED} | {"chi2": chi2, "latency_s": round(seconds, 3), "offsets": offsets}
+        )
+
+    def finish(self, patience: float) -> Solved:
+        if not (self.job and self.blank and self.solved):
+            raise NothingToSolve(
+                f"no interval was completed: {self.watcher.problem or 'check that the writer flushes'}"
+            )
+        job, outcomes = self.job, [outcome for _, outcome in self.solved]
+        solutions = job.solutions(self.blank, outcomes)
+        table.write_solutions(job.path, solutions)
+        try:
+            if job.inside:
+                with open_set(self.watcher.path, write=True, timeout=patience) as ms:
+                    job.link(ms)
+        except LockedError:
+            log.warning(
+                "the writer still holds the set, so %s is not linked as a subtable; psc finds it all the same",
+                job.path.name,
+            )
+        return job.judge(solutions, outcomes)
