@@ -31,7 +31,6 @@ def killed_copies(folder, command, exchange):
         subprocess.run(["cc", "-shared", "-fPIC", "-o", environment["LD_PRELOAD"], HERE / "every_call.c"], check=True)
     arguments = [sys.executable, HERE / "killer.py", folder, *command, "-q", "--threads", "1"]
     count = int(subprocess.run(arguments, env=environment, check=True, stdout=subprocess.PIPE, timeout=900).stdout)
-    print(f"{count - 1} kills")
     return [Path(f"{folder}-{number}") for number in range(1, count + 1)]
 
 
