@@ -102,27 +102,30 @@ def _variance(equations: Equations, state: State) -> float:
     return max(float(measured), floor, 1e-300)
 
 
-def _drag(found: Fit, ranges: np.ndarray) -> np.ndarray | float:
+def _curvature(found: Fit, ranges: np.ndarray) -> np.ndarray | float:
     """A phase term that all dishes share shows only at second order, where Gauss-Newton steps are wild.
 
-    This stands in for the curvature that they leave out, and is negligible wherever the data have first-order say.
+    This drag stands in for the curvature that they leave out, and is negligible wherever the data have first-order say.
     """
     if found.equations.layout.shared_index.shape[2] <= 2:
         return 0.0
-    return found.variance / 2 / (found.conditional_errors * ranges)
+    return 1 / (found.conditional_errors * ranges)
 
 
-def fit(layout: Layout, sums: Sums, start: State, ranges: np.ndarray, pinned: np.ndarray) -> Fit:
+def fit(
+    layout: Layout, sums: Sums, start: State, ranges: np.ndarray, pinned: np.ndarray, drag: np.ndarray | float = 0.0
+) -> Fit:
     """Minimise from `start`.
 
     A Gaussian prior of width `ranges` (m,) keeps unconstrained shared parameters finite; the `pinned` stay at zero.
+    `drag` is `Equations.drag` in inverse variances of the parameters.
     """
     equations, state = Equations(layout, sums, np.zeros(len(ranges))), start
     variance = _variance(equations, state)
     for _ in range(4):  # the prior and the tolerance are relative to the noise, which only the fit reveals
         equations = replace(equations, stiffness=variance / 2 * (np.where(pinned, _PINNED, 1) / ranges) ** 2)
         power = sums.gram[..., -1, -1].real.sum(axis=(1, 2))
-        dragged = replace(equations, drag=_drag(Fit(equations, state, variance), ranges))
+        dragged = replace(equations, drag=variance / 2 * (drag + _curvature(Fit(equations, state, variance), ranges)))
         state = minimise(dragged, state, 1e-3 * variance + 1e-14 * power)
         assumed, variance = variance, _variance(equations, state)
         if variance > assumed / 2:

@@ -15,11 +15,11 @@ from psc_cli.solve.noise import Noise
 from psc_cli.solve.refiner import Refiner
 from psc_cli.solve.sweep import Inputs, Sweeper
 
-_SWEEPS = 25
+_SWEEPS = 20
 _SETTLED = 0.1  # sigma
 _CURVATURE = 5.0  # a linear model taken over a shift d errs by this times d^2 / range, for a source near the axis
 _STALE = 0.02  # of a parameter's range: the furthest from where they were taken that derivatives are used
-_LONGEST_STEP = 0.25  # of a parameter's range
+_LONGEST_STEP = 0.15  # of a parameter's range
 _FURTHEST = 0.5
 
 
@@ -73,7 +73,9 @@ class IntervalSolver:
         self.ranges[layout.shared_index] = ranges
         self.pinned = np.zeros(layout.shared_size, bool)
         self.noise: Noise | None = None
-        self.samples, self.anchor = 0.0, np.zeros(layout.shared_size)
+        self.limits = np.full_like(self.ranges, rules.max_error) if rules.max_error else 0.1 * self.ranges
+        self.samples = 0.0
+        self.anchor, self.drag, self.step = np.zeros((3, layout.shared_size))
 
     def free_fit(self, start: np.ndarray | None = None) -> Fit:
         """The best fit, from the shared parameters `start` or from zero, with nothing flagged."""
@@ -106,33 +108,55 @@ class IntervalSolver:
         return self.pool.call(lambda: self._fit(sums, State(gains.starting_gains(self.layout, sums), about)))
 
     def _fit(self, sums: Sums, start: State) -> Fit:
-        found = fit(self.layout, sums, start, self.ranges, self.pinned)
-        reach = _LONGEST_STEP * self.ranges
-        shared = found.state.shared.clip(sums.about - reach, sums.about + reach)
-        found = replace(found, state=found.state._replace(shared=shared))
-        _ = found.shared_errors  # computed here, on a worker
+        """Fit, with enough drag to keep the step within reach of the linear model."""
+        found, drag = fit(self.layout, sums, start, self.ranges, self.pinned, self.drag), self.drag
+        for _ in range(4):
+            excess = self._hopeful(found) * np.abs(found.state.shared - sums.about) / (_LONGEST_STEP * self.ranges)
+            if not (excess > 1.2).any():
+                break
+            drag = np.maximum(drag, excess * (drag + found.shared_errors**-2) - found.shared_errors**-2)
+            found = fit(self.layout, sums, found.state, self.ranges, self.pinned, drag)
         return found
+
+    def _hopeful(self, found: Fit) -> np.ndarray:
+        """Which shared parameters may yet be measured.
+
+        The model is never evaluated anew for the others: they would wander off to where it fits its own errors.
+        """
+        index = self.layout.shared_index
+        hopeless = (found.shared_errors[index[..., :2]] > 0.2 * self.ranges[index[..., :2]]).any(axis=-1)
+        return ~np.isin(np.arange(len(self.ranges)), index[hopeless]) | self.pinned
 
     def _bent(self, found: Fit) -> np.ndarray:
         """Which shared parameters have moved too far for the linear model."""
-        shift = found.state.shared - found.equations.sums.about
+        shift, stale = (np.abs(found.state.shared - own) for own in (found.equations.sums.about, self.anchor))
         errors = np.where(self.pinned, self.ranges, np.minimum(found.shared_errors, 3 * found.conditional_errors))
-        stale = np.abs(found.state.shared - self.anchor)
-        wrong = _CURVATURE * np.abs(shift) * np.maximum(np.abs(shift), stale) / self.ranges
-        return (wrong > _SETTLED * np.minimum(errors, 0.05 * self.ranges)) | (stale > _STALE * self.ranges)
+        wrong = _CURVATURE * shift * np.maximum(shift, stale) / self.ranges
+        bent = (wrong > _SETTLED * np.minimum(errors, 0.05 * self.ranges)) | (stale > _STALE * self.ranges)
+        return bent & self._hopeful(found)
+
+    def _relinearised(self, found: Fit) -> np.ndarray:
+        """Where to evaluate the model next."""
+        about = found.equations.sums.about
+        if not len(about) or not self._bent(found).any():
+            return about
+        step = (found.state.shared - about) * self._hopeful(found)
+        # With large residuals Gauss-Newton steps overshoot. A parameter that swings back is held more firmly.
+        swung = step * self.step < -0.3 * self.step**2
+        self.drag = np.where(swung, 3 * self.drag + found.conditional_errors**-2 / 3, self.drag / 2)
+        self.step = step
+        if (np.abs(about + step - self.anchor) > _STALE * self.ranges).any():
+            self.sweeper.anchor = self.anchor = about + step  # derivatives cost twice the model, and hold further
+        return about + step
 
     def converge(self, found: Fit) -> Fit:
         """Relinearise and reweight until neither changes the answer."""
-        reweight = self.rules.robust
-        for _ in range(_SWEEPS):
-            bent = len(self.ranges) > 0 and self._bent(found).any()
-            if not (bent or reweight) or not self.samples:
+        reweight, self.drag, self.step = self.rules.robust, 0 * self.drag, 0 * self.step
+        for _ in range(_SWEEPS if self.samples else 0):
+            about, start, used = self._relinearised(found), found.state, self.noise
+            if not reweight and about is found.equations.sums.about:
                 break
-            start, used = found.state, self.noise
-            # Derivatives cost twice as much as the model, and hold over a longer way.
-            if bent and (np.abs(start.shared - self.anchor) > _STALE * self.ranges).any():
-                self.sweeper.anchor = self.anchor = start.shared
-            sums, histogram = self.sweeper.sweep(start.shared if bent else found.equations.sums.about, start, used)
+            sums, histogram = self.sweeper.sweep(about, start, used)
             found = self.pool.call(partial(self._fit, sums, start))
             if used:
                 self.noise = Noise.measure(histogram, rounding(sums))
@@ -159,7 +183,7 @@ class IntervalSolver:
         errors = np.where(votes > 0, np.sqrt(found.shared_errors**2 + added_variance), np.inf)
         offsets = np.unique(layout.shared_index[..., :2])
         bad = np.abs(shared) > self.ranges
-        bad[offsets] = ~(errors[offsets] <= (self.rules.max_error or 0.1 * self.ranges[offsets]))
+        bad[offsets] = ~(errors[offsets] <= self.limits[offsets])
         bad[offsets] |= np.abs(shared[offsets]) > _FURTHEST * self.ranges[offsets]
         bad |= _CURVATURE * (shared - sums.about) ** 2 / self.ranges > errors  # it never settled
         if layout.free:  # a dish whose gains are noise sees no sky, whatever its offset seems to be

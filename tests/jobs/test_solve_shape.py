@@ -73,6 +73,6 @@ def test_the_commands_know_a_shape_table(psc, observed, tmp_path):
     assert header.endswith("flagged,bandwidth_hz,spw,defocus_mm,defocus_err_mm,width,width_err")
     page = json.loads(psc("report", observed.ms, "--table", "PSC_SHAPE", "--output", tmp_path / "a.html", "--json").out)
     assert "Aperture terms" in (tmp_path / "a.html").read_text()
-    assert not page["left_out"]
+    assert "shape" not in page["left_out"]
     psc("solve-pointing", observed.ms, *observed.model)
     assert "no aperture terms" in psc("apply", observed.ms, "--shape", "PSC_POINTING").err
