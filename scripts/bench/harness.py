@@ -19,6 +19,7 @@ from psc_cli.sky.pixels import Lattice
 from psc_cli.units import ARCSEC
 
 HERE = Path(__file__).resolve().parent
+ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1"}  # DP3 insists on it, and no program here gains from more
 VLA = "--layout vla-c --channels 150 --bandwidth 600MHz --correlations 4"
 ERRORS = "--gain-amplitude 0.05 --gain-phase 40deg --gain-interval 5min --no-smearing"
 
@@ -32,7 +33,9 @@ def run(line: str, **environment: str) -> Cost:
     """The wall time and peak resident memory of one process."""
     with tempfile.TemporaryFile() as log:
         start = time.perf_counter()
-        process = subprocess.Popen(shlex.split(line), stdout=log, stderr=log, env=os.environ | environment)
+        process = subprocess.Popen(
+            shlex.split(line), stdout=log, stderr=log, env=os.environ | ONE_BLAS_THREAD | environment
+        )
         _, status, usage = os.wait4(process.pid, 0)
         seconds, process.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
         if process.returncode:
