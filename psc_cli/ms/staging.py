@@ -11,6 +11,7 @@ import os
 import re
 import secrets
 import shutil
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -154,6 +155,14 @@ class StagedTable(Table):
         # A permanent lock, because python-casacore drops any other kind whenever rows are selected.
         super().__init__(str(stage.folder), readonly=False, lockoptions="permanent", ack=False)
         self._stage = stage
+        self._selections: weakref.WeakValueDictionary[int, Table] = weakref.WeakValueDictionary()
+
+    def close(self) -> None:
+        """Close the selections too. One that a traceback kept alive would outlast the stage, and abort the process."""
+        for rows in list(self._selections.values()):
+            Table.close(rows)
+        self._selections.clear()
+        super().close()
 
     def flush(self, recursive: bool = False) -> None:
         super().flush(recursive)
@@ -162,7 +171,7 @@ class StagedTable(Table):
     def selectrows(self, rownrs: Any) -> Table:
         """Rows that need no closing. That would flush this table, filling all of a new column in one long call."""
         rows = super().selectrows(rownrs)
-        rows.close = lambda: None
+        rows.close, self._selections[id(rows)] = lambda: None, rows
         return rows
 
     def putkeyword(self, keyword: str, value: Any, makesubrecord: bool = False) -> None:
