@@ -4,6 +4,8 @@ import erfa
 import numpy as np
 from numpy.typing import ArrayLike
 
+from psc_cli.times import DAY
+
 EARTH_ROTATION = 7.292115e-5  # rad/s
 
 
@@ -36,7 +38,7 @@ def sky_to_earth(times: np.ndarray) -> np.ndarray:
 
     UT1 - UTC (under a second) and polar motion are left out, so that no table has to be downloaded.
     """
-    days = np.asarray(times, float) / 86400
+    days = np.asarray(times, float) / DAY
     return erfa.c2t00b(erfa.DJM0, days, erfa.DJM0, days, 0.0, 0.0)
 
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from psc_cli.units import quantity
+
 
 @dataclass(frozen=True)
 class Selection:
@@ -57,6 +59,10 @@ class Resources:
     memory: str | None = None
     lock_timeout: str = "60s"
     scheduler: str | None = None
+
+    @property
+    def lock_seconds(self) -> float:
+        return quantity(self.lock_timeout, "duration", zero=True)
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,12 @@ from psc_cli.errors import UsageError
 
 LIGHT_SPEED = 299792458.0
 ARCSEC = math.pi / 648000
+ARCMIN = 60 * ARCSEC
 
 _UNITS = {
     "duration": {"s": 1.0, "ms": 1e-3, "sec": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0},
     "frequency": {"MHz": 1e6, "Hz": 1.0, "kHz": 1e3, "GHz": 1e9},
-    "angle": {"arcsec": ARCSEC, "mas": ARCSEC / 1e3, "arcmin": 60 * ARCSEC, "deg": 3600 * ARCSEC, "rad": 1.0},
+    "angle": {"arcsec": ARCSEC, "mas": ARCSEC / 1e3, "arcmin": ARCMIN, "deg": 3600 * ARCSEC, "rad": 1.0},
     "length": {"m": 1.0, "mm": 1e-3, "cm": 1e-2, "km": 1e3},
     "flux density": {"Jy": 1.0, "mJy": 1e-3, "uJy": 1e-6},
     "size": {"GB": 1e9, "kB": 1e3, "MB": 1e6, "TB": 1e12, "KiB": 2.0**10, "MiB": 2.0**20, "GiB": 2.0**30},

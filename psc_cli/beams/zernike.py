@@ -12,8 +12,8 @@ from numpy.polynomial.polynomial import polyvander
 from psc_cli.beams.aperture import covered
 from psc_cli.beams.axes import orient
 from psc_cli.beams.sampled import Source
+from psc_cli.decoding import read_text
 from psc_cli.errors import PscError
-from psc_cli.files import read_text
 
 _DEGREE = 10
 _TERMS = (_DEGREE + 1) * (_DEGREE + 2) // 2

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 from psc_cli.cli.command import tabulate
 
 if TYPE_CHECKING:
-    from psc_cli.jobs.inspect import SkySummary
     from psc_cli.jobs.inspect_beam import BeamSummary
     from psc_cli.jobs.inspect_set import SetSummary
+    from psc_cli.jobs.inspect_sky import SkySummary
     from psc_cli.jobs.inspect_table import TableSummary
 
 

@@ -8,7 +8,7 @@ import click
 
 from psc_cli.cli import options
 from psc_cli.cli.command import command
-from psc_cli.cli.solve_pointing import show_fit
+from psc_cli.cli.solve_text import show_fit
 from psc_cli.errors import UsageError
 from psc_cli.options import Model
 

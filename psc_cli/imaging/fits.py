@@ -9,6 +9,7 @@ from psc_cli import __version__, geometry
 from psc_cli.files import replacing
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.sky.pixels import Lattice
+from psc_cli.times import DAY
 
 
 def write_image(
@@ -16,7 +17,7 @@ def write_image(
 ) -> None:
     """Write Stokes I (y, x) over the selected band. `cards` add to the header, or override it."""
     ra, dec = np.degrees(geometry.angles(lattice.axes[2]))
-    low, high = min(band.edges()[0] for band in ms.bands), max(band.edges()[1] for band in ms.bands)
+    low, high = ms.edges
     pixel, step = 1 - lattice.origin / lattice.step, np.degrees(lattice.step)
     axes = [("RA---SIN", pixel[0], ra, step[0], "deg"), ("DEC--SIN", pixel[1], dec, step[1], "deg")]
     axes += [("FREQ", 1, (low + high) / 2, high - low, "Hz"), ("STOKES", 1, 1, 1, "")]
@@ -28,6 +29,6 @@ def write_image(
     names = {"TELESCOP": ms.metadata.telescope, "OBJECT": ms.fields[0].name}
     hdu.header.update({key: "".join(c if " " <= c <= "~" else "?" for c in name)[:68] for key, name in names.items()})
     hdu.header.update(BUNIT=unit, RADESYS="FK5", EQUINOX=2000.0, LONPOLE=180.0, ORIGIN=f"psc {__version__}")
-    hdu.header.update({"SPECSYS": "TOPOCENT", "MJD-OBS": ms.runs["time"].min() / 86400} | cards)
+    hdu.header.update({"SPECSYS": "TOPOCENT", "MJD-OBS": ms.runs["time"].min() / DAY} | cards)
     with replacing(path) as scratch:
         hdu.writeto(scratch)

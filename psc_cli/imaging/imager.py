@@ -74,7 +74,7 @@ class Imager:
         step = np.array([-self.cell, self.cell])
         lattice = Lattice(geometry.axes_at(self.field.phase_axes[2]), -step * (imaging.size // 2), step)
         self.box = Box(lattice, (imaging.size, imaging.size))
-        channels = np.unique(np.concatenate([band.frequencies[ms.filter.channels[band.id]] for band in ms.bands]))
+        channels = np.unique(ms.selected_frequencies)
         groups = np.array_split(channels, min(planes, len(channels)))
         self.frequencies, self._starts = np.array([own.mean() for own in groups]), [own[0] for own in groups[1:]]
         self._layouts = [self._plan(beamed, model.accuracy) for beamed in (True, False)]

@@ -147,7 +147,7 @@ def apply(
                 flagged += flags.set_own_flags(ms, chunk, bad)
                 visibilities, nominal = visibilities + int(chunk.selected.sum()) * values.shape[2], nominal + unknown
         ms.add_history(f"apply wrote {column} from {', '.join(solved.names)}")
-        flagged_offsets = int((dish.flag & dish.attempted).sum()) if dish else 0
+        flagged_offsets = int(dish.failed.sum()) if dish else 0
         return Applied(column, mode, solved.names, visibilities, flagged, nominal, flagged_offsets)
 
 

@@ -21,7 +21,7 @@ from psc_cli.options import Model, Observation, PointingSolve, Resources, Select
 from psc_cli.simulation.empty_set import create_set
 from psc_cli.simulation.skies import typical_sky
 from psc_cli.simulation.truth import sample_noise
-from psc_cli.sky.bbs import format_bbs
+from psc_cli.sky.bbs_write import format_bbs
 from psc_cli.solve.fit import bound
 from psc_cli.solve.intervals import Interval
 from psc_cli.solve.plan import Plan, plan_pointing, require_dishes
@@ -130,10 +130,7 @@ def _plotted(result: Budget, forward: ForwardModel, path: Path) -> Budget:
     from psc_cli.plots.budget import budget_figure
     from psc_cli.plots.style import format_of, render, save, styled
 
-    edges = []
-    for band in forward.ms.bands:
-        channels = np.flatnonzero(forward.ms.filter.channels[band.id])
-        edges += [(edge, band.id) for edge in band.edges(slice(channels[0], channels[-1] + 1))]
+    edges = [(edge, band.id) for band in forward.ms.bands for edge in forward.ms.selected_edges(band)]
     beams = [(frequency, forward.beams[band]) for frequency, band in (min(edges), max(edges))]
     bounds = {"gains known": result.known_gains, "gains free": result.free_gains}
     errors = {label: (own.xel_arcsec, own.el_arcsec) for label, own in bounds.items()}

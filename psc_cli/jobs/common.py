@@ -9,7 +9,6 @@ from psc_cli.cluster import Recipe, on_cluster
 from psc_cli.execution import Pool, open_pool
 from psc_cli.ms.dataset import MeasurementSet, open_set
 from psc_cli.options import Resources, Selection
-from psc_cli.units import quantity
 
 
 @contextmanager
@@ -17,8 +16,7 @@ def working_on(
     path: str | Path, selection: Selection, resources: Resources, *, write: bool
 ) -> Iterator[tuple[MeasurementSet, Pool]]:
     """A set and a pool. The pool stops before the set closes."""
-    timeout = quantity(resources.lock_timeout, "duration", zero=True)
-    with open_set(path, selection, write=write, timeout=timeout) as ms, open_pool(resources) as pool:
+    with open_set(path, selection, write=write, timeout=resources.lock_seconds) as ms, open_pool(resources) as pool:
         yield ms, pool
 
 

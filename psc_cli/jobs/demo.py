@@ -10,11 +10,11 @@ from psc_cli import bundled, log
 from psc_cli.jobs.apply import apply
 from psc_cli.jobs.predict import predict
 from psc_cli.jobs.report import report
-from psc_cli.jobs.simulate import TRUE_POINTING, simulate
+from psc_cli.jobs.simulate import simulate
 from psc_cli.jobs.solve import solve_pointing
 from psc_cli.ms.dataset import open_set
 from psc_cli.options import Errors, Model, Observation, PointingSolve, Resources
-from psc_cli.solutions.table import read_solutions
+from psc_cli.solutions.table import TRUE_POINTING, read_solutions
 from psc_cli.units import ARCSEC
 
 Options = TypeVar("Options", Observation, Errors)

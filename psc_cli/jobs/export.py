@@ -14,7 +14,6 @@ from psc_cli.solutions.ddfacet import as_ddfacet
 from psc_cli.solutions.sampling import solved_fields
 from psc_cli.solutions.table import locate, read_solutions
 from psc_cli.solutions.tracks import Track, track
-from psc_cli.units import quantity
 
 
 def export_text(
@@ -58,7 +57,7 @@ def export_casa(path: str | Path, output: str | Path, table: str = "PSC_POINTING
 
 def export_pointing(path: str | Path, table: str = "PSC_POINTING", *, resources: Resources = Resources()) -> None:
     """Replace the POINTING subtable with the solved directions. Fields that were not solved get nominal ones."""
-    with open_set(path, write=True, timeout=quantity(resources.lock_timeout, "duration", zero=True)) as ms:
+    with open_set(path, write=True, timeout=resources.lock_seconds) as ms:
         tracks = _solved_tracks(ms, table)
         solved = {own.field.id for own in tracks}
         pointing_table.write_pointing(ms, tracks + [track(ms, f, None) for f in ms.fields if f.id not in solved])
@@ -67,7 +66,7 @@ def export_pointing(path: str | Path, table: str = "PSC_POINTING", *, resources:
 
 def restore_pointing(path: str | Path, *, resources: Resources = Resources()) -> None:
     """Put back the POINTING subtable from before the first `export_pointing`."""
-    with open_set(path, write=True, timeout=quantity(resources.lock_timeout, "duration", zero=True)) as ms:
+    with open_set(path, write=True, timeout=resources.lock_seconds) as ms:
         pointing_table.restore_pointing(ms)
         ms.add_history("export restored the original POINTING")
 

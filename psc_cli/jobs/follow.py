@@ -55,7 +55,7 @@ def follow_pointing(
         raise UsageError("--follow solves each interval once, in this process: leave out --refine and --scheduler")
     idle, watcher = quantity(idle_timeout, "duration"), Watcher(Path(path), selection)
     follower = _Follower(lambda ms: SolveJob(ms, model, solve, name, output, gains, data_column), watcher, emit)
-    patience = quantity(resources.lock_timeout, "duration", zero=True)
+    patience = resources.lock_seconds
     log.addFilter(once := _Once())
     try:
         with open_pool(resources) as pool:
@@ -138,7 +138,7 @@ class _Follower:
         assert outcome.dish is not None and self.blank is not None
         self.solved.append((interval, outcome))
         self.until[interval.window.low] = interval.runs["time"].max()
-        self.latest[interval.window.low] = outcome.shared * (not outcome.dish.flag[outcome.dish.attempted].any())
+        self.latest[interval.window.low] = outcome.shared * (not outcome.dish.failed.any())
         rows = list(text.records(self.blank, outcome.dish, text.dish_columns(outcome.dish)))
         offsets = [{key: value for key, value in row.items() if key not in _SHARED} for row in rows]
         chi2 = outcome.after / outcome.freedom / 2 if outcome.freedom else None

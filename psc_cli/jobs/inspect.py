@@ -1,39 +1,20 @@
 """`psc inspect`: what psc sees in a Measurement Set, a solution table, a beam or a sky model."""
 
-from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
-
-from psc_cli import geometry
 from psc_cli.beams.choose import KINDS
 from psc_cli.errors import PscError, UsageError
 from psc_cli.jobs.inspect_beam import BeamSummary, inspect_beam
 from psc_cli.jobs.inspect_set import SetSummary, inspect_set
+from psc_cli.jobs.inspect_sky import SkySummary, inspect_sky
 from psc_cli.jobs.inspect_table import TableSummary, inspect_table
 from psc_cli.ms.tables import is_table, open_table
 from psc_cli.options import Model, Selection
-from psc_cli.sky.load import read_parts
 from psc_cli.solutions.casa_read import is_caltable
 from psc_cli.solutions.table import is_solution_table
-from psc_cli.units import ARCSEC, quantity
+from psc_cli.units import quantity
 
-_ARCMIN = 60 * ARCSEC
 _FREQUENCY = 1.4e9
-
-
-@dataclass(frozen=True)
-class SkySummary:
-    """Stokes I at `frequency_hz`, its centre weighted by absolute flux, and the farthest component from there."""
-
-    kind: str = field(default="sky", init=False)
-    path: str
-    components: int
-    frequency_hz: float
-    total_flux_jy: float
-    ra_deg: float | None
-    dec_deg: float | None
-    radius_arcmin: float | None
 
 
 def inspect(
@@ -70,16 +51,3 @@ def _is_set(path: Path) -> bool:
         return False
     with open_table(path) as table:
         return "ANTENNA1" in table.colnames()
-
-
-def inspect_sky(path: Path, frequency: float = _FREQUENCY, skip_bad_rows: bool = False) -> SkySummary:
-    """Count and weigh a model's components."""
-    parts = read_parts(path, skip_bad_rows=skip_bad_rows)
-    flux = np.concatenate([np.zeros(0), *(part.flux(np.array([frequency]))[0] for part in parts)])
-    vectors = np.concatenate([np.zeros((0, 3)), *(part.vectors() for part in parts)])
-    centre = np.abs(flux) @ vectors
-    ra = dec = radius = None
-    if centre.any():
-        ra, dec = np.degrees(geometry.angles(centre)).tolist()
-        radius = float(np.arccos(np.clip((vectors @ centre).min() / np.linalg.norm(centre), -1, 1)) / _ARCMIN)
-    return SkySummary(str(path), len(flux), frequency, float(flux.sum()), ra, dec, radius)

@@ -15,9 +15,8 @@ from psc_cli.beams.spec import parse_spec
 from psc_cli.errors import UsageError
 from psc_cli.files import check_destination
 from psc_cli.simd import padded
-from psc_cli.units import ARCSEC
+from psc_cli.units import ARCMIN, ARCSEC
 
-_ARCMIN = 60 * ARCSEC
 _FREQUENCY, _DIAMETER = 1.4e9, 25.0
 _FEEDS = {"vla": "RL", "meerkat": "XY"}
 
@@ -83,14 +82,14 @@ def inspect_beam(
     cut, hands = np.linspace(-2, 2, 2001) * fwhm, []
     for hand, (x, y) in enumerate(centres):
         cuts = _voltages(beam, frequency, x + cut, y), _voltages(beam, frequency, x, y + cut)
-        across, along = (half_power_width(cut, np.abs(values[hand]) ** 2) / _ARCMIN for values in cuts)
+        across, along = (half_power_width(cut, np.abs(values[hand]) ** 2) / ARCMIN for values in cuts)
         hands.append(Hand(names[hand], float(x / ARCSEC) + 0.0, float(y / ARCSEC) + 0.0, across, along))
     axis = np.linspace(-3, 3, 301) * fwhm
     jones = _voltages(beam, frequency, axis, axis[:, None])
     if plot:
         from psc_cli.plots.beam import plot_beam
 
-        plot_beam(Path(plot), f"{beam.name} at {frequency / 1e6:g} MHz", (names[0], names[1]), axis / _ARCMIN, jones)
+        plot_beam(Path(plot), f"{beam.name} at {frequency / 1e6:g} MHz", (names[0], names[1]), axis / ARCMIN, jones)
     xel, el = ((centres[0] - centres[1]) / ARCSEC).tolist()
     leakage = float(np.abs(jones[2:]).max(initial=0))
-    return BeamSummary(beam.name, frequency, fwhm / _ARCMIN, xel, el, hands, leakage, str(plot) if plot else None)
+    return BeamSummary(beam.name, frequency, fwhm / ARCMIN, xel, el, hands, leakage, str(plot) if plot else None)

@@ -12,11 +12,11 @@ from psc_cli import geometry
 from psc_cli.beams.choose import array_beam
 from psc_cli.engines.instrument import pointed
 from psc_cli.errors import PscError, UsageError
-from psc_cli.jobs.inspect_table import utc
 from psc_cli.ms import columns
 from psc_cli.ms.dataset import MeasurementSet, open_set
 from psc_cli.ms.metadata import Band, Field
 from psc_cli.ms.samples import weight_column
+from psc_cli.ms.selection import time_text
 from psc_cli.ms.storage import is_compressed
 from psc_cli.options import Model, Selection
 from psc_cli.solutions.binding import load_for
@@ -129,8 +129,8 @@ def inspect_set(
             ms.storage.kind,
             os.access(path, os.W_OK) and os.access(path / "table.dat", os.W_OK),
             int(runs["count"].sum()),
-            utc(runs["time"].min()),
-            utc(runs["time"].max()),
+            time_text(runs["time"].min()),
+            time_text(runs["time"].max()),
             float(np.median(runs["interval"])),
             [antennas.names[antenna] for antenna in used],
             sorted({antennas.mounts[antenna] for antenna in used}),
@@ -163,14 +163,13 @@ def _field(ms: MeasurementSet, own: Field, problems: list[str]) -> FieldSummary:
 
 
 def _band(ms: MeasurementSet, band: Band, model: Model, problems: list[str]) -> BandSummary:
-    channels = np.flatnonzero(ms.filter.channels[band.id])
-    low, high = band.edges(slice(channels[0], channels[-1] + 1))
+    channels, (low, high) = int(ms.filter.channels[band.id].sum()), ms.selected_edges(band)
     name = fwhm = None
     with _noting(problems):
         beam = array_beam(model, ms.metadata, band, ms.active)
         name, fwhm = beam.name, None if beam.is_flat else float(np.degrees(beam.fwhm((low + high) / 2)) * 60)
     weights = weight_column(ms, band.id) or "equal"
-    return BandSummary(band.spw, len(channels), low, high, list(band.correlations), weights, name, fwhm)
+    return BandSummary(band.spw, channels, low, high, list(band.correlations), weights, name, fwhm)
 
 
 def _subtable(ms: MeasurementSet, name: str) -> SubtableSummary:

@@ -1,13 +1,12 @@
 """What a solution table holds, and what made it."""
 
 from dataclasses import dataclass, field
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from psc_cli.ms.selection import MJD_ZERO
+from psc_cli.ms.selection import time_text
 from psc_cli.solutions.summary import AntennaOffsets, antenna_offsets
 from psc_cli.solutions.table import read_solutions
 from psc_cli.solutions.types import Layer
@@ -45,11 +44,6 @@ class TableSummary:
     provenance: dict[str, Any]
 
 
-def utc(time: float) -> str:
-    """MJD seconds as `--timerange` takes them. Times beyond the calendar are clipped to it."""
-    return (MJD_ZERO + timedelta(seconds=round(float(np.clip(time, 0, 1e11))))).strftime("%Y/%m/%d/%H:%M:%S")
-
-
 def inspect_table(path: Path) -> TableSummary:
     """Describe a table that psc wrote."""
     table = read_solutions(path)
@@ -69,15 +63,15 @@ def inspect_table(path: Path) -> TableSummary:
 
 
 def _summary(name: str, layer: Layer) -> LayerSummary:
-    slots, attempted = layer.slots, layer.attempted
+    slots = layer.slots
     return LayerSummary(
         name,
         np.unique(slots["field"]).tolist(),
-        len(np.unique(slots[["field", "start"]])),
-        utc(slots["start"].min()),
-        utc(slots["end"].max()),
+        layer.intervals,
+        time_text(slots["start"].min()),
+        time_text(slots["end"].max()),
         float(slots["low"].min()),
         float(slots["high"].max()),
-        int(attempted.sum()),
-        int((layer.flag & attempted).sum()),
+        int(layer.attempted.sum()),
+        int(layer.failed.sum()),
     )

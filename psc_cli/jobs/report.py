@@ -11,7 +11,6 @@ from psc_cli.errors import PscError, UsageError
 from psc_cli.execution import Pool
 from psc_cli.files import check_destination, write_text
 from psc_cli.jobs.common import working_on
-from psc_cli.jobs.simulate import TRUE_POINTING
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.options import Resources, Selection
 from psc_cli.plots.style import render, save, styled
@@ -21,7 +20,7 @@ from psc_cli.report.subject import Subject
 from psc_cli.report.tables import closing_sections, facts
 from psc_cli.solutions.binding import default_tables
 from psc_cli.solutions.records import recorded_model
-from psc_cli.solutions.table import is_solution_table, locate, read_solutions
+from psc_cli.solutions.table import TRUE_POINTING, is_solution_table, locate, read_solutions
 
 
 @dataclass(frozen=True)

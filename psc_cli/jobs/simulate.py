@@ -20,15 +20,15 @@ from psc_cli.options import Errors, Model, Observation, Resources, Selection
 from psc_cli.simulation import truth
 from psc_cli.simulation.empty_set import create_set
 from psc_cli.simulation.skies import random_sky
-from psc_cli.sky.bbs import format_bbs
+from psc_cli.sky.bbs_write import format_bbs
 from psc_cli.solutions import table
 from psc_cli.solutions.binding import blank_solutions
 from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
 from psc_cli.solutions.records import model_record
+from psc_cli.solutions.table import TRUE_GAINS, TRUE_POINTING
 from psc_cli.units import quantity
 
-TRUE_POINTING, TRUE_GAINS = "PSC_TRUE_POINTING", "PSC_TRUE_GAINS"
 _PIECE = 1 << 17  # fixed, because each piece seeds its own noise
 
 

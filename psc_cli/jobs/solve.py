@@ -10,7 +10,7 @@ from psc_cli.files import check_destination, write_text
 from psc_cli.jobs.common import working_on
 from psc_cli.jobs.solving import Solved, SolveJob
 from psc_cli.options import GainSolve, Model, PointingSolve, Resources, Selection
-from psc_cli.sky.bbs import format_bbs
+from psc_cli.sky.bbs_write import format_bbs
 from psc_cli.sky.refined_list import refined_list
 from psc_cli.solve.plan import require_dishes
 
@@ -64,8 +64,7 @@ def solve_pointing(
         plan = job.recipe.plan(ms, pool)
         result, forward = job.run(plan, pool, resources, resume), plan.inputs.model
         if refined_sky is not None and job.refinement and isinstance(forward, ForwardModel):
-            low, high = min(band.edges()[0] for band in ms.bands), max(band.edges()[1] for band in ms.bands)
-            write_text(Path(refined_sky), format_bbs(refined_list(forward.sky.parts, job.refinement, low, high)))
+            write_text(Path(refined_sky), format_bbs(refined_list(forward.sky.parts, job.refinement, *ms.edges)))
         return result
 
 

@@ -209,7 +209,7 @@ class SolveJob:
         """The summary, if the solutions pass the quality gate."""
         layer, solve = solutions.dish or solutions.gains, self.recipe.solve
         assert layer is not None
-        attempted, flagged = int(layer.attempted.sum()), int((layer.flag & layer.attempted).sum())
+        attempted, flagged = int(layer.attempted.sum()), int(layer.failed.sum())
         if flagged > solve.max_flagged * attempted:
             remedy = (
                 "use a longer --solint, or --tie-antennas" if solutions.dish else "use a longer --solint or --solbw"
@@ -224,7 +224,7 @@ class SolveJob:
         return Solved(
             str(self.path),
             solutions.provenance.get("beam"),
-            len(np.unique(layer.slots[["field", "start"]])),
+            layer.intervals,
             attempted,
             flagged,
             before / (2 * freedom) if freedom else None,

@@ -2,10 +2,10 @@
 
 import shlex
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from functools import cached_property
 from pathlib import Path
 
@@ -23,9 +23,9 @@ from psc_cli.ms.storage import find_storage
 from psc_cli.ms.tables import CASACORE, is_table, open_table
 from psc_cli.ms.timing import read_timing
 from psc_cli.options import Selection
+from psc_cli.times import mjd_seconds
 
 INCOMPLETE = "PSC_INCOMPLETE"  # the keyword of a column that is being written
-_UNIX_EPOCH = 3506716800.0  # in MJD seconds
 
 
 @dataclass(frozen=True)
@@ -102,6 +102,22 @@ class MeasurementSet:
     def bands(self) -> list[Band]:
         """The selected bands."""
         return [self.metadata.bands[number] for number in np.unique(self.runs["band"])]
+
+    @property
+    def edges(self) -> tuple[float, float]:
+        """The lowest and highest frequency of the selected bands, with all their channels."""
+        lows, highs = zip(*(band.edges() for band in self.bands), strict=True)
+        return min(lows), max(highs)
+
+    def selected_edges(self, band: Band) -> tuple[float, float]:
+        """The lowest and highest frequency that a band's selected channels cover."""
+        channels = np.flatnonzero(self.filter.channels[band.id])
+        return band.edges(slice(channels[0], channels[-1] + 1))
+
+    @property
+    def selected_frequencies(self) -> np.ndarray:
+        """The middle of every selected channel, band by band."""
+        return np.concatenate([band.frequencies[self.filter.channels[band.id]] for band in self.bands])
 
     @cached_property
     def active(self) -> np.ndarray:
@@ -206,9 +222,9 @@ class MeasurementSet:
         if not is_table(self.storage.subtables / "HISTORY"):
             return
         with CASACORE, open_table(self.storage.subtables / "HISTORY", write=True, timeout=10, small=True) as history:
-            row = history.nrows()
+            row, now = history.nrows(), mjd_seconds(datetime.now(UTC))
             history.addrows(1)
-            entry = {"TIME": time.time() + _UNIX_EPOCH, "OBSERVATION_ID": -1, "MESSAGE": message, "PRIORITY": "NORMAL"}
+            entry = {"TIME": now, "OBSERVATION_ID": -1, "MESSAGE": message, "PRIORITY": "NORMAL"}
             entry |= {"ORIGIN": f"psc {__version__}", "APPLICATION": "psc", "CLI_COMMAND": [command_line()]}
             for column, value in (entry | {"APP_PARAMS": [""]}).items():
                 history.putcell(column, row, value)

@@ -14,6 +14,7 @@ from psc_cli.ms.antennas import Antennas, read_antennas, read_receptors
 from psc_cli.ms.fields import Field, read_fields
 from psc_cli.ms.frames import frame_of
 from psc_cli.ms.tables import is_table, open_table
+from psc_cli.times import DAY
 
 __all__ = ["CORRELATIONS", "Antennas", "Band", "Field", "Metadata", "read_metadata"]
 
@@ -102,7 +103,7 @@ def _clock(main: Table, time: float) -> float:
     if frame_of(main, "TIME", default="UTC") not in ("TAI", "IAT"):
         return 0.0
     # The ufunc does not warn of years beyond its table of leap seconds.
-    return float(erfa.ufunc.dat(*erfa.jd2cal(erfa.DJM0, time / 86400))[0])
+    return float(erfa.ufunc.dat(*erfa.jd2cal(erfa.DJM0, time / DAY))[0])
 
 
 def _read_bands(path: Path) -> tuple[Band, ...]:

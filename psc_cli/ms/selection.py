@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import datetime
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -12,9 +12,9 @@ import numpy as np
 from psc_cli.errors import PscError, UsageError
 from psc_cli.ms.metadata import Antennas, Band, Metadata
 from psc_cli.options import Selection
+from psc_cli.times import DAY, mjd_seconds, utc
 from psc_cli.units import LIGHT_SPEED, quantity
 
-MJD_ZERO = datetime(1858, 11, 17)
 _EXAMPLES = {
     "field": "0,2~4,3C*",
     "spw": "0,2~3:5~60;70~80",
@@ -90,6 +90,11 @@ def find_antenna(name: str, antennas: Antennas) -> int:
     if len(found) != 1:
         raise PscError(f"'{name}' matches {len(found)} antennas: name one of {_listing(antennas.names)}")
     return int(found[0])
+
+
+def time_text(time: float) -> str:
+    """MJD seconds as `--timerange` takes them."""
+    return utc(time).strftime("%Y/%m/%d/%H:%M:%S")
 
 
 @contextmanager
@@ -222,8 +227,8 @@ def _time(text: str, day: float) -> float:
     """MJD seconds of `[YYYY/MM/DD/]hh:mm[:ss]`, or its ISO form; `day` is any time on the default day."""
     date = re.match(r"\s*(\d{4})[/-](\d\d?)[/-](\d\d?)(?:[/T ]|$)", text)
     if not date:
-        return day // 86400 * 86400 + _clock(text)
-    midnight = (datetime(int(date[1]), int(date[2]), int(date[3])) - MJD_ZERO) / timedelta(seconds=1)
+        return day // DAY * DAY + _clock(text)
+    midnight = mjd_seconds(datetime(int(date[1]), int(date[2]), int(date[3])))
     return midnight + _clock(text[date.end() :] or "0:0")
 
 
@@ -236,7 +241,7 @@ def _time_range(text: str, first_time: float) -> tuple[float, float]:
         return start - 0.5, start + 0.5
     end = start + _clock(last) if sign == "+" else _time(last, start)
     if end < start and re.match(r"\s*\d\d?:", last):
-        end += 86400  # across midnight
+        end += DAY  # across midnight
     if end < start:
         raise ValueError(text)
     return start, end

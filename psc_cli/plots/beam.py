@@ -4,12 +4,9 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from psc_cli.errors import UsageError
-from psc_cli.files import replacing
+from psc_cli.plots.style import format_of, render, save, sheet
 
-_FORMATS = "png", "pdf", "svg"
 _FLOOR = -40  # dB
 
 
@@ -27,10 +24,9 @@ def _map(panel: Axes, axis: np.ndarray, values: np.ndarray, title: str, label: s
 
 def plot_beam(path: Path, title: str, hands: tuple[str, str], axis: np.ndarray, jones: np.ndarray) -> None:
     """Draw voltages (element, y, x), in the order 00, 11, 01, 10, on a square grid whose `axis` is in arcmin."""
-    if (kind := path.suffix[1:].lower()) not in _FORMATS:
-        raise UsageError(f"cannot tell the format of {path}: end its name in .{', .'.join(_FORMATS)}")
+    kind = format_of(path)
     power, middle = np.abs(jones) ** 2, len(axis) // 2
-    figure = Figure(figsize=(11, 9), layout="constrained")
+    figure = sheet(9)
     figure.suptitle(title, parse_math=False)
     mean, cuts, difference, last = figure.subplots(2, 2).flat
 
@@ -53,5 +49,4 @@ def plot_beam(path: Path, title: str, hands: tuple[str, str], axis: np.ndarray, 
     else:
         phase = np.angle(jones[0], deg=True)
         _map(last, axis, phase, f"Phase of {hands[0]}", "degrees", cmap="twilight_shifted", clim=(-180, 180))
-    with replacing(path) as scratch:
-        figure.savefig(scratch, format=kind, dpi=100)
+    save(path, render(figure, kind, dpi=100))

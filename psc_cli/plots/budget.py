@@ -9,9 +9,7 @@ from matplotlib.figure import Figure
 from psc_cli.beams.array import ArrayBeam
 from psc_cli.plots.style import BLUE, GREEN, GREY, INK, RED, note, plain_log, sheet
 from psc_cli.plots.tracks import AXES
-from psc_cli.units import ARCSEC
-
-_ARCMIN = 60 * ARCSEC
+from psc_cli.units import ARCMIN
 
 
 def budget_figure(
@@ -56,12 +54,12 @@ def _slopes(panel: Axes, edges: Sequence[tuple[float, ArrayBeam]]) -> None:
     lowest, widest = edges[0]
     x = np.linspace(-1.6, 1.6, 641) * widest.fwhm(lowest)
     voltages = np.concatenate([beam.voltages(x, 0 * x, np.array([own]), derivatives=True) for own, beam in edges])
-    slopes = 100 * _ARCMIN * np.abs((voltages[:, :, 0].conj() * voltages[:, :, 1]).mean(axis=1))
+    slopes = 100 * ARCMIN * np.abs((voltages[:, :, 0].conj() * voltages[:, :, 1]).mean(axis=1))
     shape = np.abs(voltages[0, :, 0]).mean(axis=0)
     label = f"|E| at {lowest / 1e6:.0f} MHz, scaled"
-    panel.fill_between(x / _ARCMIN, shape / shape.max() * slopes.max(), color=GREY, alpha=0.3, lw=0, label=label)
+    panel.fill_between(x / ARCMIN, shape / shape.max() * slopes.max(), color=GREY, alpha=0.3, lw=0, label=label)
     for (frequency, _), slope, colour in zip(edges, slopes, (RED, GREEN), strict=True):
-        panel.plot(x / _ARCMIN, slope, color=colour, label=f"{frequency / 1e6:.0f} MHz")
+        panel.plot(x / ARCMIN, slope, color=colour, label=f"{frequency / 1e6:.0f} MHz")
     panel.set(xlabel="cross-elevation (arcmin)", ylabel="|E dE/dl| (% of the flux for each arcmin)")
     panel.set(title="The signal of a source, at the edges of the band", ylim=(0, 1.18 * slopes.max()))
     panel.margins(x=0)

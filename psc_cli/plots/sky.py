@@ -10,9 +10,8 @@ from psc_cli.engines.signal import beam_slopes, strongest_sources
 from psc_cli.errors import PscError
 from psc_cli.ms.metadata import Field
 from psc_cli.plots.style import BLUE, INK, label_points, plain_log, sheet, short
-from psc_cli.units import ARCSEC
+from psc_cli.units import ARCMIN
 
-_ARCMIN = 60 * ARCSEC
 _MOST_DRAWN = 2000
 _PIXELS = 161
 
@@ -29,15 +28,15 @@ def sky_over_beam(forward: ForwardModel, field: Field) -> Figure:
     share, flux = (np.concatenate([getattr(part, name) for part in slopes]) for name in ("power", "flux"))
     drawn = np.argsort(share)[-_MOST_DRAWN:]
     share, flux = 100 * share[drawn] / share.sum(), np.abs(flux[drawn])
-    places = np.concatenate([part.part.vectors() for part in slopes])[drawn] @ field.pointing_axes[:2].T / _ARCMIN
+    places = np.concatenate([part.part.vectors() for part in slopes])[drawn] @ field.pointing_axes[:2].T / ARCMIN
     best = [source for source in strongest_sources(slopes, field, 15) if source.share > 0]
     named = np.array([(source.east_arcmin, source.north_arcmin) for source in best[:8]])
-    reach = max(1.3 * beam.fwhm(frequency) / _ARCMIN, 1.1 * np.abs(places[share >= min(1, share.max())]).max())
+    reach = max(1.3 * beam.fwhm(frequency) / ARCMIN, 1.1 * np.abs(places[share >= min(1, share.max())]).max())
 
     figure = sheet(5.8)
     sky, bars = figure.subplots(1, 2, width_ratios=(2.1, 1))
     axis = np.linspace(-reach, reach, _PIXELS)
-    l, m = (values.ravel() * _ARCMIN for values in np.meshgrid(axis, axis))
+    l, m = (values.ravel() * ARCMIN for values in np.meshgrid(axis, axis))
     voltages = beam.voltages(*geometry.dish_frame(l, m, angle), np.array([frequency]))[0, :, 0]
     power = (np.abs(voltages) ** 2).mean(axis=0).reshape(_PIXELS, _PIXELS)
     greys = LinearSegmentedColormap.from_list("beam", ["white", "#aab4bf"])

@@ -129,9 +129,9 @@ def format_of(path: Path) -> str:
     return kind
 
 
-def render(figure: Figure, kind: str = "png") -> bytes:
+def render(figure: Figure, kind: str = "png", dpi: int = 110) -> bytes:
     """A figure as the contents of a file."""
-    figure.savefig(buffer := io.BytesIO(), format=kind, dpi=110)
+    figure.savefig(buffer := io.BytesIO(), format=kind, dpi=dpi)
     return buffer.getvalue()
 
 

@@ -1,18 +1,14 @@
 """A time axis with the long pauses cut out. Times are MJD seconds."""
 
-from datetime import datetime, timedelta
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
+from psc_cli.times import DAY, utc
+
 _STEPS = 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400
 _PAUSE = 60  # seconds; shorter gaps, as between averaged integrations, count as observing
 _WIDEST_GAP, _ALL_GAPS = 0.04, 0.25  # as shares of the time spent observing
-
-
-def utc(time: float) -> datetime:
-    return datetime(1858, 11, 17) + timedelta(seconds=round(float(time)))
 
 
 class Timeline:
@@ -46,7 +42,7 @@ class Timeline:
     def clock(self, times: np.ndarray) -> list[str]:
         """Labels that tell those times apart."""
         seconds = len(times) > 1 and np.diff(times).min() < 59.5
-        form = "%m-%d\n" * bool(self.edges[-1] - self.edges[0] > 86400) + "%H:%M" + ":%S" * bool(seconds)
+        form = "%m-%d\n" * bool(self.edges[-1] - self.edges[0] > DAY) + "%H:%M" + ":%S" * bool(seconds)
         return [utc(time).strftime(form) for time in times]
 
     def mark(self, panel: Axes, inches: float) -> None:

@@ -26,7 +26,7 @@ def against_time(tracks: Tracks, timeline: Timeline, axis: int) -> Figure:
     x, fields = timeline.within(slots, 0.2 + 0.6 * (rank + 0.5) / len(windows)), np.unique(slots["field"])
     colours = [BLUE] if len(tracks.hands) == 1 else [RED, BLUE]
     groups = [slots["field"] == field for field in fields] if len(fields) <= len(_MARKERS) else [np.ones(len(x), bool)]
-    inches, flagged = 10 * made[0].get_position().width, (tracks.dish.flag & tracks.dish.attempted).any(axis=2)
+    inches, flagged = 10 * made[0].get_position().width, tracks.dish.failed.max(axis=2)
     size = float(np.clip(120 * inches / len(x), 1.3, 3.5))
     for antenna, panel in enumerate(made):
         timeline.mark(panel, inches)

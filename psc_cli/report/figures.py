@@ -13,11 +13,11 @@ from psc_cli.errors import PscError
 from psc_cli.plots import gains, plane, trends
 from psc_cli.plots.shape import aperture_terms
 from psc_cli.plots.sky import sky_over_beam
-from psc_cli.plots.timeline import utc
 from psc_cli.plots.tracks import AXES, Tracks
 from psc_cli.report.subject import Subject
 from psc_cli.solutions.summary import hand_names
 from psc_cli.solutions.types import Layer
+from psc_cli.times import utc
 
 _MOST_FIELDS = 4
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from psc_cli.plots.timeline import utc
 from psc_cli.plots.tracks import Tracks, antennas_with_data
 from psc_cli.report.page import Section, Table
 from psc_cli.report.subject import Subject
 from psc_cli.sky.refinement import Refinement
+from psc_cli.times import utc
 
 
 def _rms(values: np.ndarray) -> str:
@@ -21,7 +21,7 @@ def facts(subject: Subject) -> Table:
     slots, tried = layer.slots, tracks.dish if tracks else layer
     fields = [solutions.fields[number][0] for number in np.unique(slots["field"]) if number >= 0]
     present = antennas_with_data(layer)
-    flagged, intervals = (tried.flag & tried.attempted).sum(), len(np.unique(slots[["field", "start"]]))
+    flagged, intervals = tried.failed.sum(), layer.intervals
     rows = {
         "Set": f"{subject.ms.path} ({subject.ms.metadata.telescope})",
         "Table": str(subject.path),

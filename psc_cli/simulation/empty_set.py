@@ -1,5 +1,6 @@
 """A valid Measurement Set for a planned observation, with zeros for data."""
 
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,10 @@ from psc_cli.ms.metadata import CORRELATIONS
 from psc_cli.options import Observation
 from psc_cli.simulation.layout import ArrayLayout, read_layout
 from psc_cli.sky import coordinates
+from psc_cli.times import mjd_seconds
 from psc_cli.units import quantity
 
-_EPOCH = 60370 * 86400.0  # 2024-03-01
+_EPOCH = mjd_seconds(datetime(2024, 3, 1))
 _TOPOCENTRIC = 5
 
 

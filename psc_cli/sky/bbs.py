@@ -1,4 +1,4 @@
-"""WSClean and BBS (makesourcedb) source lists."""
+"""Reading WSClean and BBS (makesourcedb) source lists."""
 
 import re
 from collections.abc import Iterator
@@ -26,7 +26,6 @@ ReferenceFrequency MajorAxis MinorAxis Orientation RotationMeasure PolarizedFrac
 ReferenceWavelength OrientationIsAbsolute Category Dummy IShapelet QShapelet UShapelet VShapelet SpectralIndexDegree"""
 _SPELLING = {name.lower(): name for name in _NAMES.split()}
 _TRUTH = dict.fromkeys(("", "true", "t", "1"), True) | dict.fromkeys(("false", "f", "0"), False)
-_HEADER = "Format = Name, Type, Ra, Dec, I, Q, U, V, SpectralIndex, LogarithmicSI, ReferenceFrequency, MajorAxis, "
 
 
 def is_bbs(text: str) -> bool:
@@ -165,26 +164,3 @@ def _spectrum(rows: Rows) -> np.ndarray:
         shown = [own[np.isfinite(floats(own)).argmin()] if own else "" for own in terms]
         rows.reject(wrong, "SpectralIndex holds '{}', which is not a finite number", shown)
     return spectrum
-
-
-def format_bbs(sources: Sources) -> str:
-    """The text of a list that `read_bbs`, DP3 and WSClean read."""
-    turning = bool(sources.rotation.any())
-    lines = [_HEADER + "MinorAxis, Orientation" + ", RotationMeasure, ReferenceWavelength" * turning]
-    for k, name in enumerate(sources.names):
-        major, minor, orientation = sources.shape[k]
-        cells = [re.sub(r"[,\s\[\]'#]", "_", name), "GAUSSIAN" if major or minor else "POINT"]
-        cells += [_sexagesimal(sources.ra[k] % (2 * np.pi) / 15, ":"), _sexagesimal(sources.dec[k], ".")]
-        cells += [f"{flux:.9g}" for flux in sources.stokes[k]]
-        cells += ["[" + ",".join(f"{term:.9g}" for term in sources.spectrum[k]) + "]"]
-        cells += [str(sources.logarithmic[k]).lower(), f"{sources.reference[k]:.12g}"]
-        shape = major / ARCSEC, minor / ARCSEC, np.degrees(orientation)
-        cells += [f"{value:.9g}" if major or minor else "" for value in shape]
-        cells += [f"{sources.rotation[k]:.12g}", f"{LIGHT_SPEED / sources.reference[k]:.15g}"] * turning
-        lines.append(",".join(cells))
-    return "\n".join(lines) + "\n"
-
-
-def _sexagesimal(angle: float, mark: str) -> str:
-    minutes, fraction = divmod(round(abs(angle) / ARCSEC * 1e8), 60 * 10**8)
-    return f"{'-' * int(angle < 0)}{minutes // 60:02d}{mark}{minutes % 60:02d}{mark}{fraction / 1e8:011.8f}"

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from psc_cli.sky.units import HERTZ
+
 _CELESTIAL = re.compile(r"(RA|DEC|[A-Z]LON|[A-Z]LAT)(-.*)?")
 _SPECTRAL = ("FREQ", "VRAD", "VOPT", "VELO", "FELO", "ZOPT", "WAVE", "AWAV", "WAVN")
-_HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+_HERTZ = {"": 1.0} | HERTZ
 _STOKES = dict(
     zip(
         (1, 2, 3, 4, -1, -2, -3, -4, -5, -6, -7, -8),

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from psc_cli.decoding import read_text
 from psc_cli.errors import PscError
-from psc_cli.files import read_text
 from psc_cli.sky import bbs, casa_list, table_catalogue, text_catalogue, tigger_ascii, tigger_html
 from psc_cli.sky.fits_image import is_fits
 from psc_cli.sky.model import Catalogue, Sources

@@ -1,6 +1,6 @@
 """A sky model with its refinements built in, as a source list."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,10 +13,7 @@ _TERMS = 8  # of the polynomial that stands for a spectrum that is not logarithm
 
 def refined_list(parts: tuple[Part, ...], refinement: Refinement, low: float, high: float) -> Sources:
     """Every component, pixels as points. Spectra that are not logarithmic are refitted from `low` to `high` Hz."""
-    lists = [_refined(part, number, refinement, low, high) for number, part in enumerate(parts)]
-    width = max(own.spectrum.shape[1] for own in lists)
-    lists = [replace(own, spectrum=np.pad(own.spectrum, [(0, 0), (0, width - own.spectrum.shape[1])])) for own in lists]
-    return Sources(*(np.concatenate([getattr(own, field.name) for own in lists]) for field in fields(Sources)))
+    return Sources.joined([_refined(part, number, refinement, low, high) for number, part in enumerate(parts)])
 
 
 def _refined(part: Part, number: int, refinement: Refinement, low: float, high: float) -> Sources:

@@ -15,6 +15,7 @@ from psc_cli import geometry, log
 from psc_cli.errors import PscError
 from psc_cli.files import replacing, set_aside
 from psc_cli.ms.dataset import MeasurementSet
+from psc_cli.ms.frames import frame_of
 from psc_cli.ms.tables import CASACORE, is_table, open_table
 from psc_cli.solutions.table import attach
 from psc_cli.solutions.tracks import Track
@@ -86,11 +87,7 @@ def _mark(path: Path) -> dict | None:
 def _check_frames(ms: MeasurementSet) -> None:
     """The directions are labelled J2000, which those of the fields must therefore be."""
     with open_table(ms.storage.subtables / "FIELD") as table:
-        info = table.getcolkeywords("DELAY_DIR").get("MEASINFO", {})
-        frames = {info.get("Ref", "J2000")}
-        if "TabRefCodes" in info:
-            names = dict(zip(info["TabRefCodes"].tolist(), info["TabRefTypes"], strict=True))
-            frames = {names[table.getcell(info["VarRefCol"], field.id)] for field in ms.fields}
+        frames = {frame_of(table, "DELAY_DIR", field.id) for field in ms.fields}
     if others := sorted(frames - {"J2000", "ICRS"}):
         raise PscError(f"{ms.path} has fields in the frame {others[0]}: convert them to J2000 to export POINTING")
 

@@ -18,6 +18,7 @@ from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.types import SLOT, Layer, Solutions
 
 FORMAT_VERSION = 1
+TRUE_POINTING, TRUE_GAINS = "PSC_TRUE_POINTING", "PSC_TRUE_GAINS"  # of a simulated set
 _TYPE = "PSC Solutions"
 _SLOT_COLUMNS = {
     "field": ("FIELD_ID", None),

@@ -56,6 +56,16 @@ class Layer:
         """Which solutions had data; the shape of `flag`."""
         return np.isfinite(self.error).reshape(*self.flag.shape, -1).all(axis=-1)
 
+    @property
+    def failed(self) -> np.ndarray:
+        """Which solutions had data, and are flagged."""
+        return self.flag & self.attempted
+
+    @property
+    def intervals(self) -> int:
+        """The number of solution intervals in time, over all fields."""
+        return len(np.unique(self.slots[["field", "start"]]))
+
 
 @dataclass(frozen=True)
 class Solutions:

@@ -6,7 +6,7 @@ from psc_cli.execution import open_pool
 from psc_cli.jobs.predict import predict
 from psc_cli.ms.dataset import open_set
 from psc_cli.options import Model, Resources
-from psc_cli.sky.bbs import format_bbs
+from psc_cli.sky.bbs_write import format_bbs
 from psc_cli.sky.model import Sources
 from tests import builders, reference
 from tests.reference import ARCSEC, column, put, rms

@@ -5,8 +5,8 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from psc_cli.jobs import selfcal as module
 from psc_cli.jobs.apply import apply
+from psc_cli.jobs.cycle import Cycle
 from psc_cli.jobs.selfcal import selfcal
 from psc_cli.options import Imaging, Loop, Model, PointingSolve
 from tests import builders, reference
@@ -52,7 +52,7 @@ def test_a_starting_sky_fixes_the_mean_offset_too(field, tmp_path, caplog):
 
 
 def test_a_stopped_loop_resumes_and_a_worse_round_is_dropped(field, tmp_path, monkeypatch):
-    ms, loop, solved, calls = field[0], replace(LOOP, rounds=3, gains_only=True), module._Cycle._solved, []
+    ms, loop, solved, calls = field[0], replace(LOOP, rounds=3, gains_only=True), Cycle._solved, []
 
     def faulty(cycle, kind, model):
         calls.append(kind)
@@ -62,7 +62,7 @@ def test_a_stopped_loop_resumes_and_a_worse_round_is_dropped(field, tmp_path, mo
         found.gains.value[:, ::2] *= 1j if len(calls) == 4 else 1
         return found
 
-    monkeypatch.setattr(module._Cycle, "_solved", faulty)
+    monkeypatch.setattr(Cycle, "_solved", faulty)
     with pytest.raises(KeyboardInterrupt):
         selfcal(ms, tmp_path / "f", IMAGING, MODEL, SOLVE, loop)
     result = selfcal(ms, tmp_path / "f", IMAGING, MODEL, SOLVE, loop, resume=True)

@@ -1,0 +1,65 @@
+"""What the solves print."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from psc_cli.cli.command import tabulate
+
+if TYPE_CHECKING:
+    from psc_cli.jobs.solving import Solved
+
+
+def show_fit(result: Solved) -> str:
+    """The lines that end any solve."""
+    lines = [
+        f"Wrote {result.table}: {result.solutions} solutions in {result.intervals} intervals, {result.flagged} flagged."
+    ]
+    if result.chi2_after is not None:
+        lines.append(
+            f"Reduced chi-square: {result.chi2_before:.4g} before, {result.chi2_after:.4g} after; "
+            f"{result.outliers:.2%} of the samples were outliers."
+        )
+    return "\n".join(lines)
+
+
+def show_pointing(result: Solved) -> str:
+    """Each antenna's offsets, any squints and refinements, and the fit."""
+    rows = []
+    for row in result.antennas:
+        figures = [f"{x:.2f}" for pair in (row.mean, row.scatter, row.error) if pair for x in pair] or ["-"] * 6
+        label = row.antenna if row.hand == "both" else f"{row.antenna} {row.hand}"
+        rows.append([label, *figures, f"{row.flagged}/{row.flagged + row.solutions}", "*" * row.stands_out])
+    header = ["arcsec", "mean xel", "el", "scatter xel", "el", "sigma xel", "el", "flagged", ""]
+    apart = ", ".join(dict.fromkeys(row.antenna for row in result.antennas if row.stands_out))
+    verdict = f"Standing out (*): {apart}." if apart else "No antenna stands out."
+    return "\n".join([*_squints(result), tabulate(header, rows), verdict, *_refinement(result), show_fit(result)])
+
+
+def _squints(result: Solved) -> list[str]:
+    rows = [
+        [row.antenna, *(f"{x:.1f}" for x in (*row.squint, math.hypot(*row.squint), *row.mechanical))]
+        for row in result.squints
+    ]
+    return [tabulate(["arcsec", "squint xel", "el", "length", "mechanical xel", "el"], rows), ""] if rows else []
+
+
+def _refinement(result: Solved) -> list[str]:
+    refined, lines = result.refinement, []
+    if refined and refined.sources:
+        brightest = ", ".join(f"{s.name} x {s.scale:.3f} +- {s.scale_error:.3f}" for s in refined.sources[:3])
+        lines.append(f"Refined the flux of {len(refined.sources)} sources; the brightest: {brightest}.")
+    if refined and refined.beam_scale_error:
+        lines.append(f"The beam is {refined.beam_scale:.4f} +- {refined.beam_scale_error:.4f} times the model's width.")
+    return lines
+
+
+def show_shape(result: Solved) -> str:
+    """Each antenna's aperture terms, and then its offsets."""
+    header = dict.fromkeys(f"{row.term} ({row.unit or 'share'})" for row in result.shapes)
+    rows: dict[str, list[str]] = {}
+    for row in result.shapes:
+        digits = 2 if row.unit else 4
+        rows.setdefault(row.antenna, [row.antenna]).append(f"{row.mean:.{digits}f} +- {row.error:.{digits}f}")
+    return f"{tabulate(['', *header], list(rows.values()))}\n\n{show_pointing(result)}"
