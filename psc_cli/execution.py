@@ -44,8 +44,13 @@ class Pool:
             )
         self.samples = int(min(_MOST_SAMPLES, self.spare / 4 / self.threads / _BYTES_PER_SAMPLE))
         self.grid_memory = self.spare * 0.7 if resources.memory else _available() * 0.6
-        self._stop = threading.Event()
+        self._capped, self._stop = bool(resources.memory), threading.Event()
         self._workers, self._drivers = (ThreadPoolExecutor(self.threads, initializer=self._enlist) for _ in range(2))
+
+    def prefer_long_chunks(self) -> None:
+        """Work that is shared between integrations gains from longer chunks, unless the user has capped the memory."""
+        if not self._capped:
+            self.samples = 3 * _MOST_SAMPLES
 
     def _enlist(self) -> None:
         _thread.stop = self._stop

@@ -11,6 +11,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from psc_cli import log
 from psc_cli.cache import cache_folder
@@ -29,7 +30,9 @@ class _Cache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            # Numba's own method first loads all of its compiler, SciPy's BLAS included, which takes half a second.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception as error:  # a damaged pickle can raise anything
             log.debug("cannot read the cache in %s: %r", self.cache_path, error)
             with suppress(OSError):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -61,6 +61,12 @@ class RadialBeam:
         return self.widths(frequencies).mean(axis=(1, 2))
 
     def sample(self, request: Request, out: np.ndarray) -> None:
-        scales = np.empty((len(request.frequencies), 2, 2), np.float32)
-        scales[:] = _STEPS / request.stretch / self.widths(request.frequencies)
+        scales = _scales(self.widths, request.frequencies.tobytes(), request.stretch)
         sample_radial(self.profile.cubics, scales, request.antennas, request.x, request.y, request.centres, out)
+
+
+@lru_cache(1024)
+def _scales(widths: Callable[[np.ndarray], np.ndarray], frequencies: bytes, stretch: float) -> np.ndarray:
+    """Table steps for each radian (channel, hand, axis). The same channels come again for every integration."""
+    scales = _STEPS / stretch / widths(np.frombuffer(frequencies))
+    return np.broadcast_to(scales, (len(scales), 2, 2)).astype(np.float32, order="C")

@@ -98,20 +98,30 @@ def is_plain(beams: Any, products: Any) -> bool:
 
 
 @helper
+def _step(state: Any, left: Any, right: Any, k: int) -> Any:
+    """Advance half a vector of phasors; gives their old values, and each hand's product of beams."""
+    phasor, last = (load_half(state, (PHASOR, k)), load_half(state, (PHASOR + 1, k))), len(left) - 1
+    put(state, PHASOR, k, product(phasor, (load_half(state, (STEP, k)), load_half(state, (STEP + 1, k)))))
+    first = load_half(left, (0, 0, 0, k)) * load_half(right, (0, 0, 0, k))
+    return phasor, first, load_half(left, (last, 0, 0, k)) * load_half(right, (last, 0, 0, k))
+
+
+@helper
 def contract_plain(
     state: Any, amplitude: Any, left: Any, right: Any, products: Any, scale: float, out: Any, c: int
 ) -> None:
     """`emit` and `contract` for both hands in one loop, which the commonest case deserves."""
-    last = len(left) - 1
     r0 = i0 = r1 = i1 = fill_half(0)
-    for k in range(0, state.shape[1], HALF):
-        real, imaginary = load_half(state, (PHASOR, k)), load_half(state, (PHASOR + 1, k))
-        turned = product((real, imaginary), (load_half(state, (STEP, k)), load_half(state, (STEP + 1, k))))
-        put(state, PHASOR, k, turned)
-        size = load_half(amplitude, (k,))
-        first = load_half(left, (0, 0, 0, k)) * load_half(right, (0, 0, 0, k)) * size
-        second = load_half(left, (last, 0, 0, k)) * load_half(right, (last, 0, 0, k)) * size
-        r0, i0, r1, i1 = r0 + first * real, i0 + first * imaginary, r1 + second * real, i1 + second * imaginary
+    if len(amplitude) == 2:
+        for k in range(0, state.shape[1], HALF):
+            phasor, first, second = _step(state, left, right, k)
+            real, imaginary = product(phasor, (load_half(amplitude, (0, k)), load_half(amplitude, (1, k))))
+            r0, i0, r1, i1 = r0 + first * real, i0 + first * imaginary, r1 + second * real, i1 + second * imaginary
+    else:
+        for k in range(0, state.shape[1], HALF):
+            (real, imaginary), first, second = _step(state, left, right, k)
+            first, second = first * load_half(amplitude, (0, k)), second * load_half(amplitude, (0, k))
+            r0, i0, r1, i1 = r0 + first * real, i0 + first * imaginary, r1 + second * real, i1 + second * imaginary
     sums = total(r0, i0), total(r1, i1)
     for k in range(len(products.target)):
         out[products.target[k], 0, c] += products.weight[k] * scale * sums[products.first[k]]

@@ -64,7 +64,7 @@ class DirectEngine:
         return flux
 
     def add(self, view: View, out: np.ndarray) -> None:
-        runs = view.runs(_RUN)
+        runs = view.runs(_RUN // (1 + view.derivatives))  # the beams must stay in the cache
         whole = [view.pose(time) for time in range(len(view.angles))]
         poses = [[pose.channels(channels) for channels, _ in runs] for pose in whole]
         angles = view.angles.astype(np.float32)[..., None]

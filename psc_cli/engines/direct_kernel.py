@@ -6,6 +6,7 @@ import numpy as np
 
 from psc_cli.engines.contract_kernel import Products, contract, contract_plain, is_plain
 from psc_cli.engines.fringe_kernel import (
+    EXPONENT,
     PHASOR,
     SPARE,
     STEP,
@@ -45,7 +46,7 @@ def _start_gaussians(exponents: Any, uvw: Any, major: Any, minor: Any) -> None:
 @helper
 def _resolve(exponents: Any, scale: float, amplitude: Any, out: Any) -> None:
     for k in range(0, len(exponents), LANES):
-        store(out, (k,), halvings(load(exponents, (k,)) * scale) * load(amplitude, (k,)))
+        store(out, (0, k), halvings(load(exponents, (k,)) * scale) * load(amplitude, (0, k)))
 
 
 @lean_kernel
@@ -67,7 +68,7 @@ def sum_directions(
     The rows share one time, and `run` is the channels from `at` onwards. `state` and `sums` are scratch.
     beams: (antenna, channel of the run, element, term, part, direction). out: (row, correlation, term, channel).
     """
-    plain, scaled, exponents = is_plain(beams, products), state[SPARE], state[SPARE + 1]
+    plain, scaled, exponents = is_plain(beams, products), state[SPARE : SPARE + 1], state[EXPONENT]
     for row in range(start, stop):
         uvw = triple(rows.delay, row, run.first)
         set_phasor(state, PHASOR, uvw, sky.lmn)
@@ -77,13 +78,18 @@ def sum_directions(
         if run.width:
             start_smearing(state, rows, row, sky.lmn, run)
         for c in range(run.size):
-            amplitude, left, right = sky.flux[at + c], beams[rows.antenna1[row], c], beams[rows.antenna2[row], c]
+            amplitude, left, right = (
+                sky.flux[at + c : at + c + 1],
+                beams[rows.antenna1[row], c],
+                beams[rows.antenna2[row], c],
+            )
             if len(sky.tapers):
                 _resolve(exponents, (1 + c * run.step / run.first) ** 2, amplitude, scaled)
                 amplitude = scaled
             if run.width:
-                smear(state, run, c, amplitude, scaled)
-                amplitude = scaled
+                smeared = state[SPARE : SPARE + len(amplitude)]
+                smear(state, run, c, amplitude, smeared)
+                amplitude = smeared
             if plain:
                 contract_plain(state, amplitude, left, right, products, np.float32(1), out[row], at + c)
             else:

@@ -1,6 +1,7 @@
 """The fringes of one baseline towards a block of directions, stepped from one channel to the next.
 
 They live in `state`, float32 (STATE_ROWS, direction), which is small enough to stay in the fastest cache.
+An `amplitude` is float32 (part, direction): real, or real and imaginary.
 """
 
 from typing import Any, NamedTuple
@@ -13,8 +14,8 @@ from psc_cli.simd import LANES, absolute, far_phasor, load, product, single, sto
 # Rows of `state`. A complex quantity takes two: real, then imaginary.
 PHASOR, STEP = 0, 2  # exp(2 pi i frequency delay), and what turns it to the next channel
 SINE, SINE_STEP = 4, 6  # a second phasor, whose imaginary part is the numerator of the smearing
-FRINGE, SPARE = 8, 10
-STATE_ROWS = 12
+FRINGE, SPARE, EXPONENT = 8, 10, 12
+STATE_ROWS = 13
 
 
 class Rows(NamedTuple):
@@ -86,15 +87,22 @@ def start_smearing(state: Any, rows: Any, row: int, lmn: Any, run: Any) -> None:
 
 @helper
 def smear(state: Any, run: Any, c: int, amplitude: Any, out: Any) -> None:
-    """`out` is `amplitude` times the smearing of channel c. Call it for every channel in turn."""
+    """Set `out` to `amplitude` times the smearing of channel c. Call it for every channel in turn."""
     scale = np.float32(run.first / (run.first + c * run.step))
     for k in range(0, state.shape[1], LANES):
-        store(out, (k,), advance(state, SINE, k)[1] * scale * load(amplitude, (k,)))
+        factor = advance(state, SINE, k)[1] * scale
+        store(out, (0, k), factor * load(amplitude, (0, k)))
+        if len(amplitude) == 2:
+            store(out, (1, k), factor * load(amplitude, (1, k)))
 
 
 @helper
 def emit(state: Any, amplitude: Any) -> None:
     """Set FRINGE to this channel's phasor times `amplitude`, and move on to the next channel."""
-    for k in range(0, state.shape[1], LANES):
-        (real, imaginary), size = advance(state, PHASOR, k), load(amplitude, (k,))
-        put(state, FRINGE, k, (real * size, imaginary * size))
+    if len(amplitude) == 2:
+        for k in range(0, state.shape[1], LANES):
+            put(state, FRINGE, k, product(advance(state, PHASOR, k), get(amplitude, 0, k)))
+    else:
+        for k in range(0, state.shape[1], LANES):
+            (real, imaginary), size = advance(state, PHASOR, k), load(amplitude, (0, k))
+            put(state, FRINGE, k, (real * size, imaginary * size))

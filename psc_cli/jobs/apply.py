@@ -134,11 +134,12 @@ def apply(
         recipe = _Recipe(mode, source, model or model_column, refinement, solved.dishes, solved.gains, timing)
         if forward := recipe.forward(ms, pool):
             check_overlap(forward)
-        pieces, visibilities, flagged, nominal = ms.pieces(pool.samples), 0, 0, 0
+        visibilities = flagged = nominal = 0
         with (
             mapping(recipe, lambda: recipe.open(ms, pool, forward), ms, pool, resources) as mapped,
             columns.writing(ms, column, source) as writer,
         ):
+            pieces = ms.pieces(pool.samples)
             for piece, (values, bad, unknown) in zip(
                 pieces, progress(mapped(pieces), len(pieces), "apply"), strict=True
             ):

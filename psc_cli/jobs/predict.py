@@ -76,11 +76,12 @@ def predict(
         refinement = matching_refinement(tables[pointing], model) if pointing else None
         dishes, layers = Dishes.of(tables, pointing, shape), gain_layers(load_gains(ms, gains))
         recipe = _Recipe(portable(model) if resources.scheduler else model, refinement, dishes, layers)
-        forward, pieces, samples = recipe.forward(ms, pool), ms.pieces(pool.samples), 0
+        forward, samples = recipe.forward(ms, pool), 0
         with (
             mapping(recipe, lambda: recipe.open(ms, pool, forward), ms, pool, resources) as mapped,
             columns.writing(ms, column) as writer,
         ):
+            pieces = ms.pieces(pool.samples)
             for piece, values in zip(pieces, progress(mapped(pieces), len(pieces), "predict"), strict=True):
                 chunk = ms.chunk(piece)
                 writer.write(chunk, values.swapaxes(1, 2))

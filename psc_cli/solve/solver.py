@@ -100,12 +100,13 @@ class IntervalSolver:
         self.sweeper.anchor = self.anchor = about
         sums, histogram = self.sweeper.sweep(about, None, None)
         self.samples = histogram.sum() / 2
-        if self.rules.robust:
-            amplitudes = Noise.measure(histogram, 0)
-            if amplitudes.has_gross_outliers(histogram):
-                sums, _ = self.sweeper.sweep(about, None, amplitudes)
-            self.noise = amplitudes
-        return self.pool.call(lambda: self._fit(sums, State(gains.starting_gains(self.layout, sums), about)))
+        amplitudes = Noise.measure(histogram, 0) if self.rules.robust else None
+        if amplitudes and amplitudes.has_gross_outliers(histogram):
+            sums, _ = self.sweeper.sweep(about, None, amplitudes)
+        found = self.pool.call(lambda: self._fit(sums, State(gains.starting_gains(self.layout, sums), about)))
+        if amplitudes:
+            self.noise = Noise(found.variance, np.ones_like(amplitudes.bands), np.ones_like(amplitudes.antennas))
+        return found
 
     def _fit(self, sums: Sums, start: State) -> Fit:
         """Fit, with enough drag to keep the step within reach of the linear model."""

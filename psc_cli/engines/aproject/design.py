@@ -21,7 +21,7 @@ _BETAS = np.array([6, 8, 9.5, 11, 12.5, 14, 16, 18.0])
 _MOST_SMEAR = 1.0
 _ROUNDING = 2e-7
 # Costs in nanoseconds.
-_PER_DIRECTION, _PER_TERM, _PER_START, _PER_BUTTERFLY, _PER_CELL = 0.55, 0.25, 1.2, 0.25, 12.0
+_PER_DIRECTION, _PER_TERM, _PER_BUTTERFLY, _PER_CELL = 0.7, 0.2, 0.3, 12.0
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ def _seconds(layout: GridLayout, demand: Demand) -> float:
     size = max(layout.padded) / layout.stride
     starts = min(1, 1 / coverage.channels + coverage.channel_step * size)
     patches = starts * min(1, 1 / coverage.times + coverage.time_step * size)
-    sample = _PER_DIRECTION + _PER_TERM * terms * (terms > 1) + _PER_START * starts
+    sample = _PER_DIRECTION + _PER_TERM * terms * (terms > 1)
     sample += patches * terms * (_PER_BUTTERFLY * layout.side + 2)
     grids = _PER_CELL * terms * layout.planes * layout.padded[0] * layout.padded[1]
     return 1e-9 * (coverage.samples * directions * sample + grids)

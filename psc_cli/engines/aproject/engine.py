@@ -68,6 +68,7 @@ class GridPlan:
     def build(self) -> Gridder:
         layout, pool = self.design.layout, self.survey.pool
         pool.grid_memory -= layout.grid_bytes(len(self.spectra.skeleton))
+        pool.prefer_long_chunks()
         grids = Transform(layout, pool.threads).to_grids(self.raster.images(self.stokes, self.spectra.skeleton))
         return Gridder(layout, self.survey.field, grids, self.spectra, self.stokes)
 

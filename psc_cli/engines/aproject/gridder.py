@@ -41,7 +41,7 @@ class Gridder:
         window = np.outer(*[taper(nodes, layout.beta)] * 2) / side**2
         screens = (window * np.exp(-2j * np.pi * w[:, None, None] * box.curvature(*mesh))).reshape(len(w), -1)
         self._tables = _parts(twiddles, 0), _parts(transposed, 1), _parts(screens, 1)
-        self._ones = pad(np.ones(side**2), np.float32)
+        self._ones = pad(np.ones((1, side**2)), np.float32)
         self._pasting = threading.Lock()
 
     @property

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from psc_cli.engines.aproject.grid_kernel import screen_image
 from psc_cli.engines.aproject.layout import GridLayout, taper
@@ -65,20 +65,20 @@ class Transform:
                     list(threads.map(function, (slice(start, start + _STRIP) for start in range(0, count, _STRIP))))
 
     def _along_x(self, half: np.ndarray, adjoint: bool, image: np.ndarray, w: float, strip: slice) -> None:
-        rows = np.zeros((len(self._m[strip]), self.layout.padded[0]), np.complex64)
+        rows: np.ndarray = np.zeros((len(self._m[strip]), self.layout.padded[0]), np.complex64)
         if adjoint:
             rows[:, self._kept[0]] = half[strip]
-            rows = fft.fft(rows, overwrite_x=True)
+            rows = fft.fft(rows, out=rows)
         scratch = aligned((2, len(self._l)))
         screen_image(image[strip], self._l, self._m[strip], self.layout.box.centre, w, scratch, rows, adjoint)
         if not adjoint:
-            np.take(fft.ifft(rows, norm="forward", overwrite_x=True), self._kept[0], 1, half[strip], "clip")
+            np.take(fft.ifft(rows, norm="forward", out=rows), self._kept[0], 1, half[strip], "clip")
 
     def _along_y(self, half: np.ndarray, adjoint: bool, grid: np.ndarray, strip: slice) -> None:
-        columns = np.zeros((self.layout.padded[1], half[:, strip].shape[1]), np.complex64)
+        columns: np.ndarray = np.zeros((self.layout.padded[1], half[:, strip].shape[1]), np.complex64)
         if adjoint:
             columns[self._kept[1]] = grid[:, strip]
-            half[:, strip] = fft.fft(columns, axis=0, overwrite_x=True)[self._rows]
+            half[:, strip] = fft.fft(columns, axis=0, out=columns)[self._rows]
         else:
             columns[self._rows] = half[:, strip]
-            grid[:, strip] = fft.ifft(columns, axis=0, norm="forward", overwrite_x=True)[self._kept[1]]
+            grid[:, strip] = fft.ifft(columns, axis=0, norm="forward", out=columns)[self._kept[1]]

@@ -15,7 +15,7 @@ from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.metadata import Band, Field
 
 _ROWS_AT_ONCE = 1 << 18
-_TYPICAL_CHUNK = 1 << 18  # not the real size, or the layout and so the result would depend on --memory
+_TYPICAL_CHUNK = 3 << 18  # not the real size, or the layout and so the result would depend on --memory
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ class Tile(NamedTuple):
     """The patches for some tracks over one run of channels.
 
     patch: (track - first, channel of the run), an index into `fluxes` (patch, term, part, direction).
-    weights: (channel of the run, term). lmn: (3, direction). ones: (direction,).
+    weights: (channel of the run, term). lmn: (3, direction). ones: (1, direction).
     """
 
     first: int
@@ -76,25 +76,22 @@ def patch_keys(
 
 
 @helper
-def _position(tracks: Any, track: int, run: Any, c: int) -> Any:
-    slope, shift = triple(tracks.slope, track, run.first + c * run.step), triple(tracks.shift, track, run.width)
-    return slope[0] + shift[0], slope[1] + shift[1], slope[2] + shift[2]
+def _start(state: Any, tracks: Any, track: int, lmn: Any, run: Any) -> None:
+    slope, shift = triple(tracks.slope, track, run.first), triple(tracks.shift, track, run.width)
+    set_phasor(state, PHASOR, (slope[0] + shift[0], slope[1] + shift[1], slope[2] + shift[2]), lmn)
+    set_phasor(state, STEP, triple(tracks.slope, track, run.step), lmn)
+    if run.width:
+        start_smearing(state, tracks.rows, track, lmn, run)
 
 
 @helper
-def _scale(state: Any, row: int, factors: Any) -> None:
-    for k in range(0, state.shape[1], LANES):
-        put(state, row, k, product(get(state, row, k), get(factors, 0, k)))
-
-
-@helper
-def _mix(state: Any, fluxes: Any, weights: Any) -> None:
-    for k in range(0, state.shape[1], LANES):
+def _mix(fluxes: Any, weights: Any, out: Any) -> None:
+    for k in range(0, out.shape[1], LANES):
         real = imaginary = fill(0)
         for term in range(len(weights)):
             real += load(fluxes, (term, 0, k)) * weights[term]
             imaginary += load(fluxes, (term, 1, k)) * weights[term]
-        put(state, FRINGE, k, product(get(state, FRINGE, k), (real, imaginary)))
+        put(out, 0, k, (real, imaginary))
 
 
 @lean_kernel
@@ -112,30 +109,25 @@ def degrid(
     out: np.ndarray,
 ) -> None:
     """`sum_directions` over each sample's own patch, for tracks `start` to `stop`."""
-    single = tile.weights.shape[1] == 1  # then a patch's fluxes can ride on the phasor
-    plain, rows = single and is_plain(beams, products), tracks.rows
+    plain, rows, mixed = is_plain(beams, products), tracks.rows, state[SPARE : SPARE + 2]
     for track in range(start, stop):
-        set_phasor(state, STEP, triple(tracks.slope, track, run.step), tile.lmn)
-        if run.width:
-            start_smearing(state, rows, track, tile.lmn, run)
+        _start(state, tracks, track, tile.lmn, run)
         patches, cells = tile.patch[track - tile.first], out[tracks.row[track]]
         for c in range(run.size):
-            amplitude, left, right = tile.ones, beams[rows.antenna1[track], c], beams[rows.antenna2[track], c]
-            if c == 0 or (single and patches[c] != patches[c - 1]):
-                set_phasor(state, PHASOR, _position(tracks, track, run, c), tile.lmn)
-                if single:
-                    _scale(state, PHASOR, tile.fluxes[patches[c], 0])
+            left, right = beams[rows.antenna1[track], c], beams[rows.antenna2[track], c]
+            amplitude, scale = tile.fluxes[patches[c], 0], tracks.share[track] * tile.weights[c, 0]
+            if tile.weights.shape[1] > 1:
+                _mix(tile.fluxes[patches[c]], tile.weights[c], mixed)
+                amplitude, scale = mixed, tracks.share[track]
             if run.width:
-                smear(state, run, c, amplitude, state[SPARE])
-                amplitude = state[SPARE]
-            scale = tracks.share[track] * (tile.weights[c, 0] if single else np.float32(1))
+                smeared = state[SPARE : SPARE + len(amplitude)]
+                smear(state, run, c, amplitude, smeared)
+                amplitude = smeared
             if plain:
                 contract_plain(state, amplitude, left, right, products, scale, cells, at + c)
-                continue
-            emit(state, amplitude)
-            if not single:
-                _mix(state, tile.fluxes[patches[c]], tile.weights[c])
-            contract(state, left, right, products, scale, sums, cells, at + c)
+            else:
+                emit(state, amplitude)
+                contract(state, left, right, products, scale, sums, cells, at + c)
 
 
 @helper
@@ -174,15 +166,13 @@ def grid(
     """The adjoint of `degrid`: add `data` (row, correlation, 1, channel) to the tile's fluxes."""
     rows = tracks.rows
     for track in range(start, stop):
-        set_phasor(state, PHASOR, _position(tracks, track, run, 0), tile.lmn)
-        set_phasor(state, STEP, triple(tracks.slope, track, run.step), tile.lmn)
-        if run.width:
-            start_smearing(state, rows, track, tile.lmn, run)
+        _start(state, tracks, track, tile.lmn, run)
         for c in range(run.size):
-            amplitude, left, right = tile.ones, beams[rows.antenna1[track], c], beams[rows.antenna2[track], c]
+            left, right = beams[rows.antenna1[track], c], beams[rows.antenna2[track], c]
+            amplitude = tile.ones
             if run.width:
-                smear(state, run, c, amplitude, state[SPARE])
-                amplitude = state[SPARE]
+                amplitude = state[SPARE : SPARE + 1]
+                smear(state, run, c, tile.ones, amplitude)
             emit(state, amplitude)
             for n, target in enumerate(products.target):
                 values[n] = (
