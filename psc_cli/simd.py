@@ -121,6 +121,20 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.void(array, index, vector), generate
 
 
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start fetching the element `offset` from the array's first into the cache. It may lie beyond the end."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        first = context.make_array(signature.args[0])(context, builder, values[0]).data
+        pointer = builder.bitcast(builder.gep(first, [values[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, _INDEX(0), _INDEX(2), _INDEX(1)])
+
+    return types.void(array, offset), generate
+
+
 def _arithmetic(operation: Callable, emit: Callable) -> None:
     @type_callable(operation)
     def typer(context: Any) -> Callable:

@@ -10,7 +10,7 @@ import numpy as np
 
 from psc_cli.engines.fringe_kernel import FRINGE, PHASOR, STEP, get, put
 from psc_cli.jit import helper
-from psc_cli.simd import HALF, LANES, fill, fill_half, load, load_half, product, total
+from psc_cli.simd import HALF, LANES, fill, fill_half, load, load_half, prefetch, product, total
 
 
 class Products(NamedTuple):
@@ -108,12 +108,16 @@ def _step(state: Any, left: Any, right: Any, k: int) -> Any:
 
 @helper
 def contract_plain(
-    state: Any, amplitude: Any, left: Any, right: Any, products: Any, scale: float, out: Any, c: int
+    state: Any, amplitude: Any, coming: Any, left: Any, right: Any, products: Any, scale: float, out: Any, c: int
 ) -> None:
-    """`emit` and `contract` for both hands in one loop, which the commonest case deserves."""
+    """`emit` and `contract` for both hands in one loop, which the commonest case deserves.
+
+    `coming` is the next call's amplitude. If complex, it is fetched meanwhile.
+    """
     r0 = i0 = r1 = i1 = fill_half(0)
     if len(amplitude) == 2:
         for k in range(0, state.shape[1], HALF):
+            prefetch(coming, 2 * k)
             phasor, first, second = _step(state, left, right, k)
             real, imaginary = product(phasor, (load_half(amplitude, (0, k)), load_half(amplitude, (1, k))))
             r0, i0, r1, i1 = r0 + first * real, i0 + first * imaginary, r1 + second * real, i1 + second * imaginary

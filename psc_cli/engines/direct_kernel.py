@@ -91,7 +91,7 @@ def sum_directions(
                 smear(state, run, c, amplitude, smeared)
                 amplitude = smeared
             if plain:
-                contract_plain(state, amplitude, left, right, products, np.float32(1), out[row], at + c)
+                contract_plain(state, amplitude, amplitude, left, right, products, np.float32(1), out[row], at + c)
             else:
                 emit(state, amplitude)
                 contract(state, left, right, products, np.float32(1), sums, out[row], at + c)

@@ -139,7 +139,7 @@ def apply(
             mapping(recipe, lambda: recipe.open(ms, pool, forward), ms, pool, resources) as mapped,
             columns.writing(ms, column, source) as writer,
         ):
-            pieces = ms.pieces(pool.samples)
+            pieces = ms.pieces(pool.samples, threads=pool.threads)
             for piece, (values, bad, unknown) in zip(
                 pieces, progress(mapped(pieces), len(pieces), "apply"), strict=True
             ):

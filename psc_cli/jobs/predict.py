@@ -81,7 +81,7 @@ def predict(
             mapping(recipe, lambda: recipe.open(ms, pool, forward), ms, pool, resources) as mapped,
             columns.writing(ms, column) as writer,
         ):
-            pieces = ms.pieces(pool.samples)
+            pieces = ms.pieces(pool.samples, threads=pool.threads)
             for piece, values in zip(pieces, progress(mapped(pieces), len(pieces), "predict"), strict=True):
                 chunk = ms.chunk(piece)
                 writer.write(chunk, values.swapaxes(1, 2))

@@ -133,13 +133,18 @@ class MeasurementSet:
         """Every time at which a field was observed, selected or not."""
         return np.unique(self.all_runs["time"][self.all_runs["field"] == field])
 
-    def pieces(self, samples: int, *, everything: bool = False) -> list[Piece]:
-        """The selected integrations (or `everything`) with all their channels, in the order of the file."""
+    def pieces(self, samples: int, *, everything: bool = False, threads: int = 1) -> list[Piece]:
+        """The selected integrations (or `everything`) with all their channels, in the order of the file.
+
+        The pieces are a little shorter if that keeps all of `threads` busy to the end.
+        """
         pieces = [
             piece
             for runs in index.grouped(self.all_runs if everything else self.runs, "field", "band")
             for piece in index.cut(runs, slice(0, len(self.metadata.bands[runs["band"][0]].frequencies)), samples)
         ]
+        if len(pieces) > threads and (idle := -len(pieces) % threads):
+            return self.pieces(samples * len(pieces) // (len(pieces) + idle), everything=everything)
         return sorted(pieces, key=lambda piece: piece.runs["row"][0])
 
     def chunk(self, piece: Piece) -> Chunk:

@@ -19,7 +19,7 @@ from psc_cli.jobs.solve import solve_pointing
 from psc_cli.options import Model, Resources
 from psc_cli.solve.solver import IntervalSolver
 
-ANTENNAS, CHANNELS, SOURCES = 27, 30, 336
+ANTENNAS, CHANNELS, SOURCES = 27, 16, 336
 # Vector multiplies, fused or not, for each direction and hand: half a step of the phasor, the flux, and the sums.
 MULTIPLIES = {False: 2 + 1 + 3, True: 2 + 1 + 14}
 

@@ -124,7 +124,8 @@ def degrid(
                 smear(state, run, c, amplitude, smeared)
                 amplitude = smeared
             if plain:
-                contract_plain(state, amplitude, left, right, products, scale, cells, at + c)
+                coming = patches[c + 1] if c + 1 < run.size else tile.patch[min(track + 1, stop - 1) - tile.first, 0]
+                contract_plain(state, amplitude, tile.fluxes[coming, 0], left, right, products, scale, cells, at + c)
             else:
                 emit(state, amplitude)
                 contract(state, left, right, products, scale, sums, cells, at + c)
