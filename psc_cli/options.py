@@ -44,8 +44,13 @@ class Model:
     skip_bad_rows: bool = False
 
     @property
+    def skies(self) -> tuple[str, ...]:
+        """Every sky model, whichever fields see it."""
+        return *self.sky, *self.field_skies.values()
+
+    @property
     def has_sky(self) -> bool:
-        return bool(self.sky or self.field_skies)
+        return bool(self.skies)
 
 
 @dataclass(frozen=True)

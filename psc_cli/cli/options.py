@@ -146,7 +146,7 @@ _OPTIONS = {
     ),
     "size": _option("--size", type=click.IntRange(16, 65536), required=True, help="The image's side in pixels."),
     "cell": _option("--cell", type=quantity("angle"), required=True, help="A pixel's side."),
-    "weight": _option("--weight", help="natural, uniform, or briggs[:ROBUSTNESS] from -2 to 2."),
+    "weight": _option("--weight", help="natural, uniform, or briggs[:ROBUSTNESS], usually -2 to 2."),
     "rounds": _option("--rounds", type=COUNT, help="The most rounds."),
     "sub_bands": _option("--sub-bands", type=click.IntRange(1, 64), help="The images across the band."),
     "spectral_terms": _option("--spectral-terms", type=click.IntRange(1, 5), help="Taylor terms in the model."),

@@ -6,11 +6,11 @@ from itertools import product
 import numpy as np
 
 from psc_cli.engines.contract_kernel import Products
+from psc_cli.ms.metadata import HAND
 
 # The brightness matrix B of one jansky in each of Stokes I, Q, U and V.
 _LINEAR = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1j], [-1j, 0]]])
 _CIRCULAR = _LINEAR[[0, 2, 3, 1]]
-_HAND = {"R": 0, "X": 0, "L": 1, "Y": 1}
 
 
 def products(correlations: tuple[str, ...], elements: int, stokes: int, angle: float = 0) -> Products:
@@ -27,7 +27,7 @@ def _products(correlations: tuple[str, ...], elements: int, stokes: tuple[float,
     weights: dict[tuple[int, int, int], complex] = {}
     for target, name in enumerate(correlations):
         brightness = np.tensordot(stokes, _CIRCULAR if name[0] in "RL" else _LINEAR, 1)
-        outputs = [(0, 0), (1, 1)] if name == "I" else [(_HAND[name[0]], _HAND[name[1]])]
+        outputs = [(0, 0), (1, 1)] if name == "I" else [(HAND[name[0]], HAND[name[1]])]
         for (a, b), c, d in product(outputs, (0, 1), (0, 1)):
             if brightness[c, d] and (elements == 4 or (a, b) == (c, d)):
                 key = (a + 2 * (a != c)) % elements, (b + 2 * (b != d)) % elements, target

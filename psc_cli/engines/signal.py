@@ -10,7 +10,7 @@ from psc_cli.engines.apparent import MeanBeam
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.ms.metadata import Field
 from psc_cli.sky.model import Part
-from psc_cli.units import ARCSEC, LIGHT_SPEED
+from psc_cli.units import ARCMIN, LIGHT_SPEED
 
 _FREQUENCIES = 5  # sampled in each band
 _BATCH = 1 << 16
@@ -73,7 +73,7 @@ def strongest_sources(slopes: list[Slopes], field: Field, count: int = 10) -> li
     for part, _, power, flux in slopes:
         best = np.argsort(-power)[:count]
         top = part.take(best)
-        east, north = field.pointing_axes[:2] @ top.vectors().T / (60 * ARCSEC)
+        east, north = field.pointing_axes[:2] @ top.vectors().T / ARCMIN
         columns = top.labels(), flux[best], east, north, power[best] / (total or 1)
         sources += [SourceShare(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
     return sorted(sources, key=lambda source: -source.share)[:count]

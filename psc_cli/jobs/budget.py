@@ -99,7 +99,7 @@ def budget(
         from psc_cli.plots.style import format_of
 
         format_of(Path(plot))
-    wanted, typical = quantity(target, "angle"), not model.sky
+    wanted, typical = quantity(target, "angle"), not model.has_sky
     with tempfile.TemporaryDirectory(prefix="psc-") as scratch:
         if isinstance(source, Observation):
             span = time_span(solve.solint)

@@ -64,7 +64,7 @@ def selfcal(
     check_destination(Path(f"{out}-restored.fits"))
     if model.has_sky and model.sky_flux == "apparent":
         raise UsageError("selfcal builds an intrinsic model: start it from an intrinsic --sky, or from none")
-    if any(Path(sky).absolute().as_posix().startswith(f"{Path(out).absolute()}-model") for sky in model.sky):
+    if any(str(Path(sky).resolve()).startswith(str(Path(f"{out}-model").resolve())) for sky in model.skies):
         raise UsageError(f"--out {out} would replace the starting model: choose another prefix")
     name = name or ("PSC_GAINS" if loop.gains_only else "PSC_POINTING")
     with working_on(path, selection, resources, write=output is None) as (ms, pool):

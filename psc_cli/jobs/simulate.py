@@ -66,7 +66,7 @@ def simulate(
     if path.exists() and not overwrite:
         raise PscError(f"{path} exists: choose another name, or give --overwrite")
     sky_path = path.with_name(f"{path.stem}-sky.txt")
-    if not model.sky and sky_path.exists() and not overwrite:
+    if not model.has_sky and sky_path.exists() and not overwrite:
         raise PscError(f"{sky_path} exists: use it with --sky, choose another name, or give --overwrite")
     sefd, total = quantity(errors.sefd, "flux density", zero=True), quantity(total_flux, "flux density")
     (sky_rng, offset_rng, gain_rng, shape_rng), terms = (
@@ -78,7 +78,7 @@ def simulate(
         with working_on(scratch, Selection(), resources, write=True) as (ms, pool):
             band = ms.bands[0]
             offsets, gains = truth.true_offsets(ms, errors, offset_rng), truth.true_gains(ms, errors, gain_rng)
-            if not model.sky:
+            if not model.has_sky:
                 beam = array_beam(model, ms.metadata, band, ms.active)
                 beam = array_beam(Model(beam="airy"), ms.metadata, band, ms.active) if beam.is_flat else beam
                 fwhm = beam.fwhm(quantity(observation.frequency, "frequency"))
@@ -100,7 +100,7 @@ def simulate(
                 table.attach(ms, scratch / name)
             ms.add_history("simulated")
             sizes = len(ms.active), ms.table.nrows(), observation.spws * observation.channels
-    return Simulated(str(path), list(model.sky), forward.beam_name, *sizes, noise)
+    return Simulated(str(path), list(model.skies), forward.beam_name, *sizes, noise)
 
 
 def _observe(

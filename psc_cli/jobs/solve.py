@@ -55,7 +55,7 @@ def solve_pointing(
     if refined_sky is not None:
         if "flux" not in solve.refine.lower():
             raise UsageError("--refined-sky needs fluxes to write: add --refine flux")
-        if any(Path(refined_sky).resolve() == Path(given).resolve() for given in model.sky):
+        if any(Path(refined_sky).resolve() == Path(given).resolve() for given in model.skies):
             raise UsageError("--refined-sky would replace the model that `apply` needs: choose another name")
         check_destination(Path(refined_sky))
     with working_on(path, selection, resources, write=output is None) as (ms, pool):

@@ -19,7 +19,7 @@ from psc_cli.times import DAY
 __all__ = ["CORRELATIONS", "Antennas", "Band", "Field", "Metadata", "read_metadata"]
 
 CORRELATIONS = {1: "I", 5: "RR", 6: "RL", 7: "LR", 8: "LL", 9: "XX", 10: "XY", 11: "YX", 12: "YY"}
-_HAND = {"R": 0, "X": 0, "I": 0, "L": 1, "Y": 1}
+HAND = {"R": 0, "X": 0, "I": 0, "L": 1, "Y": 1}
 _STATION_NAMES = re.compile(r"LOFAR|AARTFAAC|NENUFAR|MWA|(OVRO.?)?LWA|SKA1?.?LOW|AAVS|EDA\d?$", re.IGNORECASE)
 _STATION_TABLES = "LOFAR_ANTENNA_FIELD", "MWA_TILE_POINTING", "PHASED_ARRAY"
 
@@ -37,7 +37,7 @@ class Band:
     @property
     def hands(self) -> np.ndarray:
         """For each correlation, the hand (0 for R or X, 1 for L or Y) of its first and second antenna."""
-        return np.array([[_HAND[name[0]], _HAND[name[-1]]] for name in self.correlations])
+        return np.array([[HAND[name[0]], HAND[name[-1]]] for name in self.correlations])
 
     @property
     def parallel(self) -> np.ndarray:

@@ -89,7 +89,10 @@ def _split_since(ms: MeasurementSet, name: str) -> bool:
 def default_tables(ms: MeasurementSet) -> tuple[str | None, list[str]]:
     """The pointing table and the gain tables to use if none is named."""
     names = solution_names(ms.path)
-    return ("PSC_POINTING", []) if "PSC_POINTING" in names else (None, ["PSC_GAINS"] * ("PSC_GAINS" in names))
+    if "PSC_POINTING" not in names:
+        return None, ["PSC_GAINS"] * ("PSC_GAINS" in names)
+    # `selfcal` leaves gains alone in it, if offsets did not help.
+    return ("PSC_POINTING", []) if read_solutions(locate(ms.path, "PSC_POINTING")).dish else (None, ["PSC_POINTING"])
 
 
 def gain_layers(tables: Iterable[Solutions]) -> tuple[Layer, ...]:

@@ -33,7 +33,7 @@ def start_refining(forward: ForwardModel, solve: PointingSolve) -> Refining | No
     if not wanted:
         return None
     ms = forward.ms
-    frequencies = np.concatenate([band.frequencies[ms.filter.channels[band.id]] for band in ms.bands])
+    frequencies = ms.selected_frequencies
     reference, sources = float(np.exp(np.log(frequencies).mean())), []
     for number, members, _ in group_sources(forward, solve.refine_sources) if "flux" in wanted else ():
         own = forward.sky.parts[number].take(members)

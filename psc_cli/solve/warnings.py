@@ -69,7 +69,7 @@ def _warned(*messages: str | None) -> list[str]:
 def _other_reading(plan: Plan, forward: ForwardModel, loud: bool, pool: Pool) -> str | None:
     model, apparent = forward.model, forward.model.sky_flux == "apparent"
     other, pattern = ("intrinsic", _INTRINSIC_NAME) if apparent else ("apparent", _APPARENT_NAME)
-    named = [name for name in (*model.sky, *model.field_skies.values()) if pattern.search(Path(name).name)]
+    named = [name for name in model.skies if pattern.search(Path(name).name)]
     if not (loud or named) or not forward.sky.parts:
         return None
     interval = plan.intervals[len(plan.intervals) // 2].thinned(4)

@@ -81,3 +81,10 @@ def test_the_observation_cannot_be_overwritten(observed, name):
     for job in lambda: apply(observed.ms, column=name), lambda: predict(observed.ms, observed.sky.model(), column=name):
         with pytest.raises(PscError, match="column"):
             job()
+
+
+def test_a_default_pointing_table_that_holds_only_gains_is_applied_as_gains(observed):
+    solve_di(observed.ms, observed.sky.model(), name="PSC_POINTING")
+    apply(observed.ms, gains=["PSC_POINTING"], column="NAMED")
+    apply(observed.ms)
+    np.testing.assert_array_equal(column(observed.ms, "CORRECTED_DATA"), column(observed.ms, "NAMED"))

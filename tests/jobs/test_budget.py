@@ -46,3 +46,9 @@ def test_a_central_source_is_reported_as_unconstrained(ms):
     result = budget(ms, builders.sky_at(ms, [0.0], [0.0], [10.0]).model())
     assert result.known_gains.xel_arcsec is None
     assert result.free_gains.shortest_interval_s is None
+
+
+def test_a_sky_for_one_field_is_the_whole_sky(ms):
+    sky = builders.sky_at(ms, [0.0], [12.0], [1.0])
+    own = sky.model(sky=(), field_skies={"0": sky.model().sky[0]})
+    assert budget(ms, own).paper_snr == pytest.approx(budget(ms, sky.model()).paper_snr)

@@ -5,6 +5,7 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from psc_cli.errors import UsageError
 from psc_cli.jobs.apply import apply
 from psc_cli.jobs.cycle import Cycle
 from psc_cli.jobs.selfcal import selfcal
@@ -71,3 +72,11 @@ def test_a_stopped_loop_resumes_and_a_worse_round_is_dropped(field, tmp_path, mo
     assert result.noise_jy == min(own.noise_jy for own in result.rounds)
     assert result.table.endswith("PSC_GAINS")
     assert not list(tmp_path.glob(".f.*"))
+
+
+@pytest.mark.parametrize("option", ["sky", "field_skies"])
+def test_the_starting_model_is_never_replaced(ms, tmp_path, option):
+    given = str(tmp_path / "f-model.tt0.fits")
+    model = Model(**{option: (given,) if option == "sky" else {"0": given}})
+    with pytest.raises(UsageError, match="would replace the starting model"):
+        selfcal(ms, ms / ".." / "f", IMAGING, model)
