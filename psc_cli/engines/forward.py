@@ -79,6 +79,7 @@ class ForwardModel(Instrument):
         """This model with other refinements. The two share their grids: changes of flux are summed directly."""
         other = copy.copy(self)
         other.refinement, other._changes = refinement or Refinement(1.0, []), {}
+        other.refinement.check(self.sky.parts)
         other.beams = {band: replace(beam, stretch=other.refinement.beam_scale) for band, beam in self.beams.items()}
         return other
 

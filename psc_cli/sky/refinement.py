@@ -1,11 +1,18 @@
 """Solved corrections to a sky model's fluxes, and to the beam's width."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
+from psc_cli.errors import PscError
 from psc_cli.sky.model import Part, Rescaled
+
+
+def name_of(part: Part, members: Sequence[int]) -> str:
+    """A source is named after its first component."""
+    return str(part.take(np.array(members[:1])).labels()[0])
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,16 @@ class Refinement:
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
         return replace(cls(**record), sources=[RefinedSource(**source) for source in record["sources"]])
+
+    def check(self, parts: Sequence[Part]) -> None:
+        """Refuse a sky whose components are numbered otherwise, as a catalogue is when cut around another centre."""
+        for source in self.sources:
+            part = parts[source.part] if source.part < len(parts) else None
+            if part is None or max(source.members) >= len(part) or source.name != name_of(part, source.members):
+                raise PscError(
+                    f"refined source {source.name} is not in its place in the sky model: use the fields and the "
+                    "--pointing-centre of the solve, or solve again"
+                )
 
     def members(self, part: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The refined components of one part, with the scale and the index of each."""

@@ -10,7 +10,7 @@ from psc_cli.engines.signal import group_sources
 from psc_cli.errors import UsageError
 from psc_cli.execution import Pool
 from psc_cli.options import PointingSolve
-from psc_cli.sky.refinement import RefinedSource, Refinement
+from psc_cli.sky.refinement import RefinedSource, Refinement, name_of
 from psc_cli.solve.plan import Plan, Task
 from psc_cli.solve.refiner import Refining
 from psc_cli.solve.residuals import residual_over_noise
@@ -38,7 +38,9 @@ def start_refining(forward: ForwardModel, solve: PointingSolve) -> Refining | No
     for number, members, _ in group_sources(forward, solve.refine_sources) if "flux" in wanted else ():
         own = forward.sky.parts[number].take(members)
         flux = float(own.flux(np.array([reference])).sum())
-        sources.append(RefinedSource(str(own.take(slice(1)).labels()[0]), number, members.tolist(), flux))
+        sources.append(
+            RefinedSource(name_of(forward.sky.parts[number], members.tolist()), number, members.tolist(), flux)
+        )
     if "flux" in wanted and not sources:
         raise UsageError("--refine flux needs a sky model from a file, with flux in Stokes I: give one with --sky")
     indices = min(len(sources), _MOST_INDICES) * bool(frequencies.max() > _WIDE_BAND * frequencies.min())

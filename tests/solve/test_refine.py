@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from psc_cli.errors import UsageError
+from psc_cli.errors import PscError, UsageError
 from psc_cli.imaging.fits import write_image
 from psc_cli.jobs.apply import apply
 from psc_cli.jobs.predict import predict
@@ -114,3 +114,12 @@ def test_an_ordinary_spectrum_is_written_with_its_refinement(tmp_path):
 def test_what_cannot_be_refined_is_refused(observed, refine, changes):
     with pytest.raises(UsageError, match="--refine"):
         solve_pointing(observed.ms, observed.sky.model(**changes), PointingSolve(refine=refine))
+
+
+def test_a_refinement_is_refused_for_components_in_another_order(track):
+    (part,) = read_parts(builders.sky_at(track, [5.0, -5], [3.0, 8], [1.0, 2.0]).path)
+    refinement = Refinement(1.5e9, [RefinedSource(str(part.labels()[1]), 0, [1], 2.0)])
+    refinement.check([part])
+    for other in [part.take(np.array([1, 0]))], [part.take(np.array([0]))], []:
+        with pytest.raises(PscError, match="not in its place"):
+            refinement.check(other)
