@@ -154,6 +154,8 @@ class IntervalSolver:
         """Relinearise and reweight until neither changes the answer."""
         reweight, self.drag, self.step = self.rules.robust, 0 * self.drag, 0 * self.step
         for _ in range(_SWEEPS if self.samples else 0):
+            if self.drag.any() and not self._bent(found).any():
+                found = self.pool.call(partial(self._released, found))
             about, start, used = self._relinearised(found), found.state, self.noise
             if not reweight and about is found.equations.sums.about:
                 break
@@ -163,6 +165,14 @@ class IntervalSolver:
                 self.noise = Noise.measure(histogram, rounding(sums))
                 reweight = not (self.noise.agrees(used) and self._stayed(found, start))
         return found
+
+    def _released(self, found: Fit) -> Fit:
+        """The fit without drag, which would hold it short of the minimum. Drag stays if the model is still too bent."""
+        drag, self.drag = self.drag, 0 * self.drag
+        free = self._fit(found.equations.sums, found.state)
+        if self._bent(free).any():
+            self.drag = drag / 4
+        return free
 
     def _stayed(self, found: Fit, start: State) -> bool:
         gained = (found.equations.cost(start) - found.equations.cost(found.state)) / (found.variance / 2)

@@ -45,6 +45,19 @@ def test_errors_are_honest_with_wrong_weights_a_noisy_antenna_and_interference(t
     assert np.median(errors[:, 2]) > 3 * np.median(errors)
 
 
+def test_unflagged_interference_gives_the_answer_that_flagging_it_does(tmp_path, rng):
+    ms = builders.empty_set(tmp_path / "a.ms", duration="400s", channels=16)
+    sky, true = builders.sky_at(ms, [14.0, -5, 3], [2.0, 12, -9], [2.0, 1.0, 0.1]), rng.uniform(-30, 30, (9, 2))
+    model = sky.seen_by(ms, offsets=true[:, None])
+    hit = rng.random(model.shape) < 0.003
+    builders.observe(ms, rng, model + hit * 3 * np.exp(2j * np.pi * rng.random(model.shape)), 0.01)
+    solve_pointing(ms, sky.model(), PointingSolve("50s"))
+    robust, errors, _ = builders.offsets(ms)
+    put(ms, "FLAG", hit)
+    solve_pointing(ms, sky.model(), PointingSolve("50s"))
+    assert rms((robust - builders.offsets(ms)[0]) / errors) < 0.2  # each fit stops within 0.1 sigma
+
+
 def test_each_hand_has_its_own_offset_with_per_pol(ms, rng):
     sky, true = builders.random_sky(ms, rng), rng.uniform(-60, 60, (9, 2, 2))
     builders.observe(ms, rng, sky.seen_by(ms, offsets=true), 1e-3)
