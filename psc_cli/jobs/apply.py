@@ -11,7 +11,7 @@ from psc_cli import log
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import PscError
 from psc_cli.execution import Pool, progress
-from psc_cli.jobs.common import mapping, working_on
+from psc_cli.jobs.common import chunk_results, mapping, working_on
 from psc_cli.ms import columns, flags
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.index import Piece
@@ -139,11 +139,7 @@ def apply(
             mapping(recipe, lambda: recipe.open(ms, pool, forward), ms, pool, resources) as mapped,
             columns.writing(ms, column, source) as writer,
         ):
-            pieces = ms.pieces(pool.samples, threads=pool.threads)
-            for piece, (values, bad, unknown) in zip(
-                pieces, progress(mapped(pieces), len(pieces), "apply"), strict=True
-            ):
-                chunk = ms.chunk(piece)
+            for chunk, (values, bad, unknown) in chunk_results(mapped, ms, pool, "apply"):
                 writer.write(chunk, values.swapaxes(1, 2))
                 flagged += flags.set_own_flags(ms, chunk, bad)
                 visibilities, nominal = visibilities + int(chunk.selected.sum()) * values.shape[2], nominal + unknown

@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from psc_cli.cluster import Recipe, on_cluster
-from psc_cli.execution import Pool, open_pool
-from psc_cli.ms.dataset import MeasurementSet, open_set
+from psc_cli.execution import Pool, open_pool, progress
+from psc_cli.ms.dataset import Chunk, MeasurementSet, open_set
 from psc_cli.options import Resources, Selection
 
 
@@ -30,3 +31,12 @@ def mapping(
             yield mapped
     else:
         yield partial(pool.drive, local())
+
+
+def chunk_results(
+    mapped: Callable[[Iterable], Iterator], ms: MeasurementSet, pool: Pool, label: str
+) -> Iterator[tuple[Chunk, Any]]:
+    """Each chunk of the selection, in the order of the file, with what `mapped` makes of its piece."""
+    pieces = ms.pieces(pool.samples, threads=pool.threads)
+    for piece, result in zip(pieces, progress(mapped(pieces), len(pieces), label), strict=True):
+        yield ms.chunk(piece), result

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from psc_cli.engines.forward import ForwardModel
-from psc_cli.execution import Pool, progress
-from psc_cli.jobs.common import mapping, working_on
+from psc_cli.execution import Pool
+from psc_cli.jobs.common import chunk_results, mapping, working_on
 from psc_cli.ms import columns
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.index import Piece
@@ -81,9 +81,7 @@ def predict(
             mapping(recipe, lambda: recipe.open(ms, pool, forward), ms, pool, resources) as mapped,
             columns.writing(ms, column) as writer,
         ):
-            pieces = ms.pieces(pool.samples, threads=pool.threads)
-            for piece, values in zip(pieces, progress(mapped(pieces), len(pieces), "predict"), strict=True):
-                chunk = ms.chunk(piece)
+            for chunk, values in chunk_results(mapped, ms, pool, "predict"):
                 writer.write(chunk, values.swapaxes(1, 2))
                 samples += int(chunk.selected.sum())
         ms.add_history(f"predict wrote {column}")

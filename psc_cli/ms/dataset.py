@@ -133,6 +133,12 @@ class MeasurementSet:
         """Every time at which a field was observed, selected or not."""
         return np.unique(self.all_runs["time"][self.all_runs["field"] == field])
 
+    def middle_angle(self, field: Field) -> float:
+        """How far the first active dish is turned on the sky at the field's middle integration."""
+        times = self.field_times(field.id)
+        angles = self.metadata.antennas.dish_angles(times[[len(times) // 2]], field.pointing_axes)
+        return float(angles[0, self.active[0]])
+
     def pieces(self, samples: int, *, everything: bool = False, threads: int = 1) -> list[Piece]:
         """The selected integrations (or `everything`) with all their channels, in the order of the file.
 

@@ -18,8 +18,7 @@ _PIXELS = 161
 
 def sky_over_beam(forward: ForwardModel, field: Field) -> Figure:
     """At the field's middle integration, with the beam of the middle band."""
-    ms, times = forward.ms, forward.ms.field_times(field.id)
-    angle = float(ms.metadata.antennas.dish_angles(times[[len(times) // 2]], field.pointing_axes)[0, ms.active[0]])
+    ms, angle = forward.ms, forward.ms.middle_angle(field)
     band = ms.bands[len(ms.bands) // 2]
     beam, frequency = forward.beams[band.id], float(band.frequencies.mean())
     slopes = beam_slopes(forward, field, angle)

@@ -88,7 +88,7 @@ class IntervalSolver:
             information, added = refiner.information(self.sweeper, free, self.noise)
         dish = self.pool.call(partial(self._dish_layer, free, added)) if len(self.ranges) else None
         final = free
-        if dish is not None and (dish.flag & dish.attempted).any():
+        if dish is not None and dish.failed.any():
             # Flagged offsets fall back to nominal pointing, so the gains must be those that go with it.
             self.pinned[self.layout.shared_index[: dish.flag.shape[2]][dish.flag[0].T]] = True
             shared = np.where(self.pinned, 0, free.state.shared)

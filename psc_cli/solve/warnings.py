@@ -91,7 +91,7 @@ def _other_reading(plan: Plan, forward: ForwardModel, loud: bool, pool: Pool) ->
 
 def _dominant_source(forward: ForwardModel, dish: Layer, outcomes: Sequence[Outcome]) -> str | None:
     elongation = np.median([outcome.elongation for outcome in outcomes if outcome.samples])
-    if elongation < 4 and (dish.flag & dish.attempted).sum() < 0.25 * dish.attempted.sum():
+    if elongation < 4 and dish.failed.sum() < 0.25 * dish.attempted.sum():
         return None
     groups = group_sources(forward, 30)
     powers = np.array([forward.sky.central_flux, *(group.apparent for group in groups)]) ** 2

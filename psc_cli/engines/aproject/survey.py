@@ -72,12 +72,7 @@ class Survey:
 
     @cached_property
     def _angle(self) -> float:
-        times = self.ms.field_times(self.field.id)
-        return float(
-            self.ms.metadata.antennas.dish_angles(times[[len(times) // 2]], self.field.pointing_axes)[
-                0, self.ms.active[0]
-            ]
-        )
+        return self.ms.middle_angle(self.field)
 
     def _power(self, beam: ArrayBeam, frequency: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         l, m = self.field.pointing_axes[:2] @ vectors.T
