@@ -89,7 +89,8 @@ class PointingSolve:
 
     `gain_solint` of None means `solint`. Offsets less certain than `max_error` are flagged; None means a tenth of the
     beam's width at half power.
-    `refine` lists `flux`, `beam` or both; `refine_sources` is the most whose flux is solved.
+    `refine` lists any of `sky`, `dishes`, `ionosphere`, `all` (those three), `baselines`, `flux` and `beam`;
+    `refine_sources` is the most sources that `flux` takes. `smooth` ties the intervals together in time.
     `terms` lists aperture terms to solve for as well, as `solve-shape` does.
     """
 
@@ -108,6 +109,7 @@ class PointingSolve:
     refine: str = ""
     refine_sources: int = 100
     terms: str = ""
+    smooth: bool = False
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from psc_cli.beams.analytic import NoBeam
+from psc_cli.beams.array_kernel import add_width_derivative, sample_screens
 from psc_cli.beams.protocol import Beam, Request
-from psc_cli.beams.terms import POINTING_TERMS
+from psc_cli.beams.terms import POINTING_TERMS, TILTS, WIDTH, paths_of
 from psc_cli.simd import aligned, padded
 
 
@@ -16,16 +17,39 @@ class Pose(NamedTuple):
 
     centres: float32 (antenna, channel, hand, 2), offset and squint together.
     elements: how many Jones elements must be evaluated; 1 when the two hands see the same beam.
-    shape: (antenna, term), the aperture terms of a `ShapedBeam`.
+    shape: (antenna, term), the paths across the apertures of a `ShapedBeam`.
+    widths: (antenna,), the share by which each beam is wider.
+    tilts: (antenna, channel, 2), the phase gradients east and north.
     """
 
     frequencies: np.ndarray
     centres: np.ndarray
     elements: int
     shape: np.ndarray | None = None
+    widths: np.ndarray | None = None
+    tilts: np.ndarray | None = None
 
     def channels(self, which: slice) -> "Pose":
-        return self._replace(frequencies=self.frequencies[which], centres=np.ascontiguousarray(self.centres[:, which]))
+        centres, tilts = np.ascontiguousarray(self.centres[:, which]), self.tilts
+        tilts = None if tilts is None else tilts[:, which]
+        return self._replace(frequencies=self.frequencies[which], centres=centres, tilts=tilts)
+
+
+class Screens(NamedTuple):
+    """Each antenna's phase towards some directions: rates tilt . (l, m). They multiply both hands alike.
+
+    phasors: float32 (antenna, channel, part, direction), with no antennas if every phase is zero.
+    lm: float32 (2, direction). rates: float32 (channel,).
+    """
+
+    phasors: np.ndarray
+    lm: np.ndarray
+    rates: np.ndarray
+
+
+def tilt_rates(frequencies: np.ndarray | float) -> np.ndarray:
+    """Radians of phase for one unit of tilt, one radian from the pointing centre."""
+    return np.degrees(1e9 / np.asarray(frequencies))
 
 
 @dataclass(frozen=True)
@@ -52,7 +76,15 @@ class ArrayBeam:
 
     def flattened(self) -> "ArrayBeam":
         """The same antennas without beams."""
-        return ArrayBeam(((NoBeam(), np.concatenate([members for _, members in self.groups])),), self.count)
+        return ArrayBeam(((NoBeam(), self._members),), self.count, terms=self.terms)
+
+    @property
+    def _members(self) -> np.ndarray:
+        return np.concatenate([members for _, members in self.groups])
+
+    @property
+    def is_tilted(self) -> bool:
+        return TILTS[0] in self.terms
 
     def kinds(self) -> list["ArrayBeam"]:
         """Each kind of dish as an array of one."""
@@ -64,18 +96,41 @@ class ArrayBeam:
 
     def ranges(self, frequency: float) -> np.ndarray:
         """For each of `terms`, the size of a change that remakes the beam."""
-        return np.full(2, self.fwhm(frequency))
+        fwhm = self.fwhm(frequency)
+        tilts = [1 / (float(tilt_rates(frequency)) * min(fwhm, 1))] * len(TILTS) * self.is_tilted
+        return np.array([fwhm, fwhm, *self._path_ranges(frequency), *[1.0] * (WIDTH in self.terms), *tilts])
+
+    def _path_ranges(self, frequency: float) -> np.ndarray:
+        return np.zeros(0)
 
     def pose(self, frequencies: np.ndarray, dish: np.ndarray | None = None) -> Pose:
-        """The beams' centres for offsets `dish` (antenna, channel, hand, 2); any of its axes may have length 1."""
+        """For parameters `dish` (antenna, channel, hand, term), of which the first three axes may have length 1."""
         centres = np.zeros((self.count, len(frequencies), 2, 2), np.float32)
         for beam, members in self.groups:
             own = self.squint is None
             centres[members] = beam.squint(frequencies) if own else np.multiply.outer(1e9 / frequencies, self._hands)
         if dish is not None:
-            centres += dish
+            centres += dish[..., :2]
         apart = not self.is_flat and bool((centres[:, :, 0] != centres[:, :, 1]).any())
-        return Pose(frequencies, centres, max(1 + apart, *(beam.elements for beam, _ in self.groups)))
+        pose = Pose(frequencies, centres, max(1 + apart, *(beam.elements for beam, _ in self.groups)))
+        if dish is None or dish.shape[-1] == 2:
+            return pose
+        further = np.broadcast_to(dish[:, :, 0, 2:], (self.count, len(frequencies), len(self.terms) - 2))
+        paths, middle = len(paths_of(self.terms)), further[:, len(frequencies) // 2]
+        return pose._replace(
+            shape=middle[:, :paths] if paths else None,
+            widths=middle[:, paths] if WIDTH in self.terms else None,
+            tilts=further[..., -2:] if self.is_tilted else None,
+        )
+
+    def screens(self, lm: np.ndarray, pose: Pose) -> Screens:
+        """The phase screens towards float32 `lm` (2, direction), from the pointing centre."""
+        rates = tilt_rates(pose.frequencies).astype(np.float32)
+        if pose.tilts is None or not pose.tilts.any():
+            return Screens(np.empty((0, 0, 0, 0), np.float32), lm, rates)
+        phasors = aligned((self.count, len(rates), 2, lm.shape[1]))
+        sample_screens(np.ascontiguousarray(pose.tilts * rates[:, None] / (2 * np.pi), np.float32), lm, phasors)
+        return Screens(phasors, lm, rates)
 
     @property
     def _hands(self) -> np.ndarray:
@@ -84,10 +139,24 @@ class ArrayBeam:
     def sample(self, x: np.ndarray, y: np.ndarray, pose: Pose, derivatives: bool = False) -> np.ndarray:
         """Voltages (antenna, channel, element, term, part, direction) at float32 x, y (antenna, direction).
 
-        See `Beam.sample`. The entries of antennas without a beam are undefined.
+        See `Beam.sample`. There is a derivative for each of `terms` but the tilts, which `screens` serves. The entries
+        of antennas without a beam are undefined.
         """
+        terms = 1 + (len(self.terms) - len(TILTS) * self.is_tilted) * derivatives
+        if WIDTH not in self.terms or self.is_flat:
+            return self._sample(x, y, pose, terms)
+        narrowing = (1 / (1 + (np.zeros(self.count) if pose.widths is None else pose.widths))).astype(np.float32)
+        x, y = x * narrowing[:, None], y * narrowing[:, None]
+        pose = pose._replace(centres=pose.centres * narrowing[:, None, None, None])
+        out = self._sample(x, y, pose, terms)
+        if derivatives:
+            add_width_derivative(x, y, pose.centres, narrowing, self._members, out)
+        return out
+
+    def _sample(self, x: np.ndarray, y: np.ndarray, pose: Pose, terms: int) -> np.ndarray:
+        """The beams at their nominal widths, with room for that many terms."""
         parts = 1 + any(beam.is_complex for beam, _ in self.groups)
-        out = aligned((self.count, len(pose.frequencies), pose.elements, 1 + 2 * derivatives, parts, x.shape[1]))
+        out = aligned((self.count, len(pose.frequencies), pose.elements, terms, parts, x.shape[1]))
         if len(self.groups) > 1 and (parts == 2 or pose.elements == 4):
             out[:] = 0
         for beam, members in self.groups:

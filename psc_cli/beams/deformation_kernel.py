@@ -47,7 +47,7 @@ def add_far_fields(
                                 store(basis, (mode, 0), load_half(basis, (modes + n, 0)) * harmonic[side])
                                 mode += 1
                         harmonic = product(harmonic, turn)
-                    for term in range(len(cells)):
+                    for term in range(len(own)):
                         r0, i0 = load_half(cells, (term, 0, k)), load_half(cells, (term, 1, k))
                         r1 = i1 = fill_half(0)
                         for j in range(0, modes, 2):  # an even number; two sums keep the pipes busy

@@ -50,5 +50,5 @@ class Beam(Protocol):
 
         The terms are the value alone, or the value and its derivatives with respect to the centre's x and y. The
         parts are real and, if there are two, imaginary. Element `ab` is centred on hand `a`. `out` may have more
-        elements or parts than this beam needs: fill both 00 and 11 then, and leave the rest, which is zero.
+        elements, terms or parts than this beam needs: fill both 00 and 11 then, and leave the rest.
         """

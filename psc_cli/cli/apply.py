@@ -31,14 +31,15 @@ def show(result: Applied | Unflagged) -> str:
     return "\n".join(lines)
 
 
-@command("apply", show, "psc apply obs.ms\npsc apply obs.ms --mode residual --column RESIDUAL")
+@command("apply", show, "psc apply obs.ms --mode apparent\npsc apply obs.ms --mode residual --column RESIDUAL")
 @options.ms
 @click.option(
     "--mode",
-    type=click.Choice(["correct", "residual"]),
+    type=click.Choice(["correct", "apparent", "residual"]),
     default="correct",
     show_default=True,
-    help="Data as if perfectly pointed, or data minus the model.",
+    help="correct: as if perfectly pointed. apparent: as if through one mean beam fixed on the sky, for an imager that "
+    "knows no beam. residual: minus the model.",
 )
 @options.column("CORRECTED_DATA")
 @options.pointing

@@ -87,8 +87,16 @@ _OPTIONS = {
     ),
     "skip_bad_rows": _option("--skip-bad-rows", is_flag=True, help="Leave out a sky model's malformed rows, and warn."),
     "parang": _option("--parang", is_flag=True, help="Turn Q and U with the feeds, as in data not corrected for that."),
-    "refine": _option("--refine", metavar="flux,beam", help="Also solve for source fluxes, the beam's width, or both."),
-    "refine_sources": _option("--refine-sources", type=click.IntRange(1, 500), help="The most sources to refine."),
+    "refine": _option(
+        "--refine",
+        metavar="LIST",
+        help="Also solve for: sky (every component's spectrum), dishes (each beam's width), ionosphere, all (those "
+        "three), baselines (closure errors), flux (bright sources), beam (one width).",
+    ),
+    "smooth": _option("--smooth", is_flag=True, help="Tie the intervals together in time, as far as the data allow."),
+    "refine_sources": _option(
+        "--refine-sources", type=click.IntRange(1, 500), help="The most sources for --refine flux."
+    ),
     "sky_flux": _option(
         "--sky-flux",
         type=click.Choice(["intrinsic", "apparent"]),

@@ -1,7 +1,7 @@
 """Sky models whose fluxes are apparent: seen through the mean beam rather than corrected for it."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from psc_cli.beams.array import ArrayBeam
 from psc_cli.sky.model import Part, Rescaled
 
 FLOOR = 0.05  # below this power, dividing by the beam would magnify the model's errors
+REFITTED_FLOOR = 0.01  # the same for fluxes that are refitted through the beam, whose errors do not stay
 _STEPS = 12  # to the octave
 _BATCH = 1 << 18
 
@@ -39,32 +40,54 @@ class MeanBeam:
 class Apparent(Rescaled):
     """One side of an apparent model.
 
-    With `inside`, the intrinsic flux wherever the mean beam is above `FLOOR`. Without, the apparent flux everywhere
+    With `inside`, the intrinsic flux wherever the mean beam is above `floor`. Without, the apparent flux everywhere
     else, which is predicted with no beam and so takes no part in a pointing solution.
     """
 
     mean: MeanBeam
     inside: bool
+    floor: float
 
     def flux(self, frequencies: np.ndarray, stokes: int = 0) -> np.ndarray:
         flux, vectors = self.part.flux(frequencies, stokes), self.vectors()
         # Sides change only at a few frequencies, so that a few images can hold all the spectra of a model image.
         steps, step_of = np.unique(_stepped(frequencies), return_inverse=True)
-        lit = (self.mean.power(vectors, steps) >= FLOOR)[step_of]
-        return (
-            flux * lit / np.maximum(self.mean.power(vectors, frequencies), FLOOR / 10) if self.inside else flux * ~lit
-        )
+        lit = (self.mean.power(vectors, steps) >= self.floor)[step_of]
+        if not self.inside:
+            return flux * ~lit
+        return flux * lit / np.maximum(self.mean.power(vectors, frequencies), self.floor / 10)
 
     def take(self, index: np.ndarray | slice) -> Self:
         return replace(self, part=self.part.take(index))
+
+
+@dataclass(frozen=True)
+class Attenuated(Rescaled):
+    """An intrinsic model as it appears through the mean beam."""
+
+    mean: MeanBeam
+
+    def flux(self, frequencies: np.ndarray, stokes: int = 0) -> np.ndarray:
+        return self.part.flux(frequencies, stokes) * self.mean.power(self.vectors(), frequencies)
+
+    def take(self, index: np.ndarray | slice) -> Self:
+        return replace(self, part=self.part.take(index))
+
+
+class Side(NamedTuple):
+    """Components `members` of a part, with the fluxes to predict them from, and whether the beams act on them."""
+
+    part: Part
+    beamed: bool
+    members: np.ndarray | slice = slice(None)
 
 
 def _stepped(frequencies: np.ndarray) -> np.ndarray:
     return 2 ** (np.rint(np.log2(frequencies) * _STEPS) / _STEPS)
 
 
-def split_apparent(part: Part, mean: MeanBeam, frequencies: np.ndarray) -> tuple[Part, Part]:
+def split_apparent(part: Part, mean: MeanBeam, frequencies: np.ndarray, floor: float) -> list[Side]:
     """The sides inside and outside the beam, each without the components that never belong to it."""
     power = mean.power(part.vectors(), np.unique(_stepped(frequencies)))
-    inside, outside = power.max(axis=0) >= FLOOR, power.min(axis=0) < FLOOR
-    return Apparent(part.take(inside), mean, True), Apparent(part.take(outside), mean, False)
+    sides = (True, power.max(axis=0) >= floor), (False, power.min(axis=0) < floor)
+    return [Side(Apparent(part.take(own), mean, inside, floor), inside, own) for inside, own in sides if own.any()]

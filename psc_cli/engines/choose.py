@@ -15,10 +15,19 @@ _BRIGHTEST = 64
 _HOPELESS = 1e5  # seconds
 
 
+def direct_seconds(count: int, survey: Survey) -> float:
+    """About how long one core takes to sum that many components directly."""
+    return _DIRECT_SECONDS * count * survey.samples
+
+
+def is_quick(count: int, survey: Survey) -> bool:
+    """Whether planning a grid is not worth its time."""
+    return count <= _FEW or direct_seconds(count, survey) < 0.5
+
+
 def make_engines(part: Part, survey: Survey, model: Model) -> list[Engine]:
     """Engines that together predict `part`. Gaussians always go to the direct one, which has their exact transform."""
-    quick = len(part) <= _FEW or _DIRECT_SECONDS * len(part) * survey.samples < 0.5
-    if model.engine == "direct" or (model.engine == "auto" and quick):
+    if model.engine == "direct" or (model.engine == "auto" and is_quick(len(part), survey)):
         return [DirectEngine(part, survey.field)]
     ellipses = part.ellipses()
     points = (ellipses[:, 0] == 0) & (ellipses[:, 1] == 0)
@@ -51,7 +60,7 @@ def _for_points(part: Part, stokes: int, survey: Survey, model: Model) -> list[E
             strength[faint],
         )
         beside = engine.apparent_power(part.take(bright), np.ones(len(bright)), stokes, survey)[1]
-    seconds = _DIRECT_SECONDS * len(rest) * survey.samples
+    seconds = direct_seconds(len(rest), survey)
     try:
         plan = engine.plan_engine(rest, strength, stokes, survey, model.accuracy, beside)
     except engine.Unfit as reason:

@@ -1,7 +1,7 @@
 """The sum over directions that both engines end with: fringes times the two antennas' beams.
 
-`left` and `right` are those beams in one channel, float32 (element, term, part, direction). A real beam has one term,
-or three.
+`left` and `right` are those beams in one channel, float32 (element, term, part, direction). The terms are the value alone,
+or the value and two or more derivatives.
 """
 
 from typing import Any, NamedTuple
@@ -41,6 +41,7 @@ def _real_value(state: Any, left: Any, right: Any, i: int, j: int, sums: Any) ->
 
 @helper
 def _real_slopes(state: Any, left: Any, right: Any, i: int, j: int, sums: Any) -> None:
+    """The value, and the derivatives with respect to both antennas' offsets."""
     vr = vi = pxr = pxi = pyr = pyi = qxr = qxi = qyr = qyi = fill_half(0)
     for k in range(0, state.shape[1], HALF):
         real, imaginary = load_half(state, (FRINGE, k)), load_half(state, (FRINGE + 1, k))
@@ -53,7 +54,20 @@ def _real_slopes(state: Any, left: Any, right: Any, i: int, j: int, sums: Any) -
         dx, dy = load_half(right, (j, 1, 0, k)), load_half(right, (j, 2, 0, k))
         qxr, qxi, qyr, qyi = qxr + ar * dx, qxi + ai * dx, qyr + ar * dy, qyi + ai * dy
     sums[0], sums[1], sums[2] = total(vr, vi), total(pxr, pxi), total(pyr, pyi)
-    sums[3], sums[4] = total(qxr, qxi), total(qyr, qyi)
+    second = 1 + len(sums) // 2
+    sums[second], sums[second + 1] = total(qxr, qxi), total(qyr, qyi)
+
+
+@helper
+def _real_further(state: Any, left: Any, right: Any, i: int, j: int, term: int, sums: Any) -> None:
+    """One more derivative for each antenna."""
+    pr = pi = qr = qi = fill(0)
+    for k in range(0, state.shape[1], LANES):
+        real, imaginary = get(state, FRINGE, k)
+        first = load(left, (i, term, 0, k)) * load(right, (j, 0, 0, k))
+        second = load(left, (i, 0, 0, k)) * load(right, (j, term, 0, k))
+        pr, pi, qr, qi = pr + first * real, pi + first * imaginary, qr + second * real, qi + second * imaginary
+    sums[term], sums[term + len(sums) // 2] = total(pr, pi), total(qr, qi)
 
 
 @helper
@@ -65,14 +79,49 @@ def _complex(state: Any, left: Any, right: Any, i: int, j: int, sums: Any) -> No
         for k in range(0, state.shape[1], LANES):
             ar, ai = product(both_beams(left, right, i, j, left_term, right_term, k), get(state, FRINGE, k))
             real, imaginary = real + ar, imaginary + ai
-        sums[term] = total(real, imaginary)
+        sums[right_term + len(sums) // 2 if right_term else left_term] = total(real, imaginary)
 
 
 @helper
-def contract(state: Any, left: Any, right: Any, products: Any, scale: float, sums: Any, out: Any, c: int) -> None:
+def beamed_fringe(state: Any, left: Any, right: Any, i: int, j: int, k: int) -> Any:
+    """FRINGE E_p[i] conj(E_q[j]), for real or complex beams."""
+    fringe = get(state, FRINGE, k)
+    if left.shape[2] == 2:
+        return product(both_beams(left, right, i, j, 0, 0, k), fringe)
+    both = load(left, (i, 0, 0, k)) * load(right, (j, 0, 0, k))
+    return both * fringe[0], both * fringe[1]
+
+
+@helper
+def _tilt_slopes(state: Any, left: Any, right: Any, i: int, j: int, lm: Any, rate: float, sums: Any) -> None:
+    """Each antenna's last two derivatives: +-i rate (l, m) times every direction's share of the value."""
+    lr = li = mr = mi = fill(0)
+    for k in range(0, state.shape[1], LANES):
+        (real, imaginary), l, m = beamed_fringe(state, left, right, i, j, k), load(lm, (0, k)), load(lm, (1, k))
+        lr, li, mr, mi = lr + real * l, li + imaginary * l, mr + real * m, mi + imaginary * m
+    last, turn = len(sums) // 2, np.complex64(1j * rate)
+    sums[last - 1], sums[last] = turn * total(lr, li), turn * total(mr, mi)
+    sums[2 * last - 1], sums[2 * last] = -sums[last - 1], -sums[last]
+
+
+@helper
+def screen(state: Any, screens: Any, p: int, q: int, c: int) -> None:
+    """Multiply FRINGE by antenna p's phase screen, and by the conjugate of q's, in channel c of the run."""
+    if len(screens.phasors):
+        first, second = screens.phasors[p, c], screens.phasors[q, c]
+        for k in range(0, state.shape[1], LANES):
+            (pr, pi), (qr, qi) = get(first, 0, k), get(second, 0, k)
+            put(state, FRINGE, k, product(get(state, FRINGE, k), (pr * qr + pi * qi, pi * qr - pr * qi)))
+
+
+@helper
+def contract(
+    state: Any, left: Any, right: Any, lm: Any, rate: float, products: Any, scale: float, sums: Any, out: Any, c: int
+) -> None:
     """Add `scale` times the sums with FRINGE to channel c of one row's `out`.
 
-    out: complex64 (correlation, term, channel): the value, then derivatives for antenna p, then for q.
+    out: complex64 (correlation, term, channel): the value, then derivatives for antenna p, then for q. If it has more
+    terms than the beams do, each antenna's last two are the tilts, for which `lm` and `rate` are as in `Screens`.
     sums: complex64 scratch, one for each term of `out`.
     """
     for k in range(len(products.target)):
@@ -84,14 +133,18 @@ def contract(state: Any, left: Any, right: Any, products: Any, scale: float, sum
                 _real_value(state, left, right, i, j, sums)
             else:
                 _real_slopes(state, left, right, i, j, sums)
+                for term in range(3, left.shape[1]):
+                    _real_further(state, left, right, i, j, term, sums)
+            if len(sums) >= 2 * left.shape[1]:
+                _tilt_slopes(state, left, right, i, j, lm, rate, sums)
         for term in range(len(sums)):
             out[products.target[k], term, c] += products.weight[k] * scale * sums[term]
 
 
 @helper
-def is_plain(beams: Any, products: Any) -> bool:
-    """Whether `contract_plain` applies: real beams, no derivatives, and each hand paired with itself."""
-    plain = beams.shape[2] <= 2 and beams.shape[3] == 1 and beams.shape[4] == 1
+def is_plain(beams: Any, screens: Any, products: Any) -> bool:
+    """Whether `contract_plain` applies: real beams, no derivatives or screens, and each hand paired with itself."""
+    plain = beams.shape[2] <= 2 and beams.shape[3] == 1 and beams.shape[4] == 1 and not len(screens.phasors)
     for k in range(len(products.target)):
         plain &= products.first[k] == products.second[k]
     return plain

@@ -1,10 +1,11 @@
-"""The direct engine's kernel."""
+"""The direct engine's kernels."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from psc_cli.engines.contract_kernel import Products, contract, contract_plain, is_plain
+from psc_cli.beams.array import Screens
+from psc_cli.engines.contract_kernel import Products, beamed_fringe, contract, contract_plain, is_plain, screen
 from psc_cli.engines.fringe_kernel import (
     EXPONENT,
     PHASOR,
@@ -49,6 +50,31 @@ def _resolve(exponents: Any, scale: float, amplitude: Any, out: Any) -> None:
         store(out, (0, k), halvings(load(exponents, (k,)) * scale) * load(amplitude, (0, k)))
 
 
+@helper
+def _start(state: Any, rows: Any, row: int, sky: Any, run: Any) -> None:
+    uvw = triple(rows.delay, row, run.first)
+    set_phasor(state, PHASOR, uvw, sky.lmn)
+    set_phasor(state, STEP, triple(rows.delay, row, run.step), sky.lmn)
+    if len(sky.tapers):
+        _start_gaussians(state[EXPONENT], uvw, sky.tapers[0], sky.tapers[1])
+    if run.width:
+        start_smearing(state, rows, row, sky.lmn, run)
+
+
+@helper
+def _attenuate(state: Any, sky: Any, run: Any, at: int, c: int) -> bool:
+    """Put the flux in channel c of the run, resolved and smeared, in SPARE, unless neither applies.
+
+    Says whether it did. Call it for every channel in turn.
+    """
+    flux, scaled = sky.flux[at + c : at + c + 1], state[SPARE : SPARE + 1]
+    if len(sky.tapers):
+        _resolve(state[EXPONENT], (1 + c * run.step / run.first) ** 2, flux, scaled)
+    if run.width:
+        smear(state, run, c, scaled if len(sky.tapers) else flux, scaled)
+    return len(sky.tapers) > 0 or run.width != 0
+
+
 @lean_kernel
 def sum_directions(
     rows: Rows,
@@ -58,6 +84,7 @@ def sum_directions(
     run: Run,
     at: int,
     beams: np.ndarray,
+    screens: Screens,
     products: Products,
     state: np.ndarray,
     sums: np.ndarray,
@@ -68,30 +95,56 @@ def sum_directions(
     The rows share one time, and `run` is the channels from `at` onwards. `state` and `sums` are scratch.
     beams: (antenna, channel of the run, element, term, part, direction). out: (row, correlation, term, channel).
     """
-    plain, scaled, exponents = is_plain(beams, products), state[SPARE : SPARE + 1], state[EXPONENT]
+    plain = is_plain(beams, screens, products)
     for row in range(start, stop):
-        uvw = triple(rows.delay, row, run.first)
-        set_phasor(state, PHASOR, uvw, sky.lmn)
-        set_phasor(state, STEP, triple(rows.delay, row, run.step), sky.lmn)
-        if len(sky.tapers):
-            _start_gaussians(exponents, uvw, sky.tapers[0], sky.tapers[1])
-        if run.width:
-            start_smearing(state, rows, row, sky.lmn, run)
+        _start(state, rows, row, sky, run)
+        p, q = rows.antenna1[row], rows.antenna2[row]
         for c in range(run.size):
-            amplitude, left, right = (
-                sky.flux[at + c : at + c + 1],
-                beams[rows.antenna1[row], c],
-                beams[rows.antenna2[row], c],
+            amplitude = (
+                state[SPARE : SPARE + 1] if _attenuate(state, sky, run, at, c) else sky.flux[at + c : at + c + 1]
             )
-            if len(sky.tapers):
-                _resolve(exponents, (1 + c * run.step / run.first) ** 2, amplitude, scaled)
-                amplitude = scaled
-            if run.width:
-                smeared = state[SPARE : SPARE + len(amplitude)]
-                smear(state, run, c, amplitude, smeared)
-                amplitude = smeared
+            left, right = beams[p, c], beams[q, c]
             if plain:
                 contract_plain(state, amplitude, amplitude, left, right, products, np.float32(1), out[row], at + c)
             else:
                 emit(state, amplitude)
-                contract(state, left, right, products, np.float32(1), sums, out[row], at + c)
+                screen(state, screens, p, q, c)
+                rate = screens.rates[c]
+                contract(state, left, right, screens.lm, rate, products, np.float32(1), sums, out[row], at + c)
+
+
+@lean_kernel
+def project_directions(
+    rows: Rows,
+    start: int,
+    stop: int,
+    sky: Directions,
+    run: Run,
+    at: int,
+    beams: np.ndarray,
+    screens: Screens,
+    products: Products,
+    state: np.ndarray,
+    data: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """The adjoint of `sum_directions`: add Re sum conj(data) V_s to `out`, where V_s is direction s's visibility.
+
+    data: complex64 (row, correlation, channel). out: float32 (channel, direction).
+    """
+    for row in range(start, stop):
+        _start(state, rows, row, sky, run)
+        p, q = rows.antenna1[row], rows.antenna2[row]
+        for c in range(run.size):
+            amplitude = (
+                state[SPARE : SPARE + 1] if _attenuate(state, sky, run, at, c) else sky.flux[at + c : at + c + 1]
+            )
+            emit(state, amplitude)
+            screen(state, screens, p, q, c)
+            left, right = beams[p, c], beams[q, c]
+            for n in range(len(products.target)):
+                value = np.conj(data[row, products.target[n], at + c]) * products.weight[n]
+                i, j = products.first[n], products.second[n]
+                for k in range(0, state.shape[1], LANES):
+                    real, imaginary = beamed_fringe(state, left, right, i, j, k)
+                    store(out, (at + c, k), load(out, (at + c, k)) + real * value.real - imaginary * value.imag)

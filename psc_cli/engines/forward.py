@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from psc_cli.beams.terms import POINTING_TERMS
-from psc_cli.engines.apparent import split_apparent
+from psc_cli.engines.apparent import FLOOR, REFITTED_FLOOR, Attenuated, Side, split_apparent
 from psc_cli.engines.choose import make_engines
 from psc_cli.engines.instrument import Instrument, pointed
 from psc_cli.engines.protocol import Engine, View
@@ -62,6 +62,7 @@ class ForwardModel(Instrument):
                 raise PscError(
                     f"field {field.id} ({field.name}) has no sky model: give it one, or leave it out with --field"
                 )
+        self.floor, self._is_static = FLOOR, False
         self._terms: dict[int, Terms] = {}
         self._changes: dict[int, Terms] = {}
         self._building = threading.Lock()
@@ -76,31 +77,50 @@ class ForwardModel(Instrument):
         return self
 
     def refined(self, refinement: Refinement | None) -> Self:
-        """This model with other refinements. The two share their grids: changes of flux are summed directly."""
+        """This model with other refinements.
+
+        The two share their grids, and changes to the flux of sources are summed directly. Corrections to single
+        components may touch every one, so they need engines of their own.
+        """
         other = copy.copy(self)
         other.refinement, other._changes = refinement or Refinement(1.0, []), {}
         other.refinement.check(self.sky.parts)
         other.beams = {band: replace(beam, stretch=other.refinement.beam_scale) for band, beam in self.beams.items()}
+        if other.refinement.corrections is not self.refinement.corrections:
+            other.floor, other._terms = REFITTED_FLOOR if other.refinement.corrections else FLOOR, {}
         return other
 
+    def static(self) -> Self:
+        """This sky through one mean beam, fixed on the sky and the same for every dish and hand."""
+        other = copy.copy(self)
+        other._is_static, other._terms, other._changes = True, {}, {}
+        return other
+
+    def release(self) -> None:
+        """Let the engines go, and give the memory of their grids back to the pool."""
+        with self._building:
+            self.pool.grid_memory += sum(map(_grid_bytes, self._terms.values()))
+            self._terms.clear()
+
     def receivers(self) -> list[list[Band]]:
-        """The bands, grouped by the intrinsic sky that they see: an apparent model implies another for each beam."""
+        """The bands, grouped by the fluxes that they are predicted from: each beam has a mean of its own."""
         groups: dict[str, list[Band]] = {}
+        converted = (self.model.sky_flux == "apparent") != self._is_static
         for band in self.ms.bands:
-            groups.setdefault(self.beams[band.id].name * (self.model.sky_flux == "apparent"), []).append(band)
+            groups.setdefault(self.beams[band.id].name * converted, []).append(band)
         return list(groups.values())
 
-    def parts(
-        self, field: Field, bands: Sequence[Band], given: Sequence[Part] | None = None
-    ) -> list[tuple[Part, bool]]:
-        """The intrinsic sky of a field (or of the `given` parts) in one of `receivers`, with whether the beams act."""
-        parts = self.sky.for_field(field.id, field.phase_axes) if given is None else given
-        beam = self.beams[bands[0].id]
-        if self.model.sky_flux == "intrinsic" or beam.is_flat:
-            return [(part, True) for part in parts]
+    def sides(self, field: Field, bands: Sequence[Band], given: Sequence[Part] | None = None) -> list[Side]:
+        """A field's sky (or the `given` parts) in one of `receivers`, as the engines take it."""
+        parts = self.sky.for_field(field.id, field.phase_axes, self.refinement.corrections) if given is None else given
+        beam, apparent = self.beams[bands[0].id], self.model.sky_flux == "apparent"
+        if beam.is_flat or not (apparent or self._is_static):
+            return [Side(part, True) for part in parts]
+        mean = self.mean_beam(field, beam)
+        if self._is_static:
+            return [Side(part if apparent else Attenuated(part, mean), False) for part in parts]
         frequencies = np.concatenate([band.frequencies for band in bands])
-        sides = (split_apparent(part, self.mean_beam(field, beam), frequencies) for part in parts)
-        return [(side, beamed) for pair in sides for side, beamed in zip(pair, (True, False), strict=True) if len(side)]
+        return [side for part in parts for side in split_apparent(part, mean, frequencies, self.floor)]
 
     def engines(self, field: Field, given: Sequence[Part] | None = None) -> Terms:
         """Engines for the field's sky or, by direct summation, for the `given` parts."""
@@ -109,13 +129,14 @@ class ForwardModel(Instrument):
         for bands in self.receivers():
             terms = [
                 Term(engine, beamed)
-                for part, beamed in self.parts(field, bands, given)
+                for part, beamed, _ in self.sides(field, bands, given)
                 for engine in make_engines(part, self.survey(field, bands, beamed=beamed), model)
             ]
             by_band |= {band.id: terms for band in bands}
         return by_band
 
-    def _terms_for(self, number: int) -> Terms:
+    def _terms_for(self, number: int) -> tuple[Terms, Terms]:
+        """The engines of a field's sky, and those of the changes to its sources."""
         with self._building:
             if number not in self._terms:
                 held = {own: _grid_bytes(terms) for own, terms in self._terms.items()}
@@ -128,7 +149,7 @@ class ForwardModel(Instrument):
                 refined = sorted({s.part for s in self.refinement.sources if self.sky.sees(number, s.part)})
                 changes = [self.refinement.change(part, self.sky.parts[part]) for part in refined]
                 self._changes[number] = self.engines(self.fields[number], changes)
-            return {band: terms + self._changes[number][band] for band, terms in self._terms[number].items()}
+            return self._terms[number], self._changes[number]
 
     def predict(
         self,
@@ -139,14 +160,20 @@ class ForwardModel(Instrument):
         derivatives: bool = False,
     ) -> np.ndarray:
         """Visibilities (row, correlation, term, channel); see `View` and `Engine.add`."""
-        return summed(self._terms_for(chunk.field.id)[chunk.band.id], self.view(chunk, dish, correlations, derivatives))
+        sky, changes = (terms[chunk.band.id] for terms in self._terms_for(chunk.field.id))
+        view = self.view(chunk, dish, correlations, derivatives)
+        out = summed(sky, view)
+        if changes or self.refinement.rest_scale != 1:
+            out *= np.float32(self.refinement.rest_scale)
+            out += summed(changes, view)
+        return out
 
 
 def summed(terms: Sequence[Term], view: View) -> np.ndarray:
     """The visibilities of all the terms together."""
     out = np.zeros((len(view.rows.delay), len(view.correlations), view.terms, len(view.frequencies)), np.complex64)
     for engine, beamed in terms:
-        engine.add(view if beamed else view._replace(beam=view.beam.flattened(), dish=None, derivatives=False), out)
+        engine.add(view if beamed else view.unbeamed(), out)
     return out
 
 

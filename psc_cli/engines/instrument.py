@@ -9,7 +9,7 @@ import numpy as np
 from psc_cli import geometry, log
 from psc_cli.beams.array import ArrayBeam
 from psc_cli.beams.choose import array_beam
-from psc_cli.beams.terms import POINTING_TERMS
+from psc_cli.beams.terms import POINTING_TERMS, WIDTH, paths_of
 from psc_cli.engines.apparent import MeanBeam
 from psc_cli.engines.aproject.survey import Survey
 from psc_cli.engines.fringe_kernel import Rows
@@ -116,10 +116,12 @@ class Instrument:
 
 
 def _shaped(beam: ArrayBeam, terms: tuple[str, ...], band: Band) -> ArrayBeam:
+    if (paths_of(terms) or WIDTH in terms) and any(kind.is_flat for kind in beam.kinds()):
+        raise UsageError("with --beam none there is no aperture to deform: choose a beam")
+    if not paths_of(terms):
+        return replace(beam, terms=terms)
     from psc_cli.beams.shaped import ShapedBeam
 
-    if any(kind.is_flat for kind in beam.kinds()):
-        raise UsageError("with --beam none there is no aperture to deform: choose a beam")
     shaped = ShapedBeam(beam.groups, beam.count, beam.squint, beam.stretch, terms, float(band.frequencies.mean()))
     shaped.ranges(shaped.frequency)  # refuses terms that these beams cannot have
     return shaped

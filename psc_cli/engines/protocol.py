@@ -43,6 +43,11 @@ class View(NamedTuple):
         """The dishes at the `time`-th time."""
         return self.beam.pose(self.frequencies, None if self.dish is None else self.dish[time % len(self.dish)])
 
+    def unbeamed(self) -> "View":
+        """The view of components that the beams do not act on. The ionosphere still does."""
+        flat = self._replace(beam=self.beam.flattened())
+        return flat if self.beam.is_tilted else flat._replace(dish=None, derivatives=False)
+
     def runs(self, longest: int) -> list[tuple[slice, Run]]:
         """The channels, as stretches of at most `longest` that are evenly spaced and of one width."""
         frequencies, widths = self.frequencies, self.widths

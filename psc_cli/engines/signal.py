@@ -50,7 +50,7 @@ def beam_slopes(forward: ForwardModel, field: Field, angle: float) -> list[Slope
         for band, own in zip(bands, picks, strict=True)
     ]
     found = []
-    for part in (part for part, beamed in forward.parts(field, bands) if beamed):
+    for part in (side.part for side in forward.sides(field, bands) if side.beamed):
         signed, power, flux = np.zeros(2), np.zeros(len(part)), np.zeros(len(part))
         for start in range(0, len(part), _BATCH):
             some = slice(start, start + _BATCH)

@@ -71,6 +71,7 @@ class _Recipe:
     def open(self, ms: MeasurementSet, pool: Pool, forward: ForwardModel | None = None) -> Callable[[Piece], tuple]:
         forward, chain = forward or self.forward(ms, pool), GainChain(ms, self.gains, self.timing)
         ready = forward and forward.prepared()
+        restored = {"correct": ready, "apparent": ready and ready.static(), "residual": None}[self.mode]
 
         def work(chunk: Chunk) -> tuple[np.ndarray, np.ndarray, int]:
             """The cells, those that have a flagged gain, and the number left at nominal pointing."""
@@ -81,7 +82,7 @@ class _Recipe:
                 values -= ms.read(self.model, chunk).swapaxes(1, 2)
             elif ready:
                 seen = ready.predict(chunk, dish)
-                values -= (seen - ready.predict(chunk) if self.mode == "correct" else seen)[:, :, 0]
+                values -= (seen - restored.predict(chunk) if restored else seen)[:, :, 0]
             return np.ascontiguousarray(values.swapaxes(1, 2)), bad.swapaxes(1, 2), _count(chunk, unknown)
 
         return lambda piece: pool.call(lambda: work(ms.chunk(piece)))
@@ -90,7 +91,7 @@ class _Recipe:
 def apply(
     path: str | Path,
     *,
-    mode: Literal["correct", "residual"] = "correct",
+    mode: Literal["correct", "apparent", "residual"] = "correct",
     column: str = "CORRECTED_DATA",
     data_column: str | None = None,
     pointing: str | None = None,
@@ -103,7 +104,9 @@ def apply(
     selection: Selection = Selection(),
     resources: Resources = Resources(),
 ) -> Applied:
-    """Write `data / gains - model(solved beams) + model(nominal beams)`; `residual` leaves out the last term.
+    """Write `data / gains - model(solved beams) + model(nominal beams)`.
+
+    In mode `apparent` the last term has one mean beam that is fixed on the sky. `residual` leaves it out.
 
     With no table named, PSC_POINTING is used, or else PSC_GAINS. The data column and the model are those of the solve,
     unless `data_column` or `model_changes` (fields of `Model`) say otherwise. A field with no solutions of its own
@@ -118,13 +121,13 @@ def apply(
                 f"{ms.path} has neither PSC_POINTING nor PSC_GAINS: solve first, or give --pointing or --gains"
             )
         solved = load_calibration(ms, gains, pointing, shape, timing, from_field)
-        last, dish = solved.last, solved.dishes.pointing and solved.dishes.pointing.layer
+        last, dish = solved.last, solved.dishes.pointing and solved.dishes.pointing.lookup.layer
         assert last is not None
         _narrow(ms, dish or solved.gains[-1])
         source = data_column or last.provenance.get("data_column", "DATA")
-        model = recorded_model(last, model_changes or {}) if dish or mode == "residual" else None
+        model = recorded_model(last, model_changes or {}) if dish or mode != "correct" else None
         model_column = last.provenance.get("model_column") if mode == "residual" and not model else None
-        if (dish or mode == "residual") and not (model or model_column):
+        if (dish or mode != "correct") and not (model or model_column):
             raise PscError(f"{solved.names[-1]} records no sky model: give one with --sky")
         for name in filter(None, (source, model_column)):
             ms.require(name)

@@ -174,7 +174,7 @@ def _budget(
     forward: ForwardModel, solve: PointingSolve, dish_sefd: float, wanted: float, typical: bool, pool: Pool
 ) -> Budget:
     ms, field = forward.ms, next(iter(forward.fields.values()))
-    plan = plan_pointing(_ThermalReader(ms, dish_sefd), forward, (), replace(solve, fit_gains=True))
+    plan = plan_pointing(_ThermalReader(ms, dish_sefd), forward, (), replace(solve, fit_gains=True, refine=""))
     longest = max(map(_duration, plan.intervals))
     whole = [interval for interval in plan.intervals if _duration(interval) > 0.9 * longest]
     chosen = whole[:: -(-len(whole) // _SAMPLED_INTERVALS)]
@@ -212,11 +212,11 @@ def _budget(
 
 def _errors(plan: Plan, interval: Interval, pool: Pool) -> np.ndarray:
     """One sigma (known or free gains, antenna with data, term)."""
-    solver, layout = plan.solver(interval, pool), plan.layout
-    sums, _ = solver.sweeper.sweep(np.zeros(layout.shared_size), None, None)
+    ranges, layout = plan.ranges(interval), plan.layout
+    sums, _ = plan.sweeper(interval, pool).sweep(np.zeros(layout.shared_size), None, None)
     present = layout.by_antenna(sums.kept.sum(axis=(0, 1))[None])[0] > 0
     index = layout.shared_index[0, present].T
-    covariances = np.array([bound(own, sums, solver.ranges) for own in (replace(layout, mode="none"), layout)])
+    covariances = np.array([bound(own, sums, ranges) for own in (replace(layout, mode="none"), layout)])
     among = covariances[:, index[:, :, None], index[:, None]]  # (gains, term, antenna, antenna)
     variances = np.einsum("gtaa->gta", among).copy()
     if present.any():

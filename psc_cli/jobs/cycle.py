@@ -7,7 +7,7 @@ import numpy as np
 
 from psc_cli import log
 from psc_cli.engines.forward import ForwardModel
-from psc_cli.execution import Pool, progress
+from psc_cli.execution import Pool
 from psc_cli.imaging.deconvolve import Deconvolver, Depth
 from psc_cli.imaging.imager import Corrections, Imager, Images
 from psc_cli.imaging.restore import Restored, noise, rasterised, restore
@@ -21,7 +21,8 @@ from psc_cli.solutions.binding import blank_solutions
 from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
 from psc_cli.solutions.types import Solutions
-from psc_cli.solve.plan import Plan, Task, require_dishes
+from psc_cli.solve.loop import run_here, solve
+from psc_cli.solve.plan import Plan, require_dishes
 
 _PROGRESS = 0.98  # the noise must fall to this share of the last round's for another round to follow
 _LEAP = 0.5  # and to this share for an early stage to be repeated
@@ -76,8 +77,7 @@ class Cycle:
         if sky is None:
             log.info("the image shows no source, so the first phases are solved against a point at its centre")
         plan = self._plan(kind, sky or Sky((), 1.0))
-        outcomes = self.pool.drive(lambda interval: plan.solve(Task(interval), self.pool), plan.intervals)
-        found = self.job.solutions(blank_solutions(self.ms), list(progress(outcomes, len(plan.intervals), kind)))
+        found = self.job.solutions(solve(plan, run_here(plan, self.pool), self.pool), blank_solutions(self.ms))
         if found.gains and not self.model.has_sky and not found.gains.flag.all():
             # Nothing else ties the flux scale to that of the data.
             scale = np.exp(np.log(np.abs(found.gains.value[~found.gains.flag])).mean())

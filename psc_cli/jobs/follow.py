@@ -21,10 +21,11 @@ from psc_cli.sky.load import Sky
 from psc_cli.solutions import table, text
 from psc_cli.solutions.binding import blank_solutions
 from psc_cli.solutions.types import Solutions
+from psc_cli.solve import loop
 from psc_cli.solve.intervals import Interval
-from psc_cli.solve.plan import Task
-from psc_cli.solve.solver import Outcome
-from psc_cli.solve.warnings import check_solution
+from psc_cli.solve.loop import Found
+from psc_cli.solve.outcome import Outcome
+from psc_cli.solve.plan import Plan
 from psc_cli.units import quantity
 
 _SHARED = "time_mjd_s", "interval_s", "field", "freq_hz", "bandwidth_hz", "spw"
@@ -51,8 +52,10 @@ def follow_pointing(
     The table is written at the end. After a timeout it includes the last, unfinished interval. `on_stop` is called
     as soon as a stop is noticed.
     """
-    if solve.refine or resources.scheduler:
-        raise UsageError("--follow solves each interval once, in this process: leave out --refine and --scheduler")
+    if solve.refine or solve.smooth or resources.scheduler:
+        raise UsageError(
+            "--follow solves each interval once, in this process: leave out --refine, --smooth and --scheduler"
+        )
     idle, watcher = quantity(idle_timeout, "duration"), Watcher(Path(path), selection)
     follower = _Follower(lambda ms: SolveJob(ms, model, solve, name, output, gains, data_column), watcher, emit)
     patience = resources.lock_seconds
@@ -93,6 +96,8 @@ class _Follower:
         self.job: SolveJob | None = None
         self.blank: Solutions | None = None
         self.sky: Sky | None = None
+        self.plan: Plan | None = None
+        self.checked: Solutions | None = None
         self.solved: list[tuple[Interval, Outcome]] = []
         self.until: dict[float, float] = {}  # by the low edge of each frequency window: the last time solved
         self.latest: dict[float, np.ndarray] = {}  # and the offsets there
@@ -119,7 +124,7 @@ class _Follower:
             coming = everything[everything["time"] == ms.all_runs["time"].max()][: None if np.isfinite(horizon) else 0]
             coming["time"] = horizon
             ms.runs = np.concatenate([everything[np.isin(everything["scan"], waiting["scan"])], coming])
-            plan = self.job.recipe.plan(ms, pool, self.sky)
+            plan = self.plan = self.job.recipe.plan(ms, pool, self.sky)
             if self.sky is None and isinstance(plan.inputs.model, ForwardModel):
                 self.sky = plan.inputs.model.sky
                 self.job.note_model(plan)
@@ -127,12 +132,17 @@ class _Follower:
             for interval in plan.intervals:
                 window, last = interval.window.low, interval.runs["time"].max()
                 if self.until.get(window, 0) < last < horizon:
-                    outcome = plan.solve(Task(interval, self.latest.get(window)), pool)
+                    alone = replace(plan, intervals=[interval])
+                    (outcome,) = loop.solve(alone, loop.run_here(alone, pool), pool, [self.latest.get(window)]).outcomes
                     self._report(interval, outcome, time.monotonic() - noticed)
         if final and any(outcome.samples for _, outcome in self.solved):
-            ms.runs, (intervals, outcomes) = everything, zip(*self.solved, strict=True)
-            plan = replace(self.job.recipe.plan(ms, pool, self.sky), intervals=list(intervals))
-            self.job.warnings += check_solution(plan, self.job.solutions(blank_solutions(ms), outcomes), outcomes, pool)
+            ms.runs = everything
+            found = self._found(self.job.recipe.plan(ms, pool, self.sky))
+            self.checked = self.job.checked(found, blank_solutions(ms), pool)
+
+    def _found(self, plan: Plan) -> Found:
+        intervals, outcomes = map(list, zip(*self.solved, strict=True))
+        return Found(replace(plan, intervals=intervals), outcomes)
 
     def _report(self, interval: Interval, outcome: Outcome, seconds: float) -> None:
         assert outcome.dish is not None and self.blank is not None
@@ -147,12 +157,12 @@ class _Follower:
         )
 
     def finish(self, patience: float) -> Solved:
-        if not (self.job and self.blank and self.solved):
+        if not (self.job and self.blank and self.plan and self.solved):
             raise NothingToSolve(
                 f"no interval was completed: {self.watcher.problem or 'check that the writer flushes'}"
             )
-        job, outcomes = self.job, [outcome for _, outcome in self.solved]
-        solutions = job.solutions(self.blank, outcomes)
+        job, found = self.job, self._found(self.plan)
+        solutions = self.checked or job.solutions(found, self.blank)
         table.write_solutions(job.path, solutions)
         try:
             if job.inside:
@@ -163,4 +173,4 @@ class _Follower:
                 "the writer still holds the set, so %s is not linked as a subtable; psc finds it all the same",
                 job.path.name,
             )
-        return job.judge(solutions, outcomes)
+        return job.judge(found, solutions)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import UsageError
 from psc_cli.files import check_destination, write_text
 from psc_cli.jobs.common import working_on
@@ -12,6 +11,7 @@ from psc_cli.jobs.solving import Solved, SolveJob
 from psc_cli.options import GainSolve, Model, PointingSolve, Resources, Selection
 from psc_cli.sky.bbs_write import format_bbs
 from psc_cli.sky.refined_list import refined_list
+from psc_cli.solve.kinds.choose import refinements
 from psc_cli.solve.plan import require_dishes
 
 
@@ -31,7 +31,7 @@ def solve_di(
     """Solve for direction-independent gains against a sky model, or against the column that `model` names."""
     with working_on(path, selection, resources, write=output is None) as (ms, pool):
         job = SolveJob(ms, model, solve, name, output, gains, data_column)
-        return job.run(job.recipe.plan(ms, pool), pool, resources, resume)
+        return job.judge(*job.run(job.recipe.plan(ms, pool), pool, resources, resume))
 
 
 def solve_pointing(
@@ -53,8 +53,8 @@ def solve_pointing(
     `refined_sky` is where to write the sky model with its refined fluxes, as a source list.
     """
     if refined_sky is not None:
-        if "flux" not in solve.refine.lower():
-            raise UsageError("--refined-sky needs fluxes to write: add --refine flux")
+        if not refinements(solve) & {"sky", "flux"}:
+            raise UsageError("--refined-sky needs fluxes to write: add --refine sky, or --refine flux")
         if any(Path(refined_sky).resolve() == Path(given).resolve() for given in model.skies):
             raise UsageError("--refined-sky would replace the model that `apply` needs: choose another name")
         check_destination(Path(refined_sky))
@@ -62,9 +62,11 @@ def solve_pointing(
         require_dishes(ms)
         job = SolveJob(ms, model, solve, name, output, gains, data_column)
         plan = job.recipe.plan(ms, pool)
-        result, forward = job.run(plan, pool, resources, resume), plan.inputs.model
-        if refined_sky is not None and job.refinement and isinstance(forward, ForwardModel):
-            write_text(Path(refined_sky), format_bbs(refined_list(forward.sky.parts, job.refinement, *ms.edges)))
+        found, solutions = job.run(plan, pool, resources, resume)
+        result = job.judge(found, solutions)
+        if refined_sky is not None and solutions.refinement:
+            listed = refined_list(plan.forward.sky.parts, solutions.refinement, *ms.edges)
+            write_text(Path(refined_sky), format_bbs(listed))
         return result
 
 

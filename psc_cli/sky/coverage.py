@@ -34,6 +34,6 @@ class Coverage:
         near = np.flatnonzero(np.isfinite(chords))
         return catalogue.take(near[np.argsort(chords[near], kind="stable")])
 
-    def seen(self, catalogue: Catalogue, field_id: int) -> Catalogue:
-        """The sources near one field."""
-        return catalogue.take(catalogue.vectors() @ self.centres[field_id] >= np.cos(self.radius))
+    def seen(self, catalogue: Catalogue, field_id: int) -> np.ndarray:
+        """Which sources are near one field."""
+        return catalogue.vectors() @ self.centres[field_id] >= np.cos(self.radius)

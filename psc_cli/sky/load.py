@@ -13,6 +13,7 @@ import numpy as np
 from psc_cli import geometry, log
 from psc_cli.errors import PscError, UsageError
 from psc_cli.files import checksum
+from psc_cli.sky.corrections import Corrections
 from psc_cli.sky.coverage import Coverage
 from psc_cli.sky.lists import read_list
 from psc_cli.sky.model import Catalogue, Part, Sources
@@ -37,11 +38,19 @@ class Sky:
     def sees(self, field_id: int, part: int) -> bool:
         return field_id in self.only.get(part, [field_id])
 
-    def for_field(self, field_id: int, phase_axes: np.ndarray) -> list[Part]:
-        parts = [part for number, part in enumerate(self.parts) if self.sees(field_id, number)]
-        if self.coverage:
-            near = (self.coverage.seen(part, field_id) if isinstance(part, Catalogue) else part for part in parts)
-            parts = list(filter(len, near))
+    def near(self, field_id: int, part: int) -> np.ndarray | None:
+        """Which components of a part the field sees; None for all of them."""
+        own = self.parts[part]
+        if not self.sees(field_id, part):
+            return np.zeros(len(own), bool)
+        return self.coverage.seen(own, field_id) if self.coverage and isinstance(own, Catalogue) else None
+
+    def for_field(self, field_id: int, phase_axes: np.ndarray, corrections: Corrections | None = None) -> list[Part]:
+        parts = []
+        for number, part in enumerate(self.parts):
+            if (near := self.near(field_id, number)) is None or near.any():
+                part = corrections.applied(number, part) if corrections else part
+                parts.append(part if near is None else part.take(near))
         central = Sources.points(*geometry.angles(phase_axes[2:]), np.array([self.central_flux]))
         return [*parts, central] if self.central_flux else parts
 

@@ -1,12 +1,13 @@
 """Solved corrections to a sky model's fluxes, and to the beam's width."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from psc_cli.errors import PscError
+from psc_cli.sky.corrections import Corrections
 from psc_cli.sky.model import Part, Rescaled
 
 
@@ -33,20 +34,42 @@ class RefinedSource:
 
 
 @dataclass(frozen=True)
-class Refinement:
-    """`beam_scale` multiplies the width of every beam; it has no error if it was held fixed."""
+class Scales:
+    """`beam_scale` multiplies the width of every beam, and `rest_scale` the flux of whatever is not among `sources`.
+
+    Neither has an error if it was held fixed.
+    """
 
     reference_hz: float
     sources: list[RefinedSource]
     beam_scale: float = 1.0
     beam_scale_error: float | None = None
+    rest_scale: float = 1.0
+    rest_scale_error: float | None = None
+
+
+@dataclass(frozen=True)
+class Refinement(Scales):
+    """Everything that a solve changed in the model: its `Scales`, and any corrections to single components."""
+
+    corrections: Corrections | None = None
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> Self:
-        return replace(cls(**record), sources=[RefinedSource(**source) for source in record["sources"]])
+    def from_record(cls, record: dict[str, Any], corrections: Corrections | None) -> Self:
+        """From `record`, and the corrections, which are too many for JSON."""
+        sources = [RefinedSource(**source) for source in record["sources"]]
+        return replace(cls(**record), sources=sources, corrections=corrections)
+
+    def scales(self) -> Scales:
+        return Scales(**{name: value for name, value in vars(self).items() if name != "corrections"})
+
+    def record(self) -> dict[str, Any]:
+        return asdict(self.scales())
 
     def check(self, parts: Sequence[Part]) -> None:
         """Refuse a sky whose components are numbered otherwise, as a catalogue is when cut around another centre."""
+        if self.corrections:
+            self.corrections.check(parts)
         for source in self.sources:
             part = parts[source.part] if source.part < len(parts) else None
             if part is None or max(source.members) >= len(part) or source.name != name_of(part, source.members):
@@ -62,22 +85,23 @@ class Refinement:
         return members.astype(int), scale, index
 
     def change(self, number: int, part: Part) -> "Change":
-        """What must be added to part `number` to refine it."""
+        """What must be added to `rest_scale` times part `number` to refine its sources."""
         members, scale, index = self.members(number)
-        return Change(part.take(members), scale, index, self.reference_hz)
+        return Change(part.take(members), scale, index, self.reference_hz, self.rest_scale)
 
 
 @dataclass(frozen=True)
 class Change(Rescaled):
-    """A `Part` with the flux of `part` times scale (f / reference)^index - 1."""
+    """A `Part` with the flux of `part` times scale (f / reference)^index - `less`."""
 
     scale: np.ndarray
     index: np.ndarray
     reference: float
+    less: float
 
     def flux(self, frequencies: np.ndarray, stokes: int = 0) -> np.ndarray:
         factor = self.scale * (frequencies[:, None] / self.reference) ** self.index
-        return self.part.flux(frequencies, stokes) * (factor - 1)
+        return self.part.flux(frequencies, stokes) * (factor - self.less)
 
     def take(self, index: np.ndarray | slice) -> Self:
         return replace(self, part=self.part.take(index), scale=self.scale[index], index=self.index[index])

@@ -14,7 +14,7 @@ from psc_cli.ms.dataset import MeasurementSet, command_line
 from psc_cli.ms.tables import CASACORE, is_table, open_table
 from psc_cli.solutions.casa_read import is_caltable, read_caltable
 from psc_cli.solutions.table import locate, read_solutions, solution_names
-from psc_cli.solutions.types import Layer, Solutions
+from psc_cli.solutions.types import BaselineLayer, Layer, Solutions
 from psc_cli.units import ARCSEC
 
 
@@ -61,16 +61,10 @@ def load_for(ms: MeasurementSet, name: str) -> Solutions:
         layer = layer.take(antennas=order)
         slots = layer.slots.copy()
         slots["field"] = np.where(slots["field"] >= 0, numbers[slots["field"]], -1)
-        return replace(layer, slots=slots, flag=layer.flag | (order < 0)[:, None])
+        missing = (order < 0)[:, None] | (order < 0) if isinstance(layer, BaselineLayer) else (order < 0)[:, None]
+        return replace(layer, slots=slots, flag=layer.flag | missing)
 
-    return replace(
-        solutions,
-        antennas=here.antennas,
-        fields=here.fields,
-        gains=solutions.gains and renumbered(solutions.gains),
-        dish=solutions.dish and renumbered(solutions.dish),
-        prior_gains=tuple(map(renumbered, solutions.prior_gains)),
-    )
+    return replace(solutions.changed(renumbered), antennas=here.antennas, fields=here.fields)
 
 
 def _split_since(ms: MeasurementSet, name: str) -> bool:

@@ -1,7 +1,7 @@
 """Everything that a set of named tables says about the data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -54,5 +54,4 @@ def _carried(name: str, table: Solutions, ms: MeasurementSet, fields: str) -> So
 
     if not np.isin((table.dish or table.all_gains[-1]).slots["field"], wanted).any():
         raise PscError(f"{name} has no solutions for field {fields}: choose a solved field for --from-field")
-    gains, dish = (layer and carried(layer) for layer in (table.gains, table.dish))
-    return replace(table, gains=gains, dish=dish, prior_gains=tuple(map(carried, table.prior_gains)))
+    return table.changed(carried)

@@ -1,31 +1,40 @@
-"""The state of the dishes at each sample: their offsets, and any deformation."""
+"""The state of the dishes at each sample: their offsets, and any further terms."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from psc_cli.beams.terms import POINTING_TERMS
+from psc_cli.beams.terms import POINTING_TERMS, ordered
 from psc_cli.errors import PscError
 from psc_cli.ms.dataset import Chunk
 from psc_cli.solutions.lookup import Interpolation, Lookup
 from psc_cli.solutions.types import Layer, Solutions
 
 
+class Supply(NamedTuple):
+    """A layer that holds `terms`, of which the `used` are wanted."""
+
+    lookup: Lookup
+    terms: tuple[str, ...]
+    used: tuple[str, ...]
+
+
 @dataclass(frozen=True)
 class Dishes:
-    """Offsets from `pointing`, and the further `terms` from `shape`. What is missing or flagged is nominal."""
+    """Offsets and refined terms from `pointing`, and aperture terms from `shape`.
 
-    pointing: Lookup | None = None
-    shape: Lookup | None = None
-    terms: tuple[str, ...] = POINTING_TERMS
+    What is missing or flagged is nominal. The hands share every term but the offsets, so one good hand suffices.
+    """
+
+    pointing: Supply | None = None
+    shape: Supply | None = None
 
     @classmethod
     def solved(cls, layer: Layer | None, terms: tuple[str, ...] = POINTING_TERMS) -> Self:
         """Everything that one layer holds."""
-        lookup = Lookup(layer) if layer else None
-        return cls(lookup, lookup if len(terms) > 2 else None, terms)
+        return cls(Supply(Lookup(layer), terms, terms) if layer else None)
 
     @classmethod
     def of(
@@ -35,16 +44,31 @@ class Dishes:
         shape: str | None,
         timing: Interpolation = Interpolation(),
     ) -> Self:
-        """From the tables of those names."""
-        offsets, deformed = (
-            Lookup(tables[name].require_dish(name), timing) if name else None for name in (pointing, shape)
-        )
-        if shape and tables[shape].terms == POINTING_TERMS:
-            raise PscError(f"{shape} holds no aperture terms: name a table that solve-shape wrote, or use --pointing")
-        return cls(offsets, deformed, tables[shape].terms if shape else POINTING_TERMS)
+        """From the tables of those names. Where both hold a term, that of `pointing` is taken."""
+        first = second = None
+        if pointing:
+            table = tables[pointing]
+            first = Supply(Lookup(table.require_dish(pointing), timing), table.terms, ordered(table.refined_terms))
+        if shape:
+            table = tables[shape]
+            lookup, used = Lookup(table.require_dish(shape), timing), set(table.terms[2:]) - set(table.refined_terms)
+            if not used:
+                raise PscError(
+                    f"{shape} holds no aperture terms: name a table that solve-shape wrote, or use --pointing"
+                )
+            second = Supply(lookup, table.terms, tuple(sorted(used - set(first.used if first else ()))))
+        return cls(first, second)
+
+    @property
+    def _supplies(self) -> list[Supply]:
+        return [supply for supply in (self.pointing, self.shape) if supply]
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return ordered(*(supply.used for supply in self._supplies))
 
     def __bool__(self) -> bool:
-        return bool(self.pointing or self.shape)
+        return bool(self._supplies)
 
     def at(self, chunk: Chunk) -> np.ndarray | None:
         """The parameters as `View.dish` wants them."""
@@ -54,16 +78,13 @@ class Dishes:
         """The parameters, and where they are flagged (time, antenna, channel, hand)."""
         if not self:
             return None, None
-        offsets, unknown = _good(self.pointing, chunk, slice(2))
-        deformation, unsolved = _good(self.shape, chunk, slice(2, None))
-        flag = unknown | unsolved
-        dish = np.zeros((*flag.shape, len(self.terms)))
-        dish[..., :2], dish[..., 2:] = offsets, deformation
-        return dish, flag
-
-
-def _good(lookup: Lookup | None, chunk: Chunk, terms: slice) -> tuple[np.ndarray, np.ndarray]:
-    if lookup is None:
-        return np.zeros(1), np.zeros(1, bool)
-    value, flag = lookup.at(chunk)
-    return np.where(flag[..., None], 0, value[..., terms]), flag
+        found, terms = [supply.lookup.at(chunk) for supply in self._supplies], self.terms
+        unknown = found[0][1] | found[-1][1]
+        dish = np.zeros((*unknown.shape, len(terms)))
+        for supply, (value, flag) in zip(self._supplies, found, strict=True):
+            for term in supply.used:
+                own = np.where(flag, 0, value[..., supply.terms.index(term)])
+                if term not in POINTING_TERMS:
+                    own = own.sum(axis=-1, keepdims=True) / np.maximum((~flag).sum(axis=-1, keepdims=True), 1)
+                dish[..., terms.index(term)] = own
+        return dish, unknown

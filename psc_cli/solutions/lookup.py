@@ -65,6 +65,11 @@ class Lookup:
             flag &= ~usable
         return value.swapaxes(1, 2), flag.swapaxes(1, 2)
 
+    def timeless(self, chunk: Chunk) -> np.ndarray:
+        """For a layer with one slot in each window, the slot of each channel, or -1."""
+        grid = self._grid(chunk.field.id, chunk.band)
+        return grid.slots.max(axis=0)[grid.window[chunk.channels]]
+
     def _take(self, grid: _Grid, times: np.ndarray, windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slots = grid.slots[times[:, None], windows]
         return self.layer.value[slots], self.layer.flag[slots] | (slots < 0)[..., None, None]

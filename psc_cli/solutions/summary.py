@@ -73,6 +73,14 @@ def antenna_terms(solutions: Solutions, dish: Layer) -> list[AntennaTerm]:
     return rows
 
 
+def common_error(dish: Layer) -> tuple[float, float] | None:
+    """The median uncertainty of the array's mean offset in arcsec, if it is known."""
+    if dish.common_error is None or dish.flag.all():
+        return None
+    xel, el = (np.median(dish.common_error[~dish.flag][:, :2], axis=0) / ARCSEC).tolist()
+    return xel, el
+
+
 def hand_names(feeds: str, count: int) -> list[str]:
     """Labels for a layer's hands or Jones elements."""
     if count == 1 or feeds == "I":

@@ -2,7 +2,6 @@
 
 import json
 import re
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +13,11 @@ from psc_cli.errors import PscError
 from psc_cli.files import check_destination, displaced, replacing, set_aside
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.tables import CASACORE, is_table, open_table, storing
+from psc_cli.sky.corrections import Corrections, Legendre
 from psc_cli.sky.refinement import Refinement
-from psc_cli.solutions.types import SLOT, Layer, Solutions
+from psc_cli.solutions.types import SLOT, BaselineLayer, Layer, Solutions
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TRUE_POINTING, TRUE_GAINS = "PSC_TRUE_POINTING", "PSC_TRUE_GAINS"  # of a simulated set
 _TYPE = "PSC Solutions"
 _SLOT_COLUMNS = {
@@ -28,6 +28,14 @@ _SLOT_COLUMNS = {
     "low": ("FREQ_LOW", "Hz"),
     "high": ("FREQ_HIGH", "Hz"),
 }
+_STEMS = {
+    "PRIOR_GAINS": "GAIN",
+    "GAINS": "GAIN",
+    "PRIOR_BASELINES": "FACTOR",
+    "BASELINES": "FACTOR",
+    "DISH": "PARAMETER",
+}
+_OPTIONAL = {"chi2": "CHI2", "common_error": "PARAMETER_COMMON_ERROR"}
 
 
 def is_solution_table(path: Path) -> bool:
@@ -80,8 +88,11 @@ def attach(ms: MeasurementSet, path: Path) -> None:
 
 def write_solutions(path: Path, solutions: Solutions) -> None:
     """Write a table, replacing any earlier one in a single step."""
-    layers = [("PRIOR_GAINS", layer) for layer in solutions.prior_gains]
-    layers += [(kind, layer) for kind, layer in (("GAINS", solutions.gains), ("DISH", solutions.dish)) if layer]
+    layers = [
+        ("PRIOR_BASELINES" if isinstance(own, BaselineLayer) else "PRIOR_GAINS", own) for own in solutions.prior_gains
+    ]
+    solved = ("GAINS", solutions.gains), ("BASELINES", solutions.baselines), ("DISH", solutions.dish)
+    layers += [(kind, layer) for kind, layer in solved if layer]
     rows = sum(len(layer.slots) for _, layer in layers)
     with (
         CASACORE,
@@ -91,10 +102,10 @@ def write_solutions(path: Path, solutions: Solutions) -> None:
     ):
         start = 0
         for number, (kind, layer) in enumerate(layers):
-            count, stem = len(layer.slots), "PARAMETER" if kind == "DISH" else "GAIN"
+            count, stem = len(layer.slots), _STEMS[kind]
             cells = {column: layer.slots[name] for name, (column, _) in _SLOT_COLUMNS.items()}
             cells |= {stem: layer.value, f"{stem}_ERROR": layer.error, "FLAG": layer.flag}
-            cells |= {} if layer.chi2 is None else {"CHI2": layer.chi2}
+            cells |= {column: own for name, column in _OPTIONAL.items() if (own := getattr(layer, name)) is not None}
             table.putcol("KIND", [kind] * count, start, count)
             for column, values in (cells | {"LAYER": np.full(count, number, np.int32)}).items():
                 table.putcol(column, np.ascontiguousarray(values), start, count)
@@ -108,10 +119,30 @@ def write_solutions(path: Path, solutions: Solutions) -> None:
                 "TERMS": list(solutions.terms),
                 "TERM_UNITS": [UNITS[term] for term in solutions.terms],
                 "PROVENANCE": json.dumps(solutions.provenance),
-                "REFINEMENT": json.dumps(solutions.refinement and asdict(solutions.refinement)),
+                "REFINEMENT": json.dumps(solutions.refinement and solutions.refinement.record()),
+                "REFINED_TERMS": json.dumps(solutions.refined_terms),
             }
         )
+        if solutions.refinement and solutions.refinement.corrections:
+            table.putkeyword("CORRECTIONS", _corrections_record(solutions.refinement.corrections))
         table.putinfo({"type": _TYPE, "subType": "", "readme": "Written by psc"})
+
+
+def _corrections_record(corrections: Corrections) -> dict:
+    return {
+        "FREQ_RANGE": np.array([corrections.spectrum.low, corrections.spectrum.high]),
+        "PART": corrections.parts.astype(np.int32),
+        "MEMBER": corrections.members.astype(np.int32),
+        "COEFFICIENTS": np.ascontiguousarray(corrections.coefficients),
+        "CHECKSUM": corrections.checksum,
+    }
+
+
+def _corrections(record: dict | None) -> Corrections | None:
+    if record is None:
+        return None
+    spectrum = Legendre(len(record["COEFFICIENTS"]), *record["FREQ_RANGE"].tolist())
+    return Corrections(spectrum, *(record[name] for name in ("PART", "MEMBER", "COEFFICIENTS", "CHECKSUM")))
 
 
 def _description() -> dict:
@@ -119,7 +150,8 @@ def _description() -> dict:
     for column, unit in _SLOT_COLUMNS.values():
         columns.append(makescacoldesc(column, 0.0 if unit else 0, keywords={"QuantumUnits": [unit]} if unit else {}))
     columns += [makearrcoldesc("GAIN", 0j, 2, valuetype="dcomplex"), makearrcoldesc("GAIN_ERROR", 0.0, 2)]
-    columns += [makearrcoldesc(name, 0.0, 3) for name in ("PARAMETER", "PARAMETER_ERROR")]
+    columns += [makearrcoldesc(name, 0.0, 3) for name in ("PARAMETER", "PARAMETER_ERROR", "PARAMETER_COMMON_ERROR")]
+    columns += [makearrcoldesc("FACTOR", 0j, 3, valuetype="dcomplex"), makearrcoldesc("FACTOR_ERROR", 0.0, 3)]
     return maketabdesc([*columns, makearrcoldesc("FLAG", False, 2), makearrcoldesc("CHI2", 0.0, 2)])
 
 
@@ -133,15 +165,21 @@ def read_solutions(path: Path) -> Solutions:
             raise PscError(
                 f"{path} has format version {keywords['FORMAT_VERSION']}, which is newer than this psc: upgrade"
             )
-        layers: dict[str, list[Layer]] = {"PRIOR_GAINS": [], "GAINS": [], "DISH": []}
+        layers: dict[str, list[Layer]] = {"PRIOR": [], "GAINS": [], "BASELINES": [], "DISH": []}
         _, starts, counts = np.unique(table.getcol("LAYER"), return_index=True, return_counts=True)
         for start, count in zip(starts.tolist(), counts.tolist(), strict=True):
             kind, slots = table.getcell("KIND", start), np.zeros(count, SLOT)
             for name, (column, _) in _SLOT_COLUMNS.items():
                 slots[name] = table.getcol(column, start, count)
-            stem = "PARAMETER" if kind == "DISH" else "GAIN"
-            names = [stem, f"{stem}_ERROR", "FLAG"] + ["CHI2"] * table.iscelldefined("CHI2", start)
-            layers[kind].append(Layer(slots, *(table.getcol(name, start, count) for name in names)))
+            columns = {"value": _STEMS[kind], "error": f"{_STEMS[kind]}_ERROR", "flag": "FLAG"}
+            for name, column in _OPTIONAL.items():
+                if column in table.colnames() and table.iscelldefined(column, start):
+                    columns[name] = column
+            arrays = {name: table.getcol(column, start, count) for name, column in columns.items()}
+            made = BaselineLayer if kind.endswith("BASELINES") else Layer
+            layers[kind.partition("_")[0]].append(made(slots, **arrays))
+    record, baselines = json.loads(keywords["REFINEMENT"]), next(iter(layers["BASELINES"]), None)
+    assert baselines is None or isinstance(baselines, BaselineLayer)
     return Solutions(
         tuple(keywords["ANTENNA_NAMES"]),
         keywords["FEEDS"],
@@ -149,7 +187,9 @@ def read_solutions(path: Path) -> Solutions:
         next(iter(layers["GAINS"]), None),
         next(iter(layers["DISH"]), None),
         tuple(keywords["TERMS"]),
-        tuple(layers["PRIOR_GAINS"]),
+        tuple(layers["PRIOR"]),
         json.loads(keywords["PROVENANCE"]),
-        Refinement.from_record(record) if (record := json.loads(keywords["REFINEMENT"])) else None,
+        Refinement.from_record(record, _corrections(keywords.get("CORRECTIONS"))) if record else None,
+        tuple(json.loads(keywords.get("REFINED_TERMS", "[]"))),
+        baselines,
     )

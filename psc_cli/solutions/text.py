@@ -11,7 +11,7 @@ import numpy as np
 
 from psc_cli.beams.terms import UNITS
 from psc_cli.solutions.summary import hand_names
-from psc_cli.solutions.types import Layer, Solutions
+from psc_cli.solutions.types import BaselineLayer, Layer, Solutions
 from psc_cli.units import ARCSEC
 
 Columns = dict[str, np.ndarray]  # each (slot, antenna, hand)
@@ -24,7 +24,8 @@ def dish_columns(dish: Layer, terms: tuple[str, ...] = ()) -> Columns:
     for k, term in list(enumerate(terms))[2:]:
         unit = f"_{UNITS[term]}" if UNITS[term] else ""
         columns |= {f"{term}{unit}": dish.value[..., k], f"{term}_err{unit}": dish.error[..., k]}
-    return columns
+    common = np.full(value.shape, np.nan) if dish.common_error is None else dish.common_error / ARCSEC
+    return columns | {"xel_common_err_arcsec": common[..., 0], "el_common_err_arcsec": common[..., 1]}
 
 
 def gain_columns(gains: Layer) -> Columns:
@@ -49,6 +50,20 @@ def records(solutions: Solutions, layer: Layer, columns: Columns) -> Iterator[di
                 place = {"freq_hz": (low + high) / 2, "antenna": name, "hand": label}
                 further = {key: own.pop(key) for key in list(own)[list(own).index("flagged") + 1 :]}
                 yield where | place | own | {"bandwidth_hz": high - low, "spw": spw} | further
+
+
+def baseline_records(solutions: Solutions, layer: BaselineLayer) -> Iterator[dict[str, Any]]:
+    """One record for each closure error that had data."""
+    hands, names = hand_names(solutions.feeds, 2), solutions.antennas
+    for slot, p, q, hand in np.argwhere(np.isfinite(layer.error[..., : len(hands)])).tolist():
+        if p < q:
+            _, spw, _, _, low, high = layer.slots[slot].tolist()
+            value, error = complex(layer.value[slot, p, q, hand]), float(layer.error[slot, p, q, hand])
+            yield (
+                {"freq_hz": (low + high) / 2, "antenna1": names[p], "antenna2": names[q], "hand": hands[hand]}
+                | {"amplitude": abs(value), "phase_deg": float(np.angle(value, deg=True)), "amplitude_err": error}
+                | {"bandwidth_hz": high - low, "spw": spw}
+            )
 
 
 def as_csv(rows: Iterator[dict[str, Any]]) -> str:

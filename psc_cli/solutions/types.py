@@ -1,7 +1,7 @@
 """Solutions in memory. Times are MJD seconds, frequencies Hz and offsets radians."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +24,7 @@ class Layer:
     An infinite error marks a solution that was not attempted, for want of data.
     `chi2` (slot, antenna, 2), if known, is the mean of weight |residual|^2 / 2 on each antenna's baselines, before and
     after this layer was solved; it is zero without data.
+    `common_error`, if known, is like `error`: the part of it that all antennas share, which is that of their mean.
     """
 
     slots: np.ndarray
@@ -31,6 +32,7 @@ class Layer:
     error: np.ndarray
     flag: np.ndarray
     chi2: np.ndarray | None = None
+    common_error: np.ndarray | None = None
 
     @classmethod
     def join(cls, layers: Sequence[Self]) -> Self:
@@ -67,6 +69,29 @@ class Layer:
         return len(np.unique(self.slots[["field", "start"]]))
 
 
+class BaselineLayer(Layer):
+    """Closure errors: a factor on each baseline's parallel hands, constant in time.
+
+    `value` is complex (slot, antenna 1, antenna 2, hand), and Hermitian in the antennas. `error` is that of its
+    amplitude. `flag` marks baselines without data, whose factor is 1.
+    """
+
+    def take(self, slots: np.ndarray | slice = slice(None), antennas: np.ndarray | slice = slice(None)) -> Self:
+        arrays = (values[slots][:, antennas][:, :, antennas] for values in (self.value, self.error, self.flag))
+        return type(self)(self.slots[slots], *arrays)
+
+
+@dataclass(frozen=True)
+class Learned:
+    """One part of a prior, as the data set it: its standard `size` in `unit`, and any time scale in seconds."""
+
+    kind: str
+    part: str
+    size: float
+    unit: str
+    time_scale_s: float | None = None
+
+
 @dataclass(frozen=True)
 class Solutions:
     """The contents of a solution table.
@@ -74,7 +99,8 @@ class Solutions:
     feeds: `RL`, `XY` or `I`.
     fields: for each FIELD_ID, the name and the right ascension and declination of the phase centre.
     gains: the gains solved in this run. `prior_gains` were divided out of the data first, in order.
-    dish: the offsets, and any further `terms`.
+    dish: the offsets, and any further `terms`. The `refined_terms` among them go wherever the offsets do.
+    baselines: the closure errors solved in this run.
     refinement: the changes to the sky and beam that were solved with them.
     provenance: what made it, as JSON types.
     """
@@ -88,11 +114,24 @@ class Solutions:
     prior_gains: tuple[Layer, ...] = ()
     provenance: dict[str, Any] = field(default_factory=dict)
     refinement: Refinement | None = None
+    refined_terms: tuple[str, ...] = ()
+    baselines: BaselineLayer | None = None
 
     @property
     def all_gains(self) -> tuple[Layer, ...]:
-        """Every layer of gains, in the order in which they are divided out."""
-        return self.prior_gains + ((self.gains,) if self.gains else ())
+        """Every layer of gains or closure errors, in the order in which they are divided out."""
+        return self.prior_gains + tuple(layer for layer in (self.gains, self.baselines) if layer)
+
+    @property
+    def refined_components(self) -> int:
+        """How many single components of the sky have corrections."""
+        return len(self.refinement.corrections.members) if self.refinement and self.refinement.corrections else 0
+
+    def changed(self, change: Callable[[Any], Any]) -> Self:
+        """With each layer replaced by `change(layer)`."""
+        gains, dish, baselines = (layer and change(layer) for layer in (self.gains, self.dish, self.baselines))
+        prior = tuple(map(change, self.prior_gains))
+        return replace(self, gains=gains, dish=dish, baselines=baselines, prior_gains=prior)
 
     def require_dish(self, name: str) -> Layer:
         """The dish parameters of the table called `name`."""

@@ -1,6 +1,6 @@
 """Gains and dish parameters as a least-squares problem on the sums of one interval."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -24,12 +24,23 @@ class Sums(NamedTuple):
 
     gram: (block, correlation, baseline, n + 1, n + 1), Hermitian: the basis and, last, the data.
     kept: (block, correlation, baseline), the number of samples less the outliers.
-    about: the dish parameters (m,) at which the basis was evaluated.
+    about: the linearisation point, the dish parameters (m,) at which the basis was evaluated.
     """
 
     gram: np.ndarray
     kept: np.ndarray
     about: np.ndarray
+
+    def held_at(self, layout: "Layout", shared: np.ndarray) -> "Sums":
+        """The sums for diagonal gains alone, with the linear model taken at those dish parameters."""
+        model = layout.coefficients(
+            State(np.ones((len(self.gram), layout.antennas, 1, 1), complex), shared), self.about
+        )
+        gram = np.empty((*self.kept.shape, 2, 2), complex)
+        gram[..., 0, 0] = np.einsum("...i,...ij,...j", model, self.gram[..., :-1, :-1], model)
+        gram[..., 0, 1] = np.einsum("...i,...i", model, self.gram[..., :-1, -1])
+        gram[..., 1, 0], gram[..., 1, 1] = gram[..., 0, 1].conj(), self.gram[..., -1, -1]
+        return Sums(gram, self.kept, self.about[:0])
 
 
 @dataclass(frozen=True)
@@ -59,6 +70,10 @@ class Layout:
     def shared_size(self) -> int:
         return int(self.shared_index.max(initial=-1)) + 1
 
+    def without_dishes(self) -> "Layout":
+        """The same gains, with every dish parameter held fixed."""
+        return replace(self, shared_index=np.zeros((2, self.antennas, 0), np.int64))
+
     def block_index(self, blocks: int) -> np.ndarray:
         """`shared_index` for each block."""
         return self.shared_index[np.arange(blocks) % 2]
@@ -77,23 +92,29 @@ class Layout:
 
 @dataclass(frozen=True)
 class Equations:
-    """The `Problem` of one interval. `stiffness` (m,) pulls each shared parameter towards zero.
+    """The `Problem` of one interval.
 
-    `drag` holds each near where the basis was evaluated. It slows the steps, and vanishes once they have settled.
+    prior: (m,), the precision with which each shared parameter is held towards zero.
+    restraint: likewise towards the linearisation point. It is the trust region, and vanishes as the steps settle.
     """
 
     layout: Layout
     sums: Sums
-    stiffness: np.ndarray
-    drag: np.ndarray | float = 0.0
+    prior: np.ndarray
+    restraint: np.ndarray | float = 0.0
 
     def misfit(self, state: State) -> np.ndarray:
         """The weighted squared residual (block, baseline)."""
         return equations_kernel.costs(self.sums.gram, self.layout.coefficients(state, self.sums.about))
 
     def cost(self, state: State) -> np.ndarray:
-        penalty = self.stiffness * state.shared**2 + self.drag * (state.shared - self.sums.about) ** 2
+        penalty = self.prior * state.shared**2 + self.restraint * (state.shared - self.sums.about) ** 2
         return self.misfit(state).sum(axis=1) + penalty.sum() / len(state.gains)
+
+    def projections(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """The model's coefficients, and the weighted product of the residual with the basis; each like the former."""
+        model = self.layout.coefficients(state, self.sums.about)
+        return model, equations_kernel.projections(self.sums.gram, model)
 
     def _units(self, gains: np.ndarray) -> np.ndarray:
         return np.exp(1j * np.angle(gains))[..., None] * np.array(_DIRECTIONS[self.layout.mode], complex)
@@ -115,10 +136,10 @@ class Equations:
             lower,
         )
         shared, slope = (
-            lower[:, :-1] + np.diag(self.stiffness + self.drag),
-            lower[:, -1] - self.stiffness * state.shared,
+            lower[:, :-1] + np.diag(self.prior + self.restraint),
+            lower[:, -1] - self.prior * state.shared,
         )
-        slope -= self.drag * (state.shared - self.sums.about)
+        slope -= self.restraint * (state.shared - self.sums.about)
         return Normal(upper[..., :n], upper[..., n:-1], shared, upper[..., -1], slope)
 
     def moved(self, state: State, local: np.ndarray, shared: np.ndarray) -> State:

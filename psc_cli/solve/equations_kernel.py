@@ -54,6 +54,18 @@ def costs(gram: np.ndarray, model: np.ndarray) -> np.ndarray:
     return out
 
 
+@kernel
+def projections(gram: np.ndarray, model: np.ndarray) -> np.ndarray:
+    """Sum w conj(basis) residual (block, correlation, baseline, n), for coefficients `model`."""
+    n, out = model.shape[3], np.empty_like(model)
+    for block, k, pair in np.ndindex(gram.shape[:3]):
+        for i in range(n):
+            out[block, k, pair, i] = gram[block, k, pair, i, n]
+            for j in range(n):
+                out[block, k, pair, i] -= gram[block, k, pair, i, j] * model[block, k, pair, j]
+    return out
+
+
 @helper
 def _jacobian(gains: Any, shifts: Any, units: Any, block: int, k: int, p: int, q: int, out: Any, places: Any) -> None:
     """Rows of d(coefficients)/d(parameter), and each parameter's place in the block's [gains, shifts]."""
@@ -128,3 +140,41 @@ def add_normal(
                             upper[block, places[x], places[y]] += value
                         else:
                             lower[places[x] - local, places[y] - local] += value
+
+
+@kernel
+def add_columns(
+    blocks: np.ndarray,
+    antenna1: np.ndarray,
+    antenna2: np.ndarray,
+    shared_index: np.ndarray,
+    basis: np.ndarray,
+    weight: np.ndarray,
+    columns: np.ndarray,
+    with_gains: np.ndarray,
+    with_shared: np.ndarray,
+) -> None:
+    """Add Re(J^H w column) for further derivatives `columns` (row, correlation, channel, k), and diagonal gains.
+
+    J is the derivative for a gain's phase and the logarithm of its amplitude in `with_gains` (block, antenna, 2, k),
+    and for the shared parameters in `with_shared` (m, k). basis is (row, correlation, n, channel), blocks and weight
+    are (row, correlation, channel), and shared_index is (correlation, antenna, term).
+    """
+    terms, count = shared_index.shape[2], columns.shape[3]
+    real, imaginary = np.empty(count), np.empty(count)
+    for row, k, c in np.ndindex(weight.shape):
+        if weight[row, k, c] == 0:
+            continue
+        for j in range(count):
+            real[j], imaginary[j] = columns[row, k, c, j].real, columns[row, k, c, j].imag
+        w, value = np.float64(weight[row, k, c]), basis[row, k, 0, c]
+        for end in range(2):
+            antenna, sign = (antenna1[row], w) if end == 0 else (antenna2[row], -w)
+            phase, amplitude = with_gains[blocks[row, k, c], antenna, 0], with_gains[blocks[row, k, c], antenna, 1]
+            for j in range(count):
+                phase[j] += sign * (value.real * imaginary[j] - value.imag * real[j])
+                amplitude[j] += w * (value.real * real[j] + value.imag * imaginary[j])
+            for term in range(terms):
+                slope, out = basis[row, k, 1 + end * terms + term, c], with_shared[shared_index[k, antenna, term]]
+                for j in range(count):
+                    out[j] += w * (slope.real * real[j] + slope.imag * imaginary[j])

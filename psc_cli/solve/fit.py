@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from psc_cli.solve import gains
 from psc_cli.solve.equations import Equations, Layout, State, Sums
+from psc_cli.solve.kinds import gains
 from psc_cli.solve.optimiser import Normal, Reduced, eliminate, minimise
 
 _PRECISION = 1e-6  # of float32 data and models; smaller residuals are rounding, and say nothing about the noise
@@ -94,18 +94,23 @@ def rounding(sums: Sums) -> float:
     return float(_PRECISION**2 * sums.gram[..., -1, -1].real.sum() / max(sums.kept.sum(), 1))
 
 
-def _variance(equations: Equations, state: State) -> float:
+def derivative_rounding(layout: Layout, sums: Sums) -> float:
+    """The variance below which rounding errors in the derivatives would pass for information."""
+    return rounding(sums) * float(sums.kept.sum()) / layout.antennas
+
+
+def noise_variance(equations: Equations, state: State) -> float:
+    """That of a complex sample of unit weight, from the residuals."""
     sums, left = equations.sums, freedom(equations.layout, equations.sums)
     measured = equations.misfit(state).sum() / left if left >= 1 else 2.0  # with nothing left over, trust the weights
-    # Rounding errors in the derivatives would otherwise pass for information when the data have no noise.
-    floor = rounding(sums) * (sums.kept.sum() / equations.layout.antennas if len(state.shared) else 1)
+    floor = derivative_rounding(equations.layout, sums) if len(state.shared) else rounding(sums)
     return max(float(measured), floor, 1e-300)
 
 
 def _curvature(found: Fit, ranges: np.ndarray) -> np.ndarray | float:
     """A phase term that all dishes share shows only at second order, where Gauss-Newton steps are wild.
 
-    This drag stands in for the curvature that they leave out, and is negligible wherever the data have first-order say.
+    This restraint stands in for the curvature that they leave out, and is negligible wherever the data have first-order say.
     """
     if found.equations.layout.shared_index.shape[2] <= 2:
         return 0.0
@@ -113,21 +118,28 @@ def _curvature(found: Fit, ranges: np.ndarray) -> np.ndarray | float:
 
 
 def fit(
-    layout: Layout, sums: Sums, start: State, ranges: np.ndarray, pinned: np.ndarray, drag: np.ndarray | float = 0.0
+    layout: Layout,
+    sums: Sums,
+    start: State,
+    ranges: np.ndarray,
+    pinned: np.ndarray,
+    restraint: np.ndarray | float = 0.0,
 ) -> Fit:
     """Minimise from `start`.
 
     A Gaussian prior of width `ranges` (m,) keeps unconstrained shared parameters finite; the `pinned` stay at zero.
-    `drag` is `Equations.drag` in inverse variances of the parameters.
+    `restraint` is that of `Equations`, in inverse variances of the parameters.
     """
     equations, state = Equations(layout, sums, np.zeros(len(ranges))), start
-    variance = _variance(equations, state)
+    variance = noise_variance(equations, state)
     for _ in range(4):  # the prior and the tolerance are relative to the noise, which only the fit reveals
-        equations = replace(equations, stiffness=variance / 2 * (np.where(pinned, _PINNED, 1) / ranges) ** 2)
+        equations = replace(equations, prior=variance / 2 * (np.where(pinned, _PINNED, 1) / ranges) ** 2)
         power = sums.gram[..., -1, -1].real.sum(axis=(1, 2))
-        dragged = replace(equations, drag=variance / 2 * (drag + _curvature(Fit(equations, state, variance), ranges)))
-        state = minimise(dragged, state, 1e-3 * variance + 1e-14 * power)
-        assumed, variance = variance, _variance(equations, state)
+        restrained = replace(
+            equations, restraint=variance / 2 * (restraint + _curvature(Fit(equations, state, variance), ranges))
+        )
+        state = minimise(restrained, state, 1e-3 * variance + 1e-14 * power)
+        assumed, variance = variance, noise_variance(equations, state)
         if variance > assumed / 2:
             break
     return Fit(equations, state, variance)

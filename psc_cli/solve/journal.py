@@ -1,4 +1,4 @@
-"""The finished intervals of a running solve, kept on disk so that it can be resumed."""
+"""The finished tasks of a running solve, kept on disk so that it can be resumed."""
 
 import hashlib
 import io
@@ -6,7 +6,6 @@ import json
 import struct
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import fields
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
@@ -15,25 +14,31 @@ import numpy as np
 from psc_cli import __version__, log
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.solutions.types import Layer
-from psc_cli.solve.solver import Outcome
+from psc_cli.solve.linearise import Linearised, Weighting
+from psc_cli.solve.model_error import Scatter
+from psc_cli.solve.noise import Noise
+from psc_cli.solve.outcome import Outcome
+from psc_cli.solve.tasks import Linearisation
 
 Item = TypeVar("Item")
 
 _FRAME = struct.Struct("<QI")  # a record's length and checksum
+_TYPES = {own.__name__: own for own in (Outcome, Layer, Linearisation, Linearised, Weighting, Noise, Scatter)}
+_LAYOUT = 2  # of the records
 
 
 def fingerprint(ms: MeasurementSet, description: dict[str, Any], prior: Sequence[Layer]) -> bytes:
     """Changes if the solve's options or inputs do, or any stored column of the set."""
     files = [entry for folder in (ms.path, *ms.storage.parts) for entry in sorted(folder.glob("table.f*"))]
     stored = [(entry.name, entry.stat().st_size, entry.stat().st_mtime_ns) for entry in files]
-    digest = hashlib.sha256(json.dumps([__version__, description, stored], sort_keys=True).encode())
+    digest = hashlib.sha256(json.dumps([__version__, _LAYOUT, description, stored], sort_keys=True).encode())
     for layer in prior:
         digest.update(layer.slots.tobytes() + layer.value.tobytes() + layer.flag.tobytes())
     return digest.digest()
 
 
 class Journal:
-    """An append-only file of outcomes, in the order in which a solve asks for them. A torn last record is dropped."""
+    """An append-only file of results, in the order in which a solve asks for them. A torn last record is dropped."""
 
     def __init__(self, table: Path, key: bytes, resume: bool) -> None:
         self.path, self.resumed = table.with_name(f".{table.name}.psc-resume"), 0
@@ -45,8 +50,8 @@ class Journal:
             self._file.seek(0)
             self._append(key)
 
-    def map(self, solve: Callable[[Sequence[Item]], Iterable[Outcome]], items: Sequence[Item]) -> Iterator[Outcome]:
-        """The outcomes of `items`: those that are recorded, and then those that `solve` gives for the rest."""
+    def map(self, solve: Callable[[Sequence[Item]], Iterable], items: Sequence[Item]) -> Iterator:
+        """The results of `items`: those that are recorded, and then those that `solve` gives for the rest."""
         done = 0
         while self._replaying and done < len(items) and (record := _read(self._file)) is not None:
             done, self.resumed = done + 1, self.resumed + 1
@@ -81,21 +86,34 @@ def _read(file: BinaryIO) -> bytes | None:
     return None
 
 
-def _encode(outcome: Outcome) -> bytes:
+def _encode(result: Any) -> bytes:
+    """A result's structure as JSON, beside its arrays. Reading a pickle could run code."""
     arrays: dict[str, Any] = {}
-    for name, value in vars(outcome).items():
-        parts = (
-            {f"{name}.{key}": own for key, own in vars(value).items()} if isinstance(value, Layer) else {name: value}
-        )
-        arrays |= {key: own for key, own in parts.items() if own is not None}
-    np.savez(buffer := io.BytesIO(), **arrays)
+
+    def described(value: Any) -> Any:
+        if type(value) in _TYPES.values():
+            return [type(value).__name__, described(value._asdict() if isinstance(value, tuple) else vars(value))]
+        if isinstance(value, dict):
+            return {name: described(own) for name, own in value.items()}
+        if isinstance(value, list):
+            return ["list", list(map(described, value))]
+        if value is not None:
+            arrays[f"a{len(arrays)}"] = value
+            return f"a{len(arrays) - 1}"
+        return None
+
+    structure = json.dumps(described(result))
+    np.savez(buffer := io.BytesIO(), structure=structure, **arrays)
     return buffer.getvalue()
 
 
-def _decode(record: bytes) -> Outcome:
-    values: dict[str, Any] = {}
+def _decode(record: bytes) -> Any:
+    def built(node: Any) -> Any:
+        if isinstance(node, dict):
+            return {name: built(own) for name, own in node.items()}
+        if isinstance(node, list):
+            return list(map(built, node[1])) if node[0] == "list" else _TYPES[node[0]](**built(node[1]))
+        return node and arrays[node][()]
+
     with np.load(io.BytesIO(record)) as arrays:
-        for name in (field.name for field in fields(Outcome)):
-            layer = {key.partition(".")[2]: arrays[key] for key in arrays if key.startswith(f"{name}.")}
-            values[name] = Layer(**layer) if layer else arrays[name][()] if name in arrays else None
-    return Outcome(**values)
+        return built(json.loads(str(arrays["structure"])))

@@ -1,8 +1,8 @@
-"""A whole solve: its inputs, its intervals, and how to solve one of them."""
+"""A whole solve: its inputs, its parameters and its intervals, and how to do each of its tasks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from threading import Lock
 
 import numpy as np
 
@@ -15,52 +15,145 @@ from psc_cli.ms.selection import find_antenna
 from psc_cli.options import GainSolve, PointingSolve
 from psc_cli.solutions.jones import GainChain
 from psc_cli.solutions.types import Layer
-from psc_cli.solve.equations import GainMode, Layout
+from psc_cli.solve.equations import GainMode, Layout, State
+from psc_cli.solve.fit import Fit
 from psc_cli.solve.intervals import Interval, Span, plan_intervals
-from psc_cli.solve.refiner import Refiner, Refining
-from psc_cli.solve.solver import IntervalSolver, Outcome, Rules
-from psc_cli.solve.sweep import Inputs
+from psc_cli.solve.kinds import choose
+from psc_cli.solve.kinds.dish import DishKind, numbered
+from psc_cli.solve.kinds.protocol import Point, SharedKind
+from psc_cli.solve.linearise import Gathering, held_fit, linearise
+from psc_cli.solve.outcome import Judge, Outcome, Rules, Uncertainty
+from psc_cli.solve.solver import IntervalSolver
+from psc_cli.solve.sweep import Inputs, Sweeper
+from psc_cli.solve.tasks import Conclude, Linearisation, Linearise, Solve, Task, Values
 from psc_cli.units import frequency_span, quantity, time_span
 
 _MOST_CELLS = 500_000  # in one solve for gains alone; more are shared out by frequency
 
 
-class Task(NamedTuple):
-    """An interval to solve, the dish parameters to start from, and the refinements so far."""
+@dataclass
+class _Latest:
+    """The plan at the values that were last asked for, so that all the tasks of a round share its engines."""
 
-    interval: Interval
-    start: np.ndarray | None = None
-    refining: Refining | None = None
+    lock: Lock = field(default_factory=Lock)
+    key: list[bytes] | None = None
+    plan: "Plan | None" = None
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Intervals do not depend on one another, so they may be solved in any order, or at once."""
+    """Tasks do not depend on one another, so they may be done in any order, or at once."""
 
     inputs: Inputs
     layout: Layout
     rules: Rules
     intervals: list[Interval]
+    dish_kinds: tuple[DishKind, ...] = ()
+    shared_kinds: tuple[SharedKind, ...] = ()
+    smooth: bool = False
+    _latest: _Latest = field(default_factory=_Latest, init=False, compare=False)
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether anything ties the intervals together."""
+        return bool(self.smooth or self.shared_kinds or any(kind.is_learned for kind in self.dish_kinds))
+
+    @property
+    def forward(self) -> ForwardModel:
+        assert isinstance(self.inputs.model, ForwardModel)
+        return self.inputs.model
 
     def ranges(self, interval: Interval) -> np.ndarray:
-        """For each dish parameter, the size of a change that remakes the beam."""
-        model, window = self.inputs.model, interval.window
-        if isinstance(model, str) or not self.layout.shared_size:
-            return np.zeros(0)
-        return model.beams[next(iter(window.channels))].ranges((window.low + window.high) / 2)
+        """For each dish parameter (m,), the size of a change that remakes the beam."""
+        ranges, window = np.zeros(self.layout.shared_size), interval.window
+        if len(ranges):
+            beam = self.forward.beams[next(iter(window.channels))]
+            ranges[self.layout.shared_index] = beam.ranges((window.low + window.high) / 2)[self.inputs.fitted]
+        return ranges
+
+    def sweeper(self, interval: Interval, pool: Pool, columns: int = 0) -> Sweeper:
+        return Sweeper(self.inputs, self.layout, interval, pool, columns)
 
     def solver(self, interval: Interval, pool: Pool) -> IntervalSolver:
-        return IntervalSolver(self.inputs, self.layout, self.rules, interval, self.ranges(interval), pool)
+        return IntervalSolver(self.sweeper(interval, pool), self.ranges(interval), self.rules.robust)
 
     def with_model(self, model: ForwardModel) -> "Plan":
         return replace(self, inputs=replace(self.inputs, model=model))
 
-    def solve(self, task: Task, pool: Pool) -> Outcome:
-        model = self.inputs.model
-        if task.refining is None or isinstance(model, str):
-            return self.solver(task.interval, pool).solve(task.start)
-        model = model.refined(task.refining.refinement)
-        return self.with_model(model).solver(task.interval, pool).solve(task.start, Refiner(model, task.refining))
+    def point(self, values: Values, errors: Values | None = None) -> Point:
+        """What those values of the shared kinds make of the model."""
+        point = Point(self.forward.refinement, self.inputs.dish, 0 * self.inputs.dish)
+        for kind in self.shared_kinds:
+            point = kind.place(values[kind.name], errors[kind.name] if errors else np.zeros(kind.size), point)
+        return point
+
+    def at(self, values: Values) -> "Plan":
+        """The plan with the shared kinds fixed at those values."""
+        if not self.shared_kinds:
+            return self
+        latest, key = self._latest, [own.tobytes() for own in values.values()]
+        with latest.lock:
+            if latest.plan is None or latest.key != key:
+                if latest.plan and latest.plan.forward.refinement.corrections:
+                    latest.plan.forward.release()
+                point, inputs = self.point(values), self.inputs
+                prior = inputs.prior.followed_by(point.baselines) if point.baselines else inputs.prior
+                inputs = replace(inputs, model=self.forward.refined(point.refinement), prior=prior, dish=point.dish)
+                latest.key, latest.plan = key, replace(self, inputs=inputs, shared_kinds=())
+            return latest.plan
+
+    def do(self, task: Task, pool: Pool) -> Outcome | Linearisation:
+        if isinstance(task, Solve):
+            return self._solve(task, pool)
+        return (
+            self._linearise(task, pool) if isinstance(task, Linearise) else self.at(task.values)._conclude(task, pool)
+        )
+
+    def _judge(self, sweeper: Sweeper) -> Judge:
+        exempt = np.zeros(self.layout.shared_size, bool)
+        for kind in self.dish_kinds:
+            exempt[kind.index] = kind.is_learned
+        return Judge(sweeper, self.rules, self.ranges(sweeper.interval), exempt)
+
+    def _solve(self, task: Solve, pool: Pool) -> Outcome:
+        solver = self.solver(task.interval, pool)
+        free, trust = solver.free_fit(task.start), solver.trust
+        uncertainty = pool.call(lambda: Uncertainty.of(free, trust.ranges)) if self.dish_kinds else None
+        unsettled = trust.unsettled(free, uncertainty.errors) if uncertainty else np.zeros(0, bool)
+        return self._judge(solver.sweeper).outcome(
+            free, solver.samples, uncertainty, unsettled, lambda pinned, _: solver.pinned_fit(free, pinned)
+        )
+
+    def _linearise(self, task: Linearise, pool: Pool) -> Linearisation:
+        plan, number, directions = self.at(task.values), task.held[0].interval.field, task.directions or {}
+        derivatives = {
+            kind.name: kind.derivatives(
+                plan.forward, task.values[kind.name], number, directions.get(kind.name, (0, None))[1]
+            )
+            for kind in self.shared_kinds
+        }
+        sizes = {name: size for name, (size, _) in directions.items()}
+        gathering, found = Gathering(derivatives, sizes, task.directions is not None), []
+        for interval, shared, gains, weighting in task.held:
+            sweeper, start = plan.sweeper(interval, pool, gathering.columns), State(gains, shared)
+            found.append(linearise(sweeper, self.rules.robust, start, self.ranges(interval), weighting, gathering))
+        pool.call(gathering.finish)
+        slopes = {name: np.asarray(slope) for name, slope in gathering.slopes.items()}
+        kinds = [kind for kind in self.shared_kinds if kind.name in gathering.surveys]
+        surveys = {kind.name: kind.joined(gathering.surveys[kind.name]) for kind in kinds}
+        return Linearisation(found, slopes, gathering.normal, surveys)
+
+    def _conclude(self, task: Conclude, pool: Pool) -> Outcome:
+        (interval, shared, gains, _), errors = task.held, np.maximum(task.uncertainty.errors, 1e-30)
+        sweeper = self.sweeper(interval, pool)
+        free, _, samples = held_fit(sweeper, self.rules.robust, State(gains, shared), errors, None)
+
+        def refit(pinned: np.ndarray, antennas: np.ndarray) -> Fit:
+            inputs = replace(self.inputs, dish=self.inputs.dish * ~antennas[:, None])
+            start = State(free.state.gains, np.where(pinned, 0, shared))
+            return held_fit(Sweeper(inputs, self.layout, interval, pool), self.rules.robust, start, errors, None)[0]
+
+        return self._judge(sweeper).outcome(free, samples, task.uncertainty, np.zeros(len(shared), bool), refit)
 
 
 def plan_gains(reader: SampleReader, model: ForwardModel | str, prior: Sequence[Layer], solve: GainSolve) -> Plan:
@@ -73,7 +166,8 @@ def plan_gains(reader: SampleReader, model: ForwardModel | str, prior: Sequence[
     whole = plan_intervals(ms, solint, "all", solint, frequency_span(solve.solbw))
     rules = Rules(solve.robust, solve.min_snr, _reference_order(ms, solve.refant))
     parts = [part for interval in whole for part in interval.by_frequency(most)]
-    return Plan(Inputs(ms, reader, GainChain(ms, prior), model), layout, rules, parts)
+    inputs = Inputs(ms, reader, GainChain(ms, prior), model, np.zeros((layout.antennas, 0)), np.zeros(0, int))
+    return Plan(inputs, layout, rules, parts)
 
 
 def require_dishes(ms: MeasurementSet) -> None:
@@ -86,7 +180,7 @@ def require_dishes(ms: MeasurementSet) -> None:
 
 
 def plan_pointing(reader: SampleReader, model: ForwardModel, prior: Sequence[Layer], solve: PointingSolve) -> Plan:
-    """A solve for offsets, and for gains with them."""
+    """A solve for offsets, and for whatever else `solve` asks for. The model must have `choose.model_terms`."""
     ms, solint, solbw = reader.ms, time_span(solve.solint), frequency_span(solve.solbw)
     require_dishes(ms)
     if any(beam.is_flat for beam in model.beams.values()):
@@ -97,20 +191,18 @@ def plan_pointing(reader: SampleReader, model: ForwardModel, prior: Sequence[Lay
     if _length(gain_solint) > _length(solint):
         raise UsageError(f"--gain-solint {solve.gain_solint} is longer than --solint {solve.solint}: shorten it")
     gain_solbw = frequency_span(solve.gain_solbw) if solve.fit_gains else "all"
-    count, terms = len(ms.metadata.antennas), len(model.terms)
-    if terms > 2 and (solve.per_pol or solbw != "all"):
+    if solve.terms.strip(" ,") and (solve.per_pol or solbw != "all"):
         raise UsageError("a dish has one shape for both hands and all frequencies: leave out --per-pol and --solbw")
-    hands, antennas = (2 if solve.per_pol else 1), (1 if solve.tie_antennas else count)
-    index = np.broadcast_to(
-        np.arange(hands * antennas * terms).reshape(hands, antennas, terms), (2, count, terms)
-    ).copy()
+    count = len(ms.metadata.antennas)
+    kinds, index = numbered(choose.dish_kinds(model, solve), count)
+    fitted = np.array([model.terms.index(term) for kind in kinds for term in kind.terms])
+    inputs = Inputs(ms, reader, GainChain(ms, prior), model, np.zeros((count, len(model.terms))), fitted)
+    layout = _layout(ms, "diagonal" if solve.fit_gains else "none", index)
     limit = quantity(solve.max_error, "angle") if solve.max_error else None
-    return Plan(
-        Inputs(ms, reader, GainChain(ms, prior), model),
-        _layout(ms, "diagonal" if solve.fit_gains else "none", index),
-        Rules(solve.robust, solve.min_snr, _reference_order(ms, solve.refant), limit),
-        plan_intervals(ms, solint, solbw, gain_solint, gain_solbw),
-    )
+    rules = Rules(solve.robust, solve.min_snr, _reference_order(ms, solve.refant), limit)
+    intervals = plan_intervals(ms, solint, solbw, gain_solint, gain_solbw)
+    shared = tuple(choose.shared_kinds(model, solve, layout, intervals))
+    return Plan(inputs, layout, rules, intervals, kinds, shared, bool(solve.smooth))
 
 
 def _length(span: Span) -> float:

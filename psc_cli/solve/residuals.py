@@ -4,24 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from psc_cli.engines.forward import ForwardModel
 from psc_cli.execution import Pool
 from psc_cli.ms.dataset import Chunk
-from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
+from psc_cli.solve.outcome import Outcome
 from psc_cli.solve.plan import Plan
-from psc_cli.solve.solver import Outcome
 
 _SAMPLES = 1 << 15  # in each of the few pieces that are read
 _NOISELESS = 1e-3  # of the signal: the noise is taken to be at least this
 
 
-def residual_over_noise(plan: Plan, outcomes: Sequence[Outcome], refinement: Refinement | None, pool: Pool) -> float:
+def residual_over_noise(plan: Plan, outcomes: Sequence[Outcome], pool: Pool) -> float:
     """The ratio of the two in rms, from up to three intervals; 1 if there are too few data to tell."""
-    inputs, model = plan.inputs, plan.inputs.model
-    assert isinstance(model, ForwardModel)
-    forward = model.refined(refinement)
+    inputs, forward = plan.inputs, plan.forward
 
     def measure(number: int) -> float | None:
         outcome, pieces = outcomes[number], plan.intervals[number].pieces(_SAMPLES)

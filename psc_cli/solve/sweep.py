@@ -1,5 +1,6 @@
 """One pass over an interval's data: samples and model in, sums out."""
 
+import copy
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,12 +22,17 @@ from psc_cli.solve.sums_kernel import BINS, Cells, accumulate
 
 @dataclass(frozen=True)
 class Inputs:
-    """The data, the gains to divide out of them first, and the model: a forward model or the name of a column."""
+    """The data, the gains to divide out of them first, and the model: a forward model or the name of a column.
+
+    dish: (antenna, term of the model), added to the dish parameters that are fitted. fitted: the terms that those are.
+    """
 
     ms: MeasurementSet
     reader: SampleReader
     prior: GainChain
     model: ForwardModel | str
+    dish: np.ndarray
+    fitted: np.ndarray
 
 
 class Loaded(NamedTuple):
@@ -53,8 +59,8 @@ class Loaded(NamedTuple):
 class Visitor(Protocol):
     """Gathers something more from the samples of a sweep."""
 
-    def visit(self, loaded: Loaded, basis: np.ndarray, weight: np.ndarray) -> Any:
-        """Called on a worker, with the final weights (row, correlation, channel)."""
+    def visit(self, loaded: Loaded, model: np.ndarray, weight: np.ndarray) -> Any:
+        """Called on a worker, with all the model's derivatives and the final weights (row, correlation, channel)."""
 
     def merge(self, found: Any) -> None:
         """Called with each result of `visit`, in order."""
@@ -67,11 +73,14 @@ class _Store:
         self._room, self._lock = room, threading.Lock()
         self._kept: dict[tuple, tuple[bytes, Any] | None] = {}
 
-    def get(self, key: tuple, version: bytes, size: int, compute: Callable[[], Any]) -> Any:
+    def has_room(self, key: tuple, size: int) -> bool:
         with self._lock:
             if key not in self._kept and size <= self._room:
                 self._kept[key], self._room = None, self._room - size
-            entry = self._kept.get(key)
+            return key in self._kept
+
+    def get(self, key: tuple, version: bytes, size: int, compute: Callable[[], Any]) -> Any:
+        entry = self._kept[key] if self.has_room(key, size) else None
         if entry and entry[0] == version:
             return entry[1]
         value = compute()
@@ -81,29 +90,39 @@ class _Store:
 
 
 class Sweeper:
-    """Makes the sums of one interval, as often as the fit asks.
+    """Makes the sums of one interval, as often as the fit asks. A visitor may need room for further `columns`."""
 
-    A sweeper that is used once may be given smaller pieces, of `samples` rows times channels, and then keeps nothing.
-    """
-
-    def __init__(self, inputs: Inputs, layout: Layout, interval: Interval, pool: Pool, samples: int = 0) -> None:
+    def __init__(self, inputs: Inputs, layout: Layout, interval: Interval, pool: Pool, columns: int = 0) -> None:
         self.inputs, self.layout, self.interval, self.pool = inputs, layout, interval, pool
-        self.bands, self.terms = sorted(interval.window.channels), layout.shared_index.shape[2]
-        self.pieces = list(enumerate(interval.pieces(samples or pool.samples * 5 // max(5, 1 + 2 * self.terms))))
+        self.bands, self._index = sorted(interval.window.channels), layout.shared_index
+        self._terms = 1 + 2 * inputs.dish.shape[1]
+        self.pieces = list(enumerate(interval.pieces(max(64, pool.samples * 5 // max(5, self._terms + columns)))))
         self.grid = len(interval.gain_times), len(interval.gain_windows), 2 * layout.rank, len(layout.pairs)
         self._pair = np.full((layout.antennas, layout.antennas), -1)
         self._pair[tuple(layout.pairs.T)] = np.arange(len(layout.pairs))
-        self.anchor: np.ndarray | None = None  # where derivatives are taken, if not with the model
-        self._store = _Store(0 if samples else pool.spare * 0.6 / pool.threads)
+        self._store = _Store(pool.spare * 0.6 / pool.threads)
+        self._held: np.ndarray | None = None
+
+    def holding(self, shared: np.ndarray) -> "Sweeper":
+        """A sweeper for the gains alone, with the dish parameters held there. The two share what they keep."""
+        other = copy.copy(self)
+        other.layout, other._held = self.layout.without_dishes(), shared
+        return other
 
     def sweep(
-        self, about: np.ndarray, state: State | None, noise: Noise | None, visitor: Visitor | None = None
+        self,
+        about: np.ndarray,
+        state: State | None,
+        noise: Noise | None,
+        visitor: Visitor | None = None,
+        *,
+        derivatives_at: np.ndarray | None = None,
     ) -> tuple[Sums, np.ndarray]:
         """The sums with the basis evaluated at `about`, and the histogram (band, antenna, bin) of the residuals.
 
         Residuals are taken from `state`, or from zero. `noise`, if given, turns them into robust weights.
         """
-        layout, size = self.layout, self.layout.rank**2 * (1 + 2 * self.terms)
+        layout, size = self.layout, self.layout.rank**2 * (1 + 2 * self.layout.shared_index.shape[2])
         model = self.on_grid(layout.coefficients(state, about)) if state else np.zeros((*self.grid, size), complex)
         gram, count = np.zeros((*self.grid, size + 1, size + 1), complex), np.zeros(self.grid)
         histogram = np.zeros((len(self.bands), layout.antennas, BINS), np.int64)
@@ -111,13 +130,14 @@ class Sweeper:
         def reduce(numbered: tuple[int, Piece]) -> tuple:
             loaded = self.load(*numbered)
             places, band = loaded.places(), self.bands.index(loaded.chunk.band.id)
-            current, basis = model[places], self.basis(numbered[0], loaded, about)
+            predicted = self._predicted(numbered[0], loaded, about, about if derivatives_at is None else derivatives_at)
+            current, basis = model[places], self.basis(predicted)
             own = np.zeros((*current.shape[:3], size + 1, size + 1), complex), np.zeros(current.shape[:3])
             tally = np.zeros(histogram.shape[1:], np.int64)
             final = np.zeros(loaded.samples.data.shape if visitor else (0, 0, 0))
             weights = self.row_weights(loaded.chunk, noise)
             accumulate(loaded.cells, *loaded.samples, basis, current, *weights, *own, tally, final)
-            return places, band, *own, tally, visitor.visit(loaded, basis, final) if visitor else None
+            return places, band, *own, tally, visitor.visit(loaded, predicted, final) if visitor else None
 
         for places, band, own_gram, own_count, tally, found in self.pool.map(reduce, self.pieces):
             gram[places] += own_gram
@@ -175,23 +195,41 @@ class Sweeper:
         count = len(chunk.frequencies)
         return windows, np.append((starts - chunk.channels.start).clip(0, count), count)
 
-    def basis(self, number: int, loaded: Loaded, about: np.ndarray) -> np.ndarray:
-        """The model at `about` and its derivatives at `anchor`, as `accumulate` wants them."""
-        anchor, size = about if self.anchor is None else self.anchor, loaded.samples.data.nbytes * (1 + 2 * self.terms)
+    def _predicted(self, number: int, loaded: Loaded, about: np.ndarray, derivatives_at: np.ndarray) -> np.ndarray:
+        """The model at `about`, and its derivatives; those may be left out if the dishes are held."""
+        key, size = ("model", number), loaded.samples.data.nbytes * self._terms
+        if self._held is not None:
+            about = derivatives_at = self._held
+            if not self._store.has_room(key, size):
+                return self._model(loaded, about, False)
         kept = self._store.get(
-            ("basis", number), anchor.tobytes(), size, lambda: [anchor, self._model(loaded, anchor, True)]
+            key, derivatives_at.tobytes(), size, lambda: [derivatives_at, self._model(loaded, derivatives_at, True)]
         )
         if not np.array_equal(kept[0], about):
             kept[0], kept[1][:, :, :1] = about, self._model(loaded, about, False)
-        return kept[1].reshape(len(kept[1]), 1, 4, -1) if self.layout.rank == 2 else kept[1]
+        return kept[1]
+
+    def basis(self, predicted: np.ndarray) -> np.ndarray:
+        """The model and the derivatives that are fitted, as `accumulate` wants them."""
+        if self.layout.rank == 2:
+            return predicted.reshape(len(predicted), 1, 4, -1)
+        fitted = 1 + self.inputs.fitted[: self.layout.shared_index.shape[2]]
+        wanted = np.concatenate([[0], fitted, fitted + self.inputs.dish.shape[1]])
+        return predicted if len(wanted) == predicted.shape[2] else predicted.take(wanted, axis=2)
 
     def _model(self, loaded: Loaded, shared: np.ndarray, derivatives: bool) -> np.ndarray:
         model, chunk = self.inputs.model, loaded.chunk
         if isinstance(model, str):
             return self.inputs.reader.read_model(model, chunk, loaded.correlations)[:, :, None]
         names = tuple(chunk.band.correlations[k] for k in loaded.correlations)
-        return model.predict(chunk, self.dish(shared), correlations=names, derivatives=derivatives and self.terms > 0)
+        return model.predict(chunk, self.dish(shared), correlations=names, derivatives=derivatives and len(shared) > 0)
+
+    def spread(self, fitted: np.ndarray) -> np.ndarray:
+        """Values (hand, antenna, fitted term) as (antenna, hand, term of the model), with zeros for the other terms."""
+        out = np.zeros((self.layout.antennas, 2, self.inputs.dish.shape[1]))
+        out[..., self.inputs.fitted] = fitted.swapaxes(0, 1)
+        return out
 
     def dish(self, shared: np.ndarray) -> np.ndarray | None:
         """Shared parameters as `View.dish` wants them."""
-        return shared[self.layout.shared_index].swapaxes(0, 1)[None, :, None] if self.terms else None
+        return (self.spread(shared[self._index]) + self.inputs.dish[:, None])[None, :, None] if len(shared) else None

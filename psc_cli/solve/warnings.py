@@ -13,9 +13,10 @@ from psc_cli.engines.signal import group_sources
 from psc_cli.errors import PscError
 from psc_cli.execution import Pool
 from psc_cli.solutions.types import Layer, Solutions
+from psc_cli.solve.loop import Found
+from psc_cli.solve.outcome import Outcome
 from psc_cli.solve.plan import Plan
 from psc_cli.solve.residuals import residual_over_noise
-from psc_cli.solve.solver import Outcome
 from psc_cli.units import ARCSEC
 
 _LOUD = 1.5  # residuals over noise
@@ -43,11 +44,11 @@ def check_overlap(forward: ForwardModel) -> list[str]:
     )
 
 
-def check_solution(plan: Plan, solutions: Solutions, outcomes: Sequence[Outcome], pool: Pool) -> list[str]:
+def check_solution(found: Found, solutions: Solutions, pool: Pool) -> list[str]:
     """Run every check on a pointing solution, and log what they find."""
-    forward, dish = plan.inputs.model, solutions.dish
-    assert isinstance(forward, ForwardModel) and dish is not None
-    excess = residual_over_noise(plan, outcomes, solutions.refinement, pool)
+    plan, outcomes, forward, dish = found.plan, found.outcomes, found.plan.forward, solutions.dish
+    assert dish is not None
+    excess = residual_over_noise(plan, outcomes, pool)
     loud = (
         f"the residuals are {excess:.1f} times the noise, so errors in the models may bias the offsets by more than "
         "their uncertainties: try --refine flux,beam, a deeper sky model, another --beam, or a shorter --gain-solint"

@@ -70,6 +70,7 @@ def report() -> None:
             Run(1.5e9, 1e6, 0.0, CHANNELS),
             0,
             beams,
+            beam.screens(simd.pad(lmn[:2], np.float32), pose),
             products(("RR", "LL"), 2, 0),
             *scratch,
             out,

@@ -116,7 +116,7 @@ def test_auto_splits_a_large_model_and_keeps_the_accuracy(tmp_path, rng):
     sky = pixels(ms, rng, 400, 10.0, count=60000)
     sky.planes[:, 20000:40000:1000] *= 1e3
     with open_set(ms) as opened, open_pool(Resources()) as pool:
-        terms = ForwardModel(opened, replace(AIRY, engine="auto"), pool, Sky((sky,)))._terms_for(0)[0]
+        terms = ForwardModel(opened, replace(AIRY, engine="auto"), pool, Sky((sky,)))._terms_for(0)[0][0]
     assert [type(term.engine).__name__ for term in terms] == ["DirectEngine", "Gridder"]
     ours, exact = (predicted(ms, [sky], replace(AIRY, engine=engine)) for engine in ("auto", "direct"))
     assert rms(ours - exact) < 1e-4 * rms(exact)

@@ -88,9 +88,8 @@ class Gridder:
                 )
                 for time in np.flatnonzero(np.diff(limits)):
                     checkpoint()
-                    beams = view.beam.sample(
-                        where[0][time], where[1][time], poses[time].channels(channels), view.derivatives
-                    )
+                    pose = poses[time].channels(channels)
+                    beams = view.beam.sample(where[0][time], where[1][time], pose, view.derivatives)
                     wanted = products(view.correlations, poses[time].elements, self.stokes, view.feed_angles[time])
                     kernel = track_kernel.grid if adjoint else track_kernel.degrid
                     kernel(
@@ -100,6 +99,7 @@ class Gridder:
                         run,
                         channels.start,
                         beams,
+                        view.beam.screens(self._lm, pose),
                         wanted,
                         state,
                         scratch,

@@ -1,15 +1,14 @@
 """Any points of a sky model as a few dense images, with the weights that mix them at each frequency."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from psc_cli import geometry
-from psc_cli.engines.apparent import Apparent
 from psc_cli.engines.aproject.layout import Box
 from psc_cli.jit import kernel
-from psc_cli.sky.model import Part
+from psc_cli.sky.model import Part, Rescaled
 from psc_cli.sky.pixels import Lattice, Pixels
 
 _TAPS, _BETA = 20, 15.5  # a windowed sinc, good to 1e-6 on a lattice with twice the Nyquist rate
@@ -31,8 +30,9 @@ class Spectra:
 
 
 def _pixels(part: Part) -> Pixels | None:
-    inner = part.part if isinstance(part, Apparent) else part
-    return inner if isinstance(inner, Pixels) else None
+    while isinstance(part, Rescaled):
+        part = part.part
+    return part if isinstance(part, Pixels) else None
 
 
 def strengths(part: Part, stokes: int, frequencies: np.ndarray) -> np.ndarray:
@@ -56,12 +56,17 @@ def representatives(strength: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def compress(
     part: Part, sample: Part, counts: np.ndarray, stokes: int, frequencies: np.ndarray, tolerance: float
 ) -> Spectra:
-    """The fewest frequencies from which all the spectra follow to `tolerance`, by pivoted Gram-Schmidt."""
+    """The fewest frequencies from which all the spectra follow to `tolerance`."""
     if isinstance(part, Pixels):  # these columns have exactly the same products as the pixels' spectra
         values, vectors = np.linalg.eigh(np.einsum("jn,kn->jk", part.planes, part.planes, dtype=float))
         spectra = part.weights(frequencies) @ (vectors * np.sqrt(values.clip(0)))
     else:
         spectra = sample.flux(frequencies, stokes) * np.sqrt(counts)
+    return skeleton(spectra, frequencies, tolerance)
+
+
+def skeleton(spectra: np.ndarray, frequencies: np.ndarray, tolerance: float) -> Spectra:
+    """The fewest rows of `spectra` (frequency, n) from which the others follow, by pivoted Gram-Schmidt."""
     left = spectra.copy()
     chosen: list[int] = []
     while not chosen or (len(chosen) < min(spectra.shape) and (left**2).sum() > tolerance**2 * (spectra**2).sum()):
@@ -104,11 +109,20 @@ class Raster:
     def images(self, stokes: int, frequencies: np.ndarray) -> np.ndarray:
         """Float32 (frequency, y, x)."""
         out = np.zeros((len(frequencies), *self.box.shape[::-1]), np.float32)
-        for start in range(0, len(self.part), _BATCH // (16 if self.is_spread else 1)):
-            some = slice(start, start + _BATCH // (16 if self.is_spread else 1))
-            (x, across), (y, up) = self._taps(self.x[some] - self.low[0]), self._taps(self.y[some] - self.low[1])
-            _scatter(self.part.take(some).flux(frequencies, stokes).astype(np.float32), x, y, across, up, out)
+        for some, taps in self._batches():
+            _scatter(self.part.take(some).flux(frequencies, stokes).astype(np.float32), *taps, out)
         return out
+
+    def gathered(self, images: np.ndarray) -> np.ndarray:
+        """The adjoint of placing fluxes in `images` (term, y, x): (term, component)."""
+        return np.concatenate([_gather(images, *taps) for _, taps in self._batches()], axis=1)
+
+    def _batches(self) -> Iterator[tuple[slice, tuple[np.ndarray, ...]]]:
+        step = _BATCH // (16 if self.is_spread else 1)
+        for start in range(0, len(self.part), step):
+            some = slice(start, start + step)
+            (x, across), (y, up) = self._taps(self.x[some] - self.low[0]), self._taps(self.y[some] - self.low[1])
+            yield some, (x, y, across, up)
 
     def _taps(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first pixel that each component touches along one axis, and its weights (component, tap)."""
@@ -128,3 +142,14 @@ def _scatter(
             for j in range(up.shape[1]):
                 for i in range(across.shape[1]):
                     out[term, y[k] + j, x[k] + i] += flux[term, k] * up[k, j] * across[k, i]
+
+
+@kernel
+def _gather(images: np.ndarray, x: np.ndarray, y: np.ndarray, across: np.ndarray, up: np.ndarray) -> np.ndarray:
+    out = np.zeros((len(images), len(x)))
+    for term in range(len(images)):
+        for k in range(len(x)):
+            for j in range(up.shape[1]):
+                for i in range(across.shape[1]):
+                    out[term, k] += images[term, y[k] + j, x[k] + i] * up[k, j] * across[k, i]
+    return out

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psc_cli.engines.contract_kernel import Products, both_beams, contract, contract_plain, is_plain
+from psc_cli.beams.array import Screens
+from psc_cli.engines.contract_kernel import Products, both_beams, contract, contract_plain, is_plain, screen
 from psc_cli.engines.fringe_kernel import (
     FRINGE,
     PHASOR,
@@ -103,13 +104,14 @@ def degrid(
     run: Run,
     at: int,
     beams: np.ndarray,
+    screens: Screens,
     products: Products,
     state: np.ndarray,
     sums: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """`sum_directions` over each sample's own patch, for tracks `start` to `stop`."""
-    plain, rows, mixed = is_plain(beams, products), tracks.rows, state[SPARE : SPARE + 2]
+    plain, rows, mixed = is_plain(beams, screens, products), tracks.rows, state[SPARE : SPARE + 2]
     for track in range(start, stop):
         _start(state, tracks, track, tile.lmn, run)
         patches, cells = tile.patch[track - tile.first], out[tracks.row[track]]
@@ -128,7 +130,8 @@ def degrid(
                 contract_plain(state, amplitude, tile.fluxes[coming, 0], left, right, products, scale, cells, at + c)
             else:
                 emit(state, amplitude)
-                contract(state, left, right, products, scale, sums, cells, at + c)
+                screen(state, screens, rows.antenna1[track], rows.antenna2[track], c)
+                contract(state, left, right, screens.lm, screens.rates[c], products, scale, sums, cells, at + c)
 
 
 @helper
@@ -159,6 +162,7 @@ def grid(
     run: Run,
     at: int,
     beams: np.ndarray,
+    screens: Screens,
     products: Products,
     state: np.ndarray,
     values: np.ndarray,
@@ -175,6 +179,7 @@ def grid(
                 amplitude = state[SPARE : SPARE + 1]
                 smear(state, run, c, tile.ones, amplitude)
             emit(state, amplitude)
+            screen(state, screens, rows.antenna1[track], rows.antenna2[track], c)
             for n, target in enumerate(products.target):
                 values[n] = (
                     np.conj(data[tracks.row[track], target, 0, at + c]) * products.weight[n] * tracks.share[track]

@@ -1,4 +1,4 @@
-"""What gains add to the fit: a starting point, a phase reference, uncertainties and flags."""
+"""Gains, which hold for one gain interval: their start, their gauge (a phase reference), uncertainties and flags."""
 
 import numpy as np
 

@@ -1,0 +1,164 @@
+"""The normal matrix of a sky's components, as independent blocks of close neighbours.
+
+An imager's components lie far closer together than the array can resolve, so neighbours must be solved together.
+Distant ones couple only through sidelobes, and iteration deals with that. The blocks come from a sample of the
+baselines. They steer the iteration, and do not change where it ends.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.spatial import KDTree
+
+from psc_cli import geometry
+from psc_cli.execution import Pool, checkpoint
+
+_NEIGHBOURS = 12
+_ROWS_EACH, _FEWEST_ROWS = 30, 400  # of the sample, for each component of a block
+
+
+class Sample(NamedTuple):
+    """Baselines that stand for all the data.
+
+    delay, drift: (row, 4): as in `Rows` but along J2000's axes, and then along the phase centre's direction.
+    weights: (row, node), at each of a few frequencies. fields: (row,). widths: (row,), of a channel; 0 if unsmeared.
+    """
+
+    delay: np.ndarray
+    drift: np.ndarray
+    weights: np.ndarray
+    fields: np.ndarray
+    widths: np.ndarray
+
+    def packed(self) -> np.ndarray:
+        return np.column_stack([self.delay, self.drift, self.fields, self.widths, self.weights])
+
+    @classmethod
+    def unpacked(cls, rows: np.ndarray) -> "Sample":
+        return cls(rows[:, :4], rows[:, 4:8], rows[:, 10:], rows[:, 8].astype(int), rows[:, 9])
+
+    def thinned(self, count: int) -> "Sample":
+        """About `count` rows with the same expected sums. Long baselines are favoured, since they tell neighbours apart."""
+        weight, lengths = self.weights.sum(axis=1), np.linalg.norm(self.delay[:, :3], axis=1)
+        if not weight.any():
+            return Sample(*(own[:0] for own in self))
+        shares = sum(own / max(own.sum(), 1e-300) for own in (weight, weight * lengths**2)) / 2
+        order = np.argsort(lengths, kind="stable")
+        # Where the evenly spaced picks start varies, or every chunk would give the same few lengths.
+        marks = (np.arange(count) + lengths.sum() * 1e9 % 1) / count * shares.sum()
+        picks = order[np.searchsorted(np.cumsum(shares[order]), marks, "right").clip(max=len(order) - 1)]
+        rows, repeats = np.unique(picks[shares[picks] > 0], return_counts=True)
+        kept = Sample(*(own[rows] for own in self))
+        return kept._replace(weights=kept.weights * (repeats / count / shares[rows])[:, None])
+
+    def resolution(self, frequency: float) -> float:
+        """About the width of the naturally weighted PSF, in radians."""
+        across = (self.delay[:, :3] ** 2).sum(axis=1) - self.delay[:, 3] ** 2
+        return 0.3 / frequency / np.sqrt(max(np.average(across, weights=self.weights.sum(axis=1)), 1e-30))
+
+
+def clusters(vectors: np.ndarray, reach: float, largest: int) -> list[np.ndarray]:
+    """Groups of at most `largest` directions, made by joining the closest pairs first, up to `reach` radians apart."""
+    count = len(vectors)
+    distances, others = KDTree(vectors).query(vectors, list(range(1, _NEIGHBOURS + 2)), distance_upper_bound=reach)
+    first, rank = np.nonzero(np.isfinite(distances))
+    order = np.argsort(distances[first, rank], kind="stable")
+    leader, groups = list(range(count)), {k: [k] for k in range(count)}
+    for a, b in zip(first[order].tolist(), others[first, rank][order].tolist(), strict=True):
+        a, b = leader[a], leader[b]
+        if a != b and len(groups[a]) + len(groups[b]) <= largest:
+            a, b = (a, b) if len(groups[a]) >= len(groups[b]) else (b, a)
+            for member in groups[b]:
+                leader[member] = a
+            groups[a] += groups.pop(b)
+    return [np.sort(group) for group in groups.values()]
+
+
+def gram(vectors: np.ndarray, ellipses: np.ndarray, sample: Sample, nodes: np.ndarray) -> np.ndarray:
+    """Re sum over the sample of weight conj(V_i) V_j (node, i, j), for components of unit flux and no beam."""
+    checkpoint()
+    sample = sample.thinned(max(_FEWEST_ROWS, _ROWS_EACH * len(vectors)))
+    middle, uvw = np.append(vectors[0], -1), sample.delay[:, :3]
+    delays, exponents = uvw @ (vectors - vectors[0]).T, np.zeros(1)
+    if ellipses[:, :2].any():
+        east, north = (uvw @ geometry.axes_at(vectors[0])[:2].T).T[..., None]
+        major, minor, angle = ellipses.T
+        along, across = east * np.sin(angle) + north * np.cos(angle), east * np.cos(angle) - north * np.sin(angle)
+        exponents = np.pi**2 / (4 * np.log(2)) * ((major * along) ** 2 + (minor * across) ** 2)
+    out = np.empty((len(nodes), len(vectors), len(vectors)))
+    for k, frequency in enumerate(nodes):
+        smearing = np.sinc(sample.widths * (sample.delay @ middle)) * np.sinc(frequency * (sample.drift @ middle))
+        amplitude = (np.sqrt(sample.weights[:, k]) * smearing)[:, None] * np.exp(-exponents * frequency**2)
+        phases = (2 * np.pi * frequency * delays).astype(np.float32)
+        parts = np.concatenate([np.cos(phases) * amplitude, np.sin(phases) * amplitude])
+        out[k] = parts.T @ parts
+    return out
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """A `Curvature` for parameters (component, mode).
+
+    members: each block's components. grams: for each, (node, member, member). modes: (node, mode).
+    """
+
+    members: list[np.ndarray]
+    grams: list[np.ndarray]
+    modes: np.ndarray
+
+    def _places(self, block: int) -> np.ndarray:
+        count = self.modes.shape[1]
+        return (self.members[block][:, None] * count + np.arange(count)).ravel()
+
+    def _matrix(self, block: int) -> np.ndarray:
+        matrix = np.tensordot(self.grams[block], self.modes[:, :, None] * self.modes[:, None], (0, 0))
+        return matrix.swapaxes(1, 2).reshape(len(matrix) * self.modes.shape[1], -1)
+
+    def _solved(self, sides: np.ndarray, scale: float, variances: np.ndarray, blocks: range) -> list[tuple]:
+        found = []
+        for block in blocks:
+            checkpoint()
+            places = self._places(block)
+            sizes, matrix = np.sqrt(variances[places])[:, None], self._matrix(block)
+            matrix *= scale * sizes
+            matrix *= sizes.T
+            matrix[np.diag_indices_from(matrix)] += 1 + 1e-13 * matrix.diagonal().sum()
+            root = lapack.dtrtri(np.linalg.cholesky(matrix).T, lower=False, overwrite_c=True)[0] * sizes
+            found.append((places, root @ (root.T @ sides[places]), (root**2).sum(axis=1)))
+        return found
+
+    def solve(
+        self, sides: np.ndarray, scale: float, variances: np.ndarray, pool: Pool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        solved, diagonal = np.empty_like(sides), np.empty(len(sides))
+        shares = [range(start, len(self.members), 4 * pool.threads) for start in range(4 * pool.threads)]
+        for found in pool.map(partial(self._solved, sides, scale, variances), shares):
+            for places, own, inverse in found:
+                solved[places], diagonal[places] = own, inverse
+        return solved, diagonal
+
+    def times(self, block: int, values: np.ndarray) -> np.ndarray:
+        """A block's matrix times `values` (member and mode, r)."""
+        spectra = np.einsum(
+            "fk,ckr->fcr", self.modes, values.reshape(len(self.members[block]), self.modes.shape[1], -1)
+        )
+        return np.einsum("fk,fcr->ckr", self.modes, self.grams[block] @ spectra).reshape(values.shape)
+
+    def applied(self, values: np.ndarray) -> np.ndarray:
+        """The whole matrix times `values` (n, r)."""
+        out = np.empty_like(values)
+        for block in range(len(self.members)):
+            out[self._places(block)] = self.times(block, values[self._places(block)])
+        return out
+
+    def along(self, directions: Any) -> np.ndarray:
+        out = np.zeros((directions.shape[1],) * 2)
+        for block in range(len(self.members)):
+            rows = directions[self._places(block)]
+            if len(used := np.unique(rows.indices)):
+                own = rows.toarray()[:, used]
+                out[used[:, None], used] += own.T @ self.times(block, own)
+        return out

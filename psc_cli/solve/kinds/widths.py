@@ -1,0 +1,88 @@
+"""The beams' widths: one factor on them all (`--refine beam`), and each dish's own (`--refine dishes`)."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from psc_cli.beams.terms import WIDTH
+from psc_cli.engines.forward import ForwardModel
+from psc_cli.solutions.types import Learned
+from psc_cli.solve.kinds.protocol import Derivatives, Point, Residuals, SharedKind
+from psc_cli.solve.prior import Prior
+
+_WIDEST = 0.1
+_MEAN = 1e-5  # how far the mean of the dishes' own widths may stray from zero
+
+
+@dataclass(frozen=True)
+class _Widening(Derivatives):
+    """Parameter `owners[a]` widens antenna a's beam, by `rate` times its own change."""
+
+    owners: np.ndarray
+    rate: float
+
+    def _ends(self, at: Residuals) -> list[tuple[np.ndarray, np.ndarray]]:
+        terms = at.view.beam.terms
+        return [
+            (self.owners[antennas], self.rate * at.model[:, :, 1 + end * len(terms) + terms.index(WIDTH)])
+            for end, antennas in enumerate((at.chunk.antenna1, at.chunk.antenna2))
+        ]
+
+    def slope(self, at: Residuals) -> np.ndarray:
+        size, ends = self.owners.max() + 1, self._ends(at)
+        rows = [(owners, (own.conj() * at.weighted).real.sum(axis=(1, 2), dtype=float)) for owners, own in ends]
+        return np.sum([np.bincount(*own, size) for own in rows], axis=0)
+
+    def columns(self, at: Residuals) -> np.ndarray:
+        out = np.zeros((*at.weight.shape, self.owners.max() + 1), np.complex64)
+        for owners, own in self._ends(at):
+            out[np.arange(len(out)), :, :, owners] += own
+        return out
+
+
+class BeamScale(SharedKind):
+    """Every beam is wider by this share. A single number cannot teach its prior, which stays wide."""
+
+    name, size, longest_step = "beam", 1, _WIDEST
+
+    def __init__(self, antennas: int) -> None:
+        self.antennas, self.prior = antennas, Prior.simple(np.zeros(1, int), [_WIDEST])
+
+    def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
+        scale = replace(point.refinement, beam_scale=1 + float(values[0]), beam_scale_error=float(errors[0]))
+        return replace(point, refinement=scale)
+
+    def derivatives(self, model: ForwardModel, values: np.ndarray, field: int, recipe: Any) -> Derivatives:
+        return _Widening(np.zeros(self.antennas, int), 1 / (1 + values[0]))
+
+    def adjust(self, scale: float) -> None:
+        self.prior.sizes[:] = _WIDEST
+
+    def learned(self) -> list[Learned]:
+        return []
+
+
+class DishWidths(SharedKind):
+    """Each dish's beam is wider by a share of its own.
+
+    Their mean is held at zero: it is `BeamScale`, and trades against a radial gradient of the fluxes.
+    """
+
+    name, longest_step, stored_terms = "dishes", _WIDEST, (WIDTH,)
+
+    def __init__(self, terms: tuple[str, ...], antennas: int, used: np.ndarray) -> None:
+        self.size, self.term = antennas, terms.index(WIDTH)
+        self.prior = Prior.simple(np.zeros(antennas, int), [_WIDEST])
+        self.prior.gauges = np.isin(np.arange(antennas), used)[:, None] / len(used) / _MEAN
+
+    def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
+        dish, dish_error = point.dish.copy(), point.dish_error.copy()
+        dish[:, self.term], dish_error[:, self.term] = values, errors
+        return replace(point, dish=dish, dish_error=dish_error)
+
+    def derivatives(self, model: ForwardModel, values: np.ndarray, field: int, recipe: Any) -> Derivatives:
+        return _Widening(np.arange(self.size), 1.0)
+
+    def learned(self) -> list[Learned]:
+        return [Learned(self.name, "width", 100 * float(self.prior.sizes[0, 0]), "%")]
