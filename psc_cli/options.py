@@ -162,6 +162,8 @@ class Errors:
     Each axis of each dish has a fixed offset within +-`offset`, plus a sine wave of amplitude `drift`.
     Gains are drawn anew every `gain_interval`, with Gaussian scatter `gain_amplitude` (a fraction) and `gain_phase`.
     Each aperture term in `terms` is fixed, with a scatter of `deformation` radians of phase (a tenth of that in width).
+    The beams' widths scatter by the share `width_scatter`, and each baseline's amplitude and phase by `closure_errors`.
+    `ionosphere` is the rms phase gradient between antennas 2 km apart, in radians a degree at 1 GHz, on each axis.
     """
 
     sefd: str = "358Jy"
@@ -173,6 +175,9 @@ class Errors:
     seed: int = 1
     terms: str = ""
     deformation: float = 0.15
+    width_scatter: float = 0.0
+    ionosphere: float = 0.0
+    closure_errors: float = 0.0
 
 
 @dataclass(frozen=True)

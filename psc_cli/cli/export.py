@@ -50,7 +50,9 @@ def show(result: Exported) -> str:
 @click.option(
     "--to", type=click.Choice(["csv", "json", *_PARTS]), help="The format. [default: csv, or json with --json]"
 )
-@click.option("--part", type=click.Choice(["pointing", "gains"]), help="Of a table with both. [default: pointing]")
+@click.option(
+    "--part", type=click.Choice(["pointing", "gains", "baselines"]), help="Of a table with several. [default: pointing]"
+)
 @click.option("--output", metavar="PATH", help="Write here, rather than to standard output.")
 @click.option(
     "--prior/--no-prior",

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from psc_cli.cli.command import tabulate
+from psc_cli.cli.solve_text import describe_priors
 
 if TYPE_CHECKING:
     from psc_cli.jobs.inspect_beam import BeamSummary
@@ -124,8 +125,12 @@ def _show_table(table: TableSummary) -> str:
     skies = [*model.get("sky", []), *model.get("field_skies", {}).values()]
     facts = {
         "Dish parameters": ", ".join(table.terms),
-        "Refined": f"{table.refined_sources} fluxes; beam width x {table.beam_scale:.4f}"
-        * bool(table.refined_sources or table.beam_scale != 1),
+        "Refined": "; ".join(
+            [f"{table.refined_sources} fluxes"] * bool(table.refined_sources)
+            + [f"the spectra of {table.refined_components} components"] * bool(table.refined_components)
+            + [f"beam width x {table.beam_scale:.4f}"] * (table.beam_scale != 1)
+        ),
+        "Learned priors": "; ".join(describe_priors(made.get("priors", []))),
         "Made by": f"psc {made.get('version', '')}: {made.get('command_line', '')}",
         "Data column": made.get("data_column"),
         "Model column": made.get("model_column"),

@@ -187,6 +187,17 @@ _OPTIONS = {
         "--terms", help="Aperture terms: defocus, astigmatism, coma, spherical, width, subreflector, feed."
     ),
     "deformation": _option("--deformation", type=Number(0, 0.5), help="Each term's scatter, in radians of phase."),
+    "width_scatter": _option(
+        "--width-scatter", type=Number(0, 0.1), help="The scatter of the beams' widths, as a share."
+    ),
+    "ionosphere": _option(
+        "--ionosphere",
+        type=Number(0, 10),
+        help="Phase gradients between antennas 2 km apart, in rad a degree at 1 GHz.",
+    ),
+    "closure_errors": _option(
+        "--closure-errors", type=Number(0, 0.5), help="The scatter of each baseline's amplitude, and phase in radians."
+    ),
     "seed": _option("--seed", type=click.IntRange(0), help="The seed of everything random."),
 }
 

@@ -21,12 +21,12 @@ if TYPE_CHECKING:
 @command(
     "solve-pointing",
     show_pointing,
-    "psc solve-pointing obs.ms --sky obs-sources-pb.txt --solint 5min --gain-solint 30s",
+    "psc solve-pointing obs.ms --sky obs-sources.txt --sky-flux apparent --gain-solint int --refine all --smooth",
 )
 @options.ms
 @options.model
 @options.pointing_solve
-@click.option("--refined-sky", metavar="FILE", help="With --refine flux, write the refined source list here.")
+@click.option("--refined-sky", metavar="FILE", help="With --refine sky or flux, write the refined source list here.")
 @options.gains
 @options.table_name("PSC_POINTING")
 @options.data_column

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
 
 from psc_cli.cli.command import tabulate
 
 if TYPE_CHECKING:
     from psc_cli.jobs.solving import Solved
+
+_MOST_JUMPS = 10
 
 
 def show_fit(result: Solved) -> str:
@@ -34,7 +37,17 @@ def show_pointing(result: Solved) -> str:
     header = ["arcsec", "mean xel", "el", "scatter xel", "el", "sigma xel", "el", "flagged", ""]
     apart = ", ".join(dict.fromkeys(row.antenna for row in result.antennas if row.stands_out))
     verdict = f"Standing out (*): {apart}." if apart else "No antenna stands out."
-    return "\n".join([*_squints(result), tabulate(header, rows), verdict, *_refinement(result), show_fit(result)])
+    return "\n".join(
+        [
+            *_squints(result),
+            tabulate(header, rows),
+            verdict,
+            *_uncertainty(result),
+            *_refinement(result),
+            *_priors(result),
+            show_fit(result),
+        ]
+    )
 
 
 def _squints(result: Solved) -> list[str]:
@@ -45,11 +58,39 @@ def _squints(result: Solved) -> list[str]:
     return [tabulate(["arcsec", "squint xel", "el", "length", "mechanical xel", "el"], rows), ""] if rows else []
 
 
+def describe_priors(priors: list[dict[str, Any]]) -> list[str]:
+    """A phrase for each kind of parameter, from the fields of `Learned`."""
+    kinds: dict[str, list[str]] = {}
+    for prior in priors:
+        lasting = f" over {prior['time_scale_s'] / 60:.3g} min" if prior["time_scale_s"] else ""
+        kinds.setdefault(prior["kind"], []).append(
+            f"{prior['part']} {prior['size']:.3g} {prior['unit']}".strip() + lasting
+        )
+    return [f"{kind}: {', '.join(parts)}" for kind, parts in kinds.items()]
+
+
+def _priors(result: Solved) -> list[str]:
+    lines = [f"  {line}" for line in describe_priors(list(map(asdict, result.priors)))]
+    jumps = [f"Jump in the {own.kind} of {own.antenna or 'all antennas'} at {own.time_utc}." for own in result.jumps]
+    more = [f"And {len(jumps) - _MOST_JUMPS} more jumps; --json lists them."] * (len(jumps) > _MOST_JUMPS)
+    return ["Sizes learned from the data (rms):"] * bool(lines) + lines + jumps[:_MOST_JUMPS] + more
+
+
+def _uncertainty(result: Solved) -> list[str]:
+    if not result.common_error_arcsec:
+        return []
+    line = "Of each sigma, all antennas share {:.2f} in xel and {:.2f} in el.".format(*result.common_error_arcsec)
+    factor = result.model_error_factor
+    return [line + f" Errors in the models make sigma {factor:.1f} times what noise would." * (factor > 1.05)]
+
+
 def _refinement(result: Solved) -> list[str]:
     refined, lines = result.refinement, []
     if refined and refined.sources:
         brightest = ", ".join(f"{s.name} x {s.scale:.3f} +- {s.scale_error:.3f}" for s in refined.sources[:3])
         lines.append(f"Refined the flux of {len(refined.sources)} sources; the brightest: {brightest}.")
+    if result.refined_components:
+        lines.append(f"Refined the spectra of {result.refined_components} components.")
     if refined and refined.beam_scale_error:
         lines.append(f"The beam is {refined.beam_scale:.4f} +- {refined.beam_scale_error:.4f} times the model's width.")
     return lines

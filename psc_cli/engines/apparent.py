@@ -27,12 +27,12 @@ class MeanBeam:
         """(frequency, direction) towards unit vectors (direction, 3)."""
         l, m, n = self.axes @ vectors.T
         power = np.zeros((len(frequencies), len(vectors)))
-        step = max(16, _BATCH // len(frequencies))
+        step = max(16, _BATCH // len(frequencies) // len(self.angles))
         for start in range(0, len(vectors), step):
             some = slice(start, start + step)
-            for angle in self.angles:
-                voltages = self.beam.voltages(*geometry.dish_frame(l[some], m[some], angle), frequencies)
-                power[:, some] += (np.abs(voltages[:, :, 0]) ** 2).mean(axis=1)
+            x, y = geometry.dish_frame(l[some], m[some], self.angles[:, None])
+            voltages = self.beam.voltages(x.ravel(), y.ravel(), frequencies)[:, :, 0]
+            power[:, some] = (np.abs(voltages) ** 2).mean(axis=1).reshape(-1, *x.shape).sum(axis=1, dtype=float)
         return power * (n > 0) / len(self.angles)
 
 

@@ -62,7 +62,7 @@ class ForwardModel(Instrument):
                 raise PscError(
                     f"field {field.id} ({field.name}) has no sky model: give it one, or leave it out with --field"
                 )
-        self.floor, self._is_static = FLOOR, False
+        self.floor, self._is_static, self._owns_engines = FLOOR, False, True
         self._terms: dict[int, Terms] = {}
         self._changes: dict[int, Terms] = {}
         self._building = threading.Lock()
@@ -80,13 +80,15 @@ class ForwardModel(Instrument):
         """This model with other refinements.
 
         The two share their grids, and changes to the flux of sources are summed directly. Corrections to single
-        components may touch every one, so they need engines of their own.
+        components may touch every one, as does a wider beam under apparent fluxes, so those need engines of their own.
         """
         other = copy.copy(self)
         other.refinement, other._changes = refinement or Refinement(1.0, []), {}
         other.refinement.check(self.sky.parts)
         other.beams = {band: replace(beam, stretch=other.refinement.beam_scale) for band, beam in self.beams.items()}
-        if other.refinement.corrections is not self.refinement.corrections:
+        widened = self.model.sky_flux == "apparent" and other.refinement.beam_scale != self.refinement.beam_scale
+        other._owns_engines = widened or other.refinement.corrections is not self.refinement.corrections
+        if other._owns_engines:
             other.floor, other._terms = REFITTED_FLOOR if other.refinement.corrections else FLOOR, {}
         return other
 
@@ -97,10 +99,11 @@ class ForwardModel(Instrument):
         return other
 
     def release(self) -> None:
-        """Let the engines go, and give the memory of their grids back to the pool."""
+        """Let the engines go, unless they are another model's, and give the memory of their grids back to the pool."""
         with self._building:
-            self.pool.grid_memory += sum(map(_grid_bytes, self._terms.values()))
-            self._terms.clear()
+            if self._owns_engines:
+                self.pool.grid_memory += sum(map(grid_bytes, self._terms.values()))
+                self._terms.clear()
 
     def receivers(self) -> list[list[Band]]:
         """The bands, grouped by the fluxes that they are predicted from: each beam has a mean of its own."""
@@ -122,10 +125,10 @@ class ForwardModel(Instrument):
         frequencies = np.concatenate([band.frequencies for band in bands])
         return [side for part in parts for side in split_apparent(part, mean, frequencies, self.floor)]
 
-    def engines(self, field: Field, given: Sequence[Part] | None = None) -> Terms:
-        """Engines for the field's sky or, by direct summation, for the `given` parts."""
+    def engines(self, field: Field, given: Sequence[Part] | None = None, *, direct: bool = False) -> Terms:
+        """Engines for the field's sky or for the `given` parts; if `direct`, none has a grid."""
         by_band: Terms = {}
-        model = self.model if given is None else replace(self.model, engine="direct")
+        model = replace(self.model, engine="direct") if direct else self.model
         for bands in self.receivers():
             terms = [
                 Term(engine, beamed)
@@ -139,7 +142,7 @@ class ForwardModel(Instrument):
         """The engines of a field's sky, and those of the changes to its sources."""
         with self._building:
             if number not in self._terms:
-                held = {own: _grid_bytes(terms) for own, terms in self._terms.items()}
+                held = {own: grid_bytes(terms) for own, terms in self._terms.items()}
                 while held and 2 * max(held.values()) > self.pool.grid_memory:
                     oldest = next(iter(held))
                     self.pool.grid_memory += held.pop(oldest)
@@ -148,7 +151,7 @@ class ForwardModel(Instrument):
             if number not in self._changes:
                 refined = sorted({s.part for s in self.refinement.sources if self.sky.sees(number, s.part)})
                 changes = [self.refinement.change(part, self.sky.parts[part]) for part in refined]
-                self._changes[number] = self.engines(self.fields[number], changes)
+                self._changes[number] = self.engines(self.fields[number], changes, direct=True)
             return self._terms[number], self._changes[number]
 
     def predict(
@@ -177,5 +180,5 @@ def summed(terms: Sequence[Term], view: View) -> np.ndarray:
     return out
 
 
-def _grid_bytes(by_band: Terms) -> int:
+def grid_bytes(by_band: Terms) -> int:
     return sum({id(term.engine): term.engine.grid_bytes for terms in by_band.values() for term in terms}.values())

@@ -48,8 +48,8 @@ class View(NamedTuple):
         flat = self._replace(beam=self.beam.flattened())
         return flat if self.beam.is_tilted else flat._replace(dish=None, derivatives=False)
 
-    def runs(self, longest: int) -> list[tuple[slice, Run]]:
-        """The channels, as stretches of at most `longest` that are evenly spaced and of one width."""
+    def runs(self, longest: int, groups: np.ndarray | None = None) -> list[tuple[slice, Run]]:
+        """The channels, as stretches of at most `longest` that are evenly spaced, of one width and in one of `groups`."""
         frequencies, widths = self.frequencies, self.widths
         longest = -(-len(frequencies) // -(-len(frequencies) // longest))
         runs, start = [], 0
@@ -57,6 +57,8 @@ class View(NamedTuple):
             part = frequencies[start : start + longest]
             step = part[1] - part[0] if len(part) > 1 else 0.0
             even = np.abs(part - part[0] - step * np.arange(len(part))) < 1e-12 * part
+            if groups is not None:
+                even &= groups[start : start + longest] == groups[start]
             count = int(np.argmin(np.append(even & (widths[start : start + longest] == widths[start]), False)))
             runs.append((slice(start, start + count), Run(float(part[0]), float(step), float(widths[start]), count)))
             start += count

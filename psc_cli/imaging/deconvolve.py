@@ -52,7 +52,7 @@ class Deconvolver:
     def clean(
         self, start: Images, residual_of: Callable[[np.ndarray], Images], depth: Depth
     ) -> tuple[np.ndarray, Images]:
-        """The model and its residual, starting from nothing; `residual_of` images the data less a model."""
+        """What the images `start` hold, and what is left; `residual_of` images them less a model."""
         psf, left, found = (np.array(own, np.float32) for own in (start.psf, start.dirty, 0 * start.dirty))
         model, images, cleaner, level = np.zeros((self.spectrum.terms, *psf.shape[1:]), np.float32), start, None, np.inf
         for cycle in range(_MAJOR_CYCLES):

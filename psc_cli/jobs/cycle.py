@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from psc_cli import log
+from psc_cli.beams.terms import POINTING_TERMS
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.execution import Pool
 from psc_cli.imaging.deconvolve import Deconvolver, Depth
 from psc_cli.imaging.imager import Corrections, Imager, Images
 from psc_cli.imaging.restore import Restored, noise, rasterised, restore
+from psc_cli.jobs.found_sky import FoundSky
 from psc_cli.jobs.rounds import Progress, Round
 from psc_cli.jobs.solving import SolveJob
 from psc_cli.ms.dataset import MeasurementSet
@@ -21,11 +23,13 @@ from psc_cli.solutions.binding import blank_solutions
 from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
 from psc_cli.solutions.types import Solutions
+from psc_cli.solve.absorbed import on_the_datas_scale
+from psc_cli.solve.kinds.choose import model_terms, refinements
 from psc_cli.solve.loop import run_here, solve
 from psc_cli.solve.plan import Plan, require_dishes
 
-_PROGRESS = 0.98  # the noise must fall to this share of the last round's for another round to follow
-_LEAP = 0.5  # and to this share for an early stage to be repeated
+_PROGRESS = 0.9  # the noise must fall to this share of the last round's for another joint fit to follow
+_ACCURACY = 1e-3  # of the images. They show only what the model leaves, and that is subtracted to the model's own
 
 
 class _Stage(NamedTuple):
@@ -53,7 +57,9 @@ class Cycle:
         self.model, self.solve = job.recipe.model, job.recipe.solve
         if not loop.gains_only:
             require_dishes(ms)
-        self.imager = Imager(SampleReader(ms, job.recipe.data_column), self.model, imaging, pool, loop.sub_bands)
+        reader, coarse = SampleReader(ms, job.recipe.data_column), replace(self.model, accuracy=_ACCURACY)
+        self.terms = POINTING_TERMS if loop.gains_only else model_terms(self.solve)
+        self.imager = Imager(reader, coarse, imaging, pool, loop.sub_bands, self.terms)
         self.deconvolver = Deconvolver(self.imager, loop.spectral_terms, loop.multiscale)
         self.given = ForwardModel(ms, self.model, pool).sky if self.model.has_sky else Sky(())
         field = self.imager.field
@@ -61,46 +67,48 @@ class Cycle:
         self.grid_memory = pool.grid_memory
         self._plan("gains" if loop.gains_only else "pointing", Sky((), 1.0))  # to refuse bad options before any work
 
-    def _sky(self, model: np.ndarray | None) -> Sky | None:
-        self.pool.grid_memory = self.grid_memory  # the last model's grids are gone
-        found = () if model is None or not model.any() else (self.deconvolver.as_part(model),)
-        return replace(self.given, parts=(*self.given.parts, *found)) if found or self.model.has_sky else None
+    def found_sky(self, state: Progress | None) -> FoundSky:
+        if state is None:
+            shape = self.deconvolver.spectrum.terms, *self.imager.box.shape
+            return FoundSky(self.deconvolver, self.given, np.zeros(shape, np.float32))
+        return FoundSky(self.deconvolver, self.given, state.model, state.solutions and state.solutions.refinement)
 
     def _plan(self, kind: str, sky: Sky) -> Plan:
-        own = self.solve
+        self.pool.grid_memory, own = self.grid_memory, self.solve  # the last model's grids are gone
+        if kind == "pointing":
+            wanted = refinements(own) - ({"sky"} if len(sky.parts) == sky.fixed else set())
+            return replace(self.job.recipe, solve=replace(own, refine=",".join(wanted))).plan(self.ms, self.pool, sky)
         timing = own.gain_solint or own.solint, own.gain_solbw
         gains = GainSolve("phase" if kind == "phases" else "diagonal", *timing, own.robust, own.refant, own.min_snr)
-        return replace(self.job.recipe, solve=own if kind == "pointing" else gains).plan(self.ms, self.pool, sky)
+        return replace(self.job.recipe, solve=gains).plan(self.ms, self.pool, sky)
 
-    def _solved(self, kind: str, model: np.ndarray | None) -> Solutions:
-        sky = self._sky(model)
-        if sky is None:
+    def _solved(self, kind: str, seen: FoundSky, earlier: Solutions | None) -> Solutions:
+        if seen.is_empty:
             log.info("the image shows no source, so the first phases are solved against a point at its centre")
-        plan = self._plan(kind, sky or Sky((), 1.0))
-        found = self.job.solutions(solve(plan, run_here(plan, self.pool), self.pool), blank_solutions(self.ms))
-        if found.gains and not self.model.has_sky and not found.gains.flag.all():
-            # Nothing else ties the flux scale to that of the data.
-            scale = np.exp(np.log(np.abs(found.gains.value[~found.gains.flag])).mean())
-            found = replace(
-                found, gains=replace(found.gains, value=found.gains.value / scale, error=found.gains.error / scale)
-            )
-        return found
+        plan = self._plan(kind, Sky((), 1.0) if seen.is_empty else seen.sky)
+        found = solve(plan, run_here(plan, self.pool), self.pool, earlier)
+        solutions = self.job.solutions(found, blank_solutions(self.ms))
+        # Without a given sky, nothing else ties the flux scale to that of the data.
+        return solutions if self.model.has_sky else on_the_datas_scale(solutions, np.inf)
 
-    def _imaged(self, solutions: Solutions | None, depth: Depth) -> tuple[np.ndarray, Images]:
+    def _imaged(self, solutions: Solutions | None, start: FoundSky, depth: Depth) -> tuple[FoundSky, Images]:
+        """Clean what the `start` leaves of the data."""
         chain = GainChain(self.ms, solutions.all_gains if solutions else self.job.recipe.prior)
-        corrections = Corrections(chain, Dishes.solved(solutions.dish if solutions else None))
+        corrections = Corrections(chain, Dishes.solved(solutions.dish if solutions else None, self.terms))
 
-        def residual(model: np.ndarray | None, like: Images | None = None) -> Images:
-            sky = self._sky(model)
-            return self.imager.image(
-                corrections, ForwardModel(self.ms, self.model, self.pool, sky) if sky else None, like
-            )
+        def residual(found: FoundSky, like: Images | None = None) -> Images:
+            self.pool.grid_memory = self.grid_memory
+            if found.is_empty:
+                return self.imager.image(corrections, None, like)
+            forward = ForwardModel(self.ms, self.model, self.pool, found.sky, self.terms).refined(found.refinement)
+            return self.imager.image(corrections, forward, like)
 
-        start = residual(None)
-        return self.deconvolver.clean(start, lambda model: residual(model, start), depth)
+        first = residual(start)
+        cleaned, images = self.deconvolver.clean(first, lambda model: residual(start.plus(model), first), depth)
+        return start.plus(cleaned), images
 
-    def restored(self, model: np.ndarray, images: Images) -> Restored:
-        return restore(images, self.deconvolver.apparent(model, images) + self.outside * images.beam)
+    def restored(self, found: FoundSky, images: Images) -> Restored:
+        return restore(images, self.deconvolver.apparent(found.folded().model, images) + self.outside * images.beam)
 
     def is_finished(self, state: Progress) -> bool:
         return state.stage >= len(_STAGES) or len(state.rounds) > self.loop.rounds
@@ -110,10 +118,18 @@ class Cycle:
         kind, depth = _STAGES[number]
         kind = "gains" if kind == "pointing" and self.loop.gains_only else kind
         # A starting sky is better than anything that uncalibrated data would add to it.
-        seen = None if not state or (self.model.has_sky and state.solutions is None) else state.model
-        solutions = self._solved(kind, seen) if state else None
-        model, images = self._imaged(solutions, depth)
-        restored, rounds = self.restored(model, images), state.rounds if state else []
+        seen = self.found_sky(None if self.model.has_sky and state and state.solutions is None else state)
+        solutions = self._solved(kind, seen, state.solutions) if state else None
+        # Until a joint fit has mended the model, it holds the last round's errors, and is better made afresh.
+        is_mended = solutions and solutions.refinement
+        start = (
+            replace(seen, refinement=solutions.refinement).rescaled()
+            if solutions and is_mended
+            else self.found_sky(None)
+        )
+        found, images = self._imaged(solutions, start, depth)
+        model, solutions = found.model, solutions and replace(solutions, refinement=found.refinement)
+        restored, rounds = self.restored(found, images), state.rounds if state else []
         level, lost = noise(restored.residual, restored.beam), _lost(images, state)
         fall = level / state.best.noise_jy if state else 0.0
         own = Round(
@@ -128,7 +144,7 @@ class Cycle:
             "round %d, solving %s: noise %.3g Jy/beam, dynamic range %.0f%s",
             *(own.number, kind, level, own.dynamic_range, "" if own.kept else "; no better, so it is dropped"),
         )
-        again = state and own.kept and fall < (_PROGRESS if number == len(_STAGES) - 1 else _LEAP)
+        again = own.kept and number == len(_STAGES) - 1 and fall < _PROGRESS
         stage = number + (not again)
         if state and not own.kept:
             return replace(state, rounds=[*rounds, own], stage=stage)

@@ -14,17 +14,22 @@ from psc_cli.solutions.ddfacet import as_ddfacet
 from psc_cli.solutions.sampling import solved_fields
 from psc_cli.solutions.table import locate, read_solutions
 from psc_cli.solutions.tracks import Track, track
+from psc_cli.solutions.types import BaselineLayer
 
 
 def export_text(
     path: str | Path,
     table: str = "PSC_POINTING",
     to: Literal["csv", "json"] = "csv",
-    part: Literal["pointing", "gains"] | None = None,
+    part: Literal["pointing", "gains", "baselines"] | None = None,
 ) -> str:
-    """A table's offsets, or its gains if it has none or `part` asks for them."""
+    """A table's offsets, or its gains if it has none; or the `part` that is asked for."""
     solutions = read_solutions(locate(Path(path), table))
-    if part == "pointing" or (part is None and solutions.dish):
+    if part == "baselines":
+        if solutions.baselines is None:
+            raise PscError(f"{table} holds no closure errors: solve with --refine baselines")
+        rows = text.baseline_records(solutions, solutions.baselines)
+    elif part == "pointing" or (part is None and solutions.dish):
         dish = solutions.require_dish(table)
         rows = text.records(solutions, dish, text.dish_columns(dish, solutions.terms))
     elif solutions.gains:
@@ -38,7 +43,8 @@ def export_casa(path: str | Path, output: str | Path, table: str = "PSC_POINTING
     """Write a table's gains for CASA's applycal, times its `prior` gains. Returns the kind written, `G` or `B`."""
     with open_set(path) as ms:
         solutions = load_for(ms, table)
-        layers = solutions.all_gains[0 if prior else len(solutions.prior_gains) :]
+        wanted = solutions.all_gains[0 if prior else len(solutions.prior_gains) :]
+        layers = [layer for layer in wanted if not isinstance(layer, BaselineLayer)]
         if not layers:
             fix = "leave out --no-prior" if solutions.prior_gains else "name a table that has them"
             raise PscError(f"{table} was solved without gains: {fix}")
@@ -48,6 +54,8 @@ def export_casa(path: str | Path, output: str | Path, table: str = "PSC_POINTING
             "the gains that the solve was given are %s",
             "included: do not apply them again" if prior else "left out: apply them too",
         )
+    if len(layers) < len(wanted):
+        log.warning("a CASA gain table holds no closure errors, so they are left out: `psc apply` removes them")
     if solutions.dish:
         log.info("a CASA table holds no offsets: --to pointing exports them")
     if (column := solutions.provenance.get("data_column", "DATA")) != "DATA":

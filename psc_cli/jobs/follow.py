@@ -100,7 +100,7 @@ class _Follower:
         self.checked: Solutions | None = None
         self.solved: list[tuple[Interval, Outcome]] = []
         self.until: dict[float, float] = {}  # by the low edge of each frequency window: the last time solved
-        self.latest: dict[float, np.ndarray] = {}  # and the offsets there
+        self.latest: dict[float, Solutions] = {}  # and the solutions there
 
     def catch_up(self, pool: Pool, *, final: bool = False) -> None:
         """Solve what is complete. A read that crosses a flush may fail, and is then tried again."""
@@ -133,7 +133,7 @@ class _Follower:
                 window, last = interval.window.low, interval.runs["time"].max()
                 if self.until.get(window, 0) < last < horizon:
                     alone = replace(plan, intervals=[interval])
-                    (outcome,) = loop.solve(alone, loop.run_here(alone, pool), pool, [self.latest.get(window)]).outcomes
+                    (outcome,) = loop.solve(alone, loop.run_here(alone, pool), pool, self.latest.get(window)).outcomes
                     self._report(interval, outcome, time.monotonic() - noticed)
         if final and any(outcome.samples for _, outcome in self.solved):
             ms.runs = everything
@@ -148,7 +148,7 @@ class _Follower:
         assert outcome.dish is not None and self.blank is not None
         self.solved.append((interval, outcome))
         self.until[interval.window.low] = interval.runs["time"].max()
-        self.latest[interval.window.low] = outcome.shared * (not outcome.dish.failed.any())
+        self.latest[interval.window.low] = replace(self.blank, dish=outcome.dish)
         rows = list(text.records(self.blank, outcome.dish, text.dish_columns(outcome.dish)))
         offsets = [{key: value for key, value in row.items() if key not in _SHARED} for row in rows]
         chi2 = outcome.after / outcome.freedom / 2 if outcome.freedom else None

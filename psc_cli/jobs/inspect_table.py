@@ -9,12 +9,12 @@ import numpy as np
 from psc_cli.ms.selection import time_text
 from psc_cli.solutions.summary import AntennaOffsets, antenna_offsets
 from psc_cli.solutions.table import read_solutions
-from psc_cli.solutions.types import Layer
+from psc_cli.solutions.types import BaselineLayer, Layer
 
 
 @dataclass(frozen=True)
 class LayerSummary:
-    """`layer` is `prior gains`, `gains` or `dish`. `solutions` counts those attempted, flagged ones included."""
+    """`layer` is `prior gains`, `gains`, `baselines` or `dish`. `solutions` counts those attempted, flagged ones included."""
 
     layer: str
     fields: list[int]
@@ -42,12 +42,18 @@ class TableSummary:
     refined_sources: int
     beam_scale: float
     provenance: dict[str, Any]
+    refined_components: int
 
 
 def inspect_table(path: Path) -> TableSummary:
     """Describe a table that psc wrote."""
     table = read_solutions(path)
-    layers = [*(("prior gains", layer) for layer in table.prior_gains), ("gains", table.gains), ("dish", table.dish)]
+    layers = [
+        *(("prior gains", layer) for layer in table.prior_gains),
+        ("gains", table.gains),
+        ("baselines", table.baselines),
+        ("dish", table.dish),
+    ]
     return TableSummary(
         str(path),
         table.feeds,
@@ -59,11 +65,14 @@ def inspect_table(path: Path) -> TableSummary:
         len(table.refinement.sources) if table.refinement else 0,
         table.refinement.beam_scale if table.refinement else 1.0,
         table.provenance,
+        table.refined_components,
     )
 
 
 def _summary(name: str, layer: Layer) -> LayerSummary:
-    slots = layer.slots
+    slots, attempted = layer.slots, int(layer.attempted.sum())
+    if isinstance(layer, BaselineLayer):  # which holds each baseline both ways round
+        name, attempted = name.replace("gains", "baselines"), int(np.isfinite(layer.error).sum()) // 2
     return LayerSummary(
         name,
         np.unique(slots["field"]).tolist(),
@@ -72,6 +81,6 @@ def _summary(name: str, layer: Layer) -> LayerSummary:
         time_text(slots["end"].max()),
         float(slots["low"].min()),
         float(slots["high"].max()),
-        int(layer.attempted.sum()),
+        attempted,
         int(layer.failed.sum()),
     )

@@ -1,4 +1,4 @@
-"""`psc selfcal`: imaging with the solutions fixed, and solving with the sky fixed, in turn."""
+"""`psc selfcal`: imaging to find the sky's components, and fitting them together with the instrument, in turn."""
 
 import glob
 from collections.abc import Sequence
@@ -8,12 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from psc_cli import log
+from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import NothingToSolve, UsageError
 from psc_cli.files import check_destination
 from psc_cli.imaging.deconvolve import require_radler
 from psc_cli.imaging.fits import write_image
+from psc_cli.imaging.imager import Images
 from psc_cli.jobs.common import working_on
 from psc_cli.jobs.cycle import Cycle
+from psc_cli.jobs.found_sky import FoundSky
 from psc_cli.jobs.rounds import Checkpoint, Progress, Round
 from psc_cli.jobs.solving import SolveJob
 from psc_cli.options import Imaging, Loop, Model, PointingSolve, Resources, Selection
@@ -24,7 +27,7 @@ from psc_cli.solve.journal import fingerprint
 
 _MEAN_OFFSET = (
     "without an outside sky model the array's mean offset is only weakly constrained, since the image absorbs it: "
-    "trust the differences between antennas"
+    "the uncertainties include that, and the differences between antennas are better known"
 )
 
 
@@ -68,6 +71,7 @@ def selfcal(
         raise UsageError(f"--out {out} would replace the starting model: choose another prefix")
     name = name or ("PSC_GAINS" if loop.gains_only else "PSC_POINTING")
     with working_on(path, selection, resources, write=output is None) as (ms, pool):
+        solve = replace(solve, refine=f"all,{solve.refine}".strip(","), smooth=True)
         job = SolveJob(ms, replace(model, sky_flux="intrinsic"), solve, name, output, gains, data_column)
         cycle = Cycle(ms, pool, job, imaging, loop)
         described = job.record | {"imaging": asdict(imaging), "loop": asdict(replace(loop, rounds=0))}
@@ -82,7 +86,8 @@ def selfcal(
 
 
 def _finish(cycle: Cycle, state: Progress, out: str | Path) -> SelfCalibrated:
-    files, solutions, job = _write_images(cycle, state, out), state.solutions, cycle.job
+    found = cycle.found_sky(state).folded()
+    files, solutions, job = _write_images(cycle, found, state.images, out), state.solutions, cycle.job
     if solutions is None:
         raise NothingToSolve(
             f"no solve improved the image, so only {out}-*.fits are written: "
@@ -96,18 +101,22 @@ def _finish(cycle: Cycle, state: Progress, out: str | Path) -> SelfCalibrated:
         log.warning(warning)
     final = replace(cycle.model, sky=(*cycle.model.sky, *[files["model"]] * bool(state.model.any())))
     made = {"model": model_record(final), "beam": cycle.imager.instrument.beam_name, "warnings": job.warnings}
-    table.write_solutions(job.path, replace(solutions, provenance=solutions.provenance | made))
+    written = ForwardModel(cycle.ms, final, cycle.pool).sky if final.has_sky else found.sky
+    refinement = found.corrections_for(
+        written, len(cycle.given.parts) - len(cycle.given.only)
+    )  # each field's own come last
+    table.write_solutions(job.path, replace(solutions, refinement=refinement, provenance=solutions.provenance | made))
     if job.inside:
         job.link(cycle.ms)
     offsets = antenna_offsets(solutions, solutions.dish) if solutions.dish else []
     return SelfCalibrated(str(job.path), files, state.rounds, state.best.noise_jy, state.best.dynamic_range, offsets)
 
 
-def _write_images(cycle: Cycle, state: Progress, out: str | Path) -> dict[str, str]:
-    restored, lattice = cycle.restored(state.model, state.images), cycle.imager.box.lattice
+def _write_images(cycle: Cycle, found: FoundSky, images: Images, out: str | Path) -> dict[str, str]:
+    restored, lattice = cycle.restored(found, images), cycle.imager.box.lattice
     for old in Path(out).parent.glob(f"{glob.escape(Path(out).name)}-model.tt[0-9].fits"):
         old.unlink()  # an earlier run may have had more terms
-    for term, plane in enumerate(state.model):
+    for term, plane in enumerate(found.model):
         write_image(
             Path(f"{out}-model.tt{term}.fits"),
             plane,

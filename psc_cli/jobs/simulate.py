@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from psc_cli.beams.choose import array_beam
-from psc_cli.beams.terms import parse_terms
+from psc_cli.beams.terms import ordered, parse_terms
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import PscError
 from psc_cli.execution import Pool, progress
@@ -69,10 +69,9 @@ def simulate(
     if not model.has_sky and sky_path.exists() and not overwrite:
         raise PscError(f"{sky_path} exists: use it with --sky, choose another name, or give --overwrite")
     sefd, total = quantity(errors.sefd, "flux density", zero=True), quantity(total_flux, "flux density")
-    (sky_rng, offset_rng, gain_rng, shape_rng), terms = (
-        np.random.default_rng(errors.seed).spawn(4),
-        parse_terms(errors.terms),
-    )
+    sky_rng, offset_rng, gain_rng, shape_rng, baseline_rng = np.random.default_rng(errors.seed).spawn(5)
+    refined = truth.refined_terms(errors)
+    terms = ordered(parse_terms(errors.terms), refined)
     with replacing(path) as scratch:
         create_set(scratch, observation)
         with working_on(scratch, Selection(), resources, write=True) as (ms, pool):
@@ -87,14 +86,24 @@ def simulate(
             forward = ForwardModel(ms, model, pool, terms=terms).prepared()
             if len(terms) > 2:
                 ranges = forward.beams[band.id].ranges(quantity(observation.frequency, "frequency"))
-                offsets = truth.deformed(offsets, terms, ranges, errors, shape_rng)
+                offsets = truth.with_terms(ms, offsets, terms, ranges, errors, shape_rng)
             noise = float(truth.sample_noise(sefd, band.widths[0], float(ms.runs["interval"][0])))
-            _observe(ms, pool, forward, Dishes.solved(offsets, terms), GainChain(ms, [gains]), noise, errors.seed)
             made = {"model": model_record(model), "observation": asdict(observation), "errors": asdict(errors)}
-            with_gains = replace(blank_solutions(ms, **made), gains=gains)
+            with_gains = replace(
+                blank_solutions(ms, **made), gains=gains, baselines=truth.true_baselines(ms, errors, baseline_rng)
+            )
+            _observe(
+                ms,
+                pool,
+                forward,
+                Dishes.solved(offsets, terms),
+                GainChain(ms, with_gains.all_gains),
+                noise,
+                errors.seed,
+            )
             for name, solutions in (
                 (TRUE_GAINS, with_gains),
-                (TRUE_POINTING, replace(with_gains, dish=offsets, terms=terms)),
+                (TRUE_POINTING, replace(with_gains, dish=offsets, terms=terms, refined_terms=refined)),
             ):
                 table.write_solutions(scratch / name, solutions)
                 table.attach(ms, scratch / name)

@@ -1,28 +1,29 @@
-"""Aperture terms, antenna by antenna."""
+"""Terms other than the offsets, antenna by antenna."""
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from psc_cli.beams.terms import UNITS
+from psc_cli.beams.terms import TILTS, UNITS
 from psc_cli.plots.style import BLUE, GREY, INK, name_ticks, sheet
 from psc_cli.plots.tracks import Tracks
 
 
-def aperture_terms(tracks: Tracks, true_terms: tuple[str, ...]) -> Figure:
+def aperture_terms(tracks: Tracks, drawn: list[str], true_terms: tuple[str, ...]) -> Figure:
     """A panel for each term. An antenna's intervals lie side by side, earliest first."""
     dish, terms = tracks.dish, tracks.solutions.terms
-    figure = sheet(1 + 1.5 * (len(terms) - 2))
-    made = figure.subplots(len(terms) - 2, 1, sharex=True, squeeze=False)[:, 0]
+    figure = sheet(1 + 1.5 * len(drawn))
+    made = figure.subplots(len(drawn), 1, sharex=True, squeeze=False)[:, 0]
     places = np.arange(len(tracks.names))
     x, good = places + 0.7 * ((np.arange(len(dish.slots)) + 0.5) / len(dish.slots) - 0.5)[:, None], ~dish.flag[..., 0]
-    for k, (term, panel) in enumerate(zip(terms[2:], made, strict=True), 2):
+    for term, panel in zip(drawn, made, strict=True):
+        k = terms.index(term)
         panel.axhline(0, color=GREY, lw=0.8)
         value, error = dish.value[:, :, 0, k][good], dish.error[:, :, 0, k][good]
         panel.errorbar(x[good], value, error, fmt="o", ms=3, lw=0.8, color=BLUE, label="solved, ±1 sigma")
-        if tracks.truth is not None and term in true_terms:
+        if tracks.truth is not None and term in true_terms and term not in TILTS:
             true = tracks.truth.value[:, :, 0, true_terms.index(term)].mean(axis=0)
             panel.hlines(true, places - 0.45, places + 0.45, color=INK, lw=0.9, label="truth")
-        panel.set_ylabel(f"{term}\n({UNITS[term] or 'share'})")
+        panel.set_ylabel(f"{term}\n({UNITS[term].replace('_per_', '/') or 'share'})")
     name_ticks(made[-1].xaxis, tracks.names)
     figure.legend(*made[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure

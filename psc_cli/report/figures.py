@@ -8,15 +8,17 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from psc_cli import geometry
+from psc_cli.beams.terms import TILTS, WIDTH
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import PscError
 from psc_cli.plots import gains, plane, trends
+from psc_cli.plots.closure import closure_errors
 from psc_cli.plots.shape import aperture_terms
 from psc_cli.plots.sky import sky_over_beam
 from psc_cli.plots.tracks import AXES, Tracks
 from psc_cli.report.subject import Subject
 from psc_cli.solutions.summary import hand_names
-from psc_cli.solutions.types import Layer
+from psc_cli.solutions.types import BaselineLayer, Layer
 from psc_cli.times import utc
 
 _MOST_FIELDS = 4
@@ -58,16 +60,26 @@ def offset_plates(subject: Subject, tracks: Tracks) -> Iterator[Plate]:
         figure = trends.against_time(tracks, subject.timeline, axis)
         yield Plate(f"time-{name}", f"{AXES[axis].capitalize()} against time", text, figure)
     yield _direction_plate(subject, tracks)
-    if len(tracks.solutions.terms) > 2:
-        text = "Paths are millimetres rms over the aperture. A phase term that all dishes share is poorly constrained, "
-        text += "and is in every error bar; the differences between antennas are better known."
-        yield Plate(
-            "shape", "Aperture terms", text, aperture_terms(tracks, subject.truth.terms if subject.truth else ())
-        )
+    yield from _term_plates(subject, tracks)
     if windows > 1:
         text = "Each antenna's mean in a frequency range, less its mean over all. A dish's offset is the same at "
         text += "every frequency, so a trend marks an error in the beam or the spectra."
         yield Plate("frequency", "Offsets against frequency", text, trends.against_frequency(tracks))
+
+
+def _term_plates(subject: Subject, tracks: Tracks) -> Iterator[Plate]:
+    solutions, true_terms = tracks.solutions, subject.truth.terms if subject.truth else ()
+    if shaped := [term for term in solutions.terms[2:] if term not in solutions.refined_terms]:
+        text = "Paths are millimetres rms over the aperture. A phase term that all dishes share is poorly constrained, "
+        text += "and is in every error bar; the differences between antennas are better known."
+        yield Plate("shape", "Aperture terms", text, aperture_terms(tracks, shaped, true_terms))
+    if WIDTH in solutions.refined_terms:
+        text = "The share by which each dish's beam is wider than the array's mean."
+        yield Plate("widths", "Beam widths", text, aperture_terms(tracks, [WIDTH], true_terms))
+    if TILTS[0] in solutions.refined_terms:
+        text = "The phase gradient across the field at 1 GHz. An antenna's intervals lie side by side, earliest first. "
+        text += "Only differences between antennas have meaning."
+        yield Plate("ionosphere", "Ionosphere", text, aperture_terms(tracks, list(TILTS), true_terms))
 
 
 def _direction_plate(subject: Subject, tracks: Tracks) -> Plate:
@@ -104,7 +116,14 @@ def gain_plates(subject: Subject) -> Iterator[Plate]:
     solutions = subject.solutions
     layers = [("gains", "Gains", solutions.gains)] if solutions.gains else []
     layers += [(f"prior-gains-{k}", f"Prior gains {k}", own) for k, own in enumerate(solutions.prior_gains, 1)]
+    layers += [("baselines", "Closure errors", solutions.baselines)] if solutions.baselines else []
     for name, title, layer in layers:
+        if isinstance(layer, BaselineLayer):
+            present = np.flatnonzero(~layer.flag.all(axis=(0, 2)))
+            text = "The rms over the hands and gain windows. Amplitudes lie above the diagonal, and phases below it."
+            figure = closure_errors(layer.take(antennas=present), [solutions.antennas[k] for k in present])
+            yield Plate(name, title.replace("gains", "closure errors"), text, figure)
+            continue
         if layer.flag.all():
             yield Plate(name, title, "Every gain is flagged, so there are none to draw.")
             continue

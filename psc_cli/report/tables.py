@@ -1,6 +1,7 @@
 """The numbers on a report's page."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from psc_cli.plots.tracks import Tracks, antennas_with_data
 from psc_cli.report.page import Section, Table
 from psc_cli.report.subject import Subject
 from psc_cli.sky.refinement import Refinement
+from psc_cli.solutions.summary import common_error
 from psc_cli.times import utc
 
 
@@ -35,6 +37,8 @@ def facts(subject: Subject) -> Table:
     if tracks and np.isfinite(tracks.mechanical).any():
         error = np.hypot.reduce(tracks.error, axis=2) / len(tracks.hands)
         rows["Offsets"] = f"{_rms(tracks.mechanical)} on each axis, with uncertainties of {_rms(error)}"
+        if common := common_error(tracks.dish):
+            rows["Shared by all antennas"] = "{:.3g} arcsec of the uncertainty in xel, and {:.3g} in el".format(*common)
         if np.isfinite(missed := tracks.mechanical - tracks.expected).any():
             rows["Solved less truth"] = _rms(missed)
         rows["Standing out"] = ", ".join(np.array(tracks.names)[tracks.stands_out])
@@ -76,6 +80,10 @@ def _refinement(found: Refinement) -> Section:
 
     text = f"Factor on the beam's width: {solved(found.beam_scale, found.beam_scale_error)}."
     text += f" Fluxes are the model's at {found.reference_hz / 1e6:.6g} MHz." * bool(found.sources)
+    if found.corrections:
+        text += f" The spectra of {len(found.corrections.members)} components were refitted."
+    if found.rest_scale != 1:
+        text += f" Factor on {'the rest of' if found.sources else 'all'} the sky: {found.rest_scale:.4f}."
     header = ["source", "components", "flux (Jy)", "factor on flux", "change in spectral index"]
     rows = [
         [
@@ -90,10 +98,29 @@ def _refinement(found: Refinement) -> Section:
     return Section("refinement", "Refined model", text, Table(header, rows) if rows else None)
 
 
+def _priors(made: dict[str, Any]) -> Iterator[Section]:
+    if priors := made.get("priors"):
+        rows = [
+            [
+                p["kind"],
+                p["part"],
+                f"{p['size']:.3g} {p['unit']}",
+                f"{p['time_scale_s'] / 60:.3g}" if p["time_scale_s"] else "",
+            ]
+            for p in priors
+        ]
+        text = "How large each kind of error is in rms, as learned from the data. One near zero was not needed."
+        yield Section("priors", "Learned priors", text, Table(["kind", "part", "size", "time scale (min)"], rows))
+    if jumps := made.get("jumps"):
+        rows = [[own["time_utc"], own["kind"], own["antenna"] or "all"] for own in jumps]
+        yield Section("jumps", "Jumps", "Sudden changes that smoothing kept.", Table(["UTC", "kind", "antenna"], rows))
+
+
 def closing_sections(subject: Subject) -> Iterator[Section]:
     """The tables that follow the figures."""
     if subject.solutions.refinement:
         yield _refinement(subject.solutions.refinement)
+    yield from _priors(subject.solutions.provenance)
     if subject.tracks:
         yield from _antennas(subject.tracks)
     made = subject.solutions.provenance

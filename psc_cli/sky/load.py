@@ -28,12 +28,14 @@ class Sky:
 
     `only` maps the number of a part to the fields that see it; other parts are seen by all.
     With a `coverage`, each field sees only those sources of a catalogue that are near it.
+    The first `fixed` parts are never refitted.
     """
 
     parts: tuple[Part, ...]
     central_flux: float = 0.0
     only: dict[int, list[int]] = field(default_factory=dict)
     coverage: Coverage | None = None
+    fixed: int = 0
 
     def sees(self, field_id: int, part: int) -> bool:
         return field_id in self.only.get(part, [field_id])

@@ -37,7 +37,7 @@ class RefinedSource:
 class Scales:
     """`beam_scale` multiplies the width of every beam, and `rest_scale` the flux of whatever is not among `sources`.
 
-    Neither has an error if it was held fixed.
+    Neither has an error unless it was solved for.
     """
 
     reference_hz: float
@@ -62,6 +62,15 @@ class Refinement(Scales):
 
     def scales(self) -> Scales:
         return Scales(**{name: value for name, value in vars(self).items() if name != "corrections"})
+
+    @property
+    def changes_fluxes(self) -> bool:
+        return bool(self.sources or self.corrections)
+
+    def times(self, factor: float) -> Self:
+        """With every flux multiplied by `factor`."""
+        sources = [replace(source, scale=source.scale * factor) for source in self.sources]
+        return replace(self, sources=sources, rest_scale=self.rest_scale * factor)
 
     def record(self) -> dict[str, Any]:
         return asdict(self.scales())

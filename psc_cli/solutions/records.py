@@ -37,7 +37,7 @@ def matching_refinement(solutions: Solutions, model: Model) -> Refinement | None
     if refinement is None:
         return None
     theirs, ours = solutions.provenance["model"], model_record(model)
-    if (refinement.sources or refinement.corrections) and (
+    if refinement.changes_fluxes and (
         [sky["sha256"] for sky in _skies(theirs)],
         theirs["sky_flux"],
     ) != (

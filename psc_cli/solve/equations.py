@@ -1,5 +1,6 @@
 """Gains and dish parameters as a least-squares problem on the sums of one interval."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -146,3 +147,8 @@ class Equations:
         units = self._units(state.gains)
         gains = state.gains + (units * local.reshape(units.shape)).sum(axis=-1)
         return State(gains / np.abs(gains) if self.layout.mode == "phase" else gains, state.shared + shared)
+
+    def finished(self, state: State, blocks: np.ndarray, descend: Callable[["Equations", State], State]) -> State:
+        sums, gains = Sums(self.sums.gram[blocks], self.sums.kept[blocks], self.sums.about), state.gains.copy()
+        gains[blocks] = descend(replace(self, sums=sums), State(gains[blocks], state.shared)).gains
+        return State(gains, state.shared)

@@ -7,149 +7,145 @@ results of the tasks always lead to the same next tasks, so a journal of those r
 """
 
 from collections import deque
-from itertools import groupby
 
 import numpy as np
+from scipy import linalg, sparse
 
 from psc_cli import log
 from psc_cli.execution import Pool
-from psc_cli.solutions.types import Learned
+from psc_cli.solutions.types import Learned, Solutions
 from psc_cli.solve.kinds.protocol import Directions
-from psc_cli.solve.linearise import Linearised
-from psc_cli.solve.model_error import Scatter
 from psc_cli.solve.outcome import Uncertainty, common_errors
 from psc_cli.solve.plan import Plan
+from psc_cli.solve.rounds import Pass, make_pass
 from psc_cli.solve.smoothing import IntervalPrior
 from psc_cli.solve.step import Normals, Space, Steps, System, Vector
-from psc_cli.solve.tasks import Conclude, Held, Linearise, Run, Task, Values
-from psc_cli.solve.trust import LONGEST_STEP, STALE, constrained
+from psc_cli.solve.tasks import Conclude, Held, Run, Task, Values
+from psc_cli.solve.trust import LONGEST_STEP, SETTLED, constrained
 
 ROUNDS = 40
-_MEMORY = 12  # rounds
+_MEMORY = 24  # rounds
 _LEARNING = 4  # rounds after a renewal in which the priors are still adjusted
-_SETTLED = 0.15  # sigma, as an rms over the parameters
+_LAST_MOVE = 0.04  # sigma, in rms: slow convergence has several such moves to come
+_STALE = 0.05  # of its range: how far a dish parameter may move before the normal matrices are out of date
 _NOISE_CHANGE = 1.15  # in variance, beyond which the weights are out of date
 _PLATEAU = 0.7  # a round that leaves more than this share of chi-square has no gross error left to remove
-_BATCHES = 4  # of the intervals of a field, if each task has a fixed cost
+_PATIENCE = 6  # rounds that a renewal waits for that
+_WORSE, _RETREAT, _RETREATS = 1.3, 0.25, 2  # a step that multiplies chi-square by more is cut to this share, so often
 
 
 class JointFit:
-    """The state of such a fit. `starts` (interval, m) are the dish parameters to begin with."""
+    """The state of such a fit. It begins at any `earlier` solutions, and otherwise at zero.
 
-    def __init__(self, plan: Plan, pool: Pool, starts: np.ndarray | None = None) -> None:
+    `scale` turns the data's weights into inverse variances, which allow for the model's own errors by `inflation`.
+    """
+
+    def __init__(self, plan: Plan, pool: Pool, earlier: Solutions | None = None) -> None:
         self.plan, self.pool, self.kinds = plan, pool, plan.shared_kinds
         self.ranges = plan.ranges(plan.intervals[len(plan.intervals) // 2])
-        dishes = np.zeros((len(plan.intervals), len(self.ranges))) if starts is None else starts / self.ranges
-        self.point = Vector(dishes, [np.zeros(kind.size) for kind in self.kinds])
+        shared = [kind.start(earlier) if earlier else np.zeros(kind.size) for kind in self.kinds]
+        self.point = Vector(plan.starts(earlier) / self.ranges, shared)
         self.prior = IntervalPrior(plan.dish_kinds, plan.intervals, plan.smooth)
         self.history: deque[tuple[Vector, Vector]] = deque(maxlen=_MEMORY)  # points, and the data's slopes there
-        self.latest: list[Linearised] = []
-        self.rounds, self.is_settled, self.inflation = 0, False, 1.0
-        self._since_renewal, self._excess, self._is_complete = 0, 1.0, False
+        self.latest: Pass | None = None
+        self.rounds, self.is_settled, self.inflation, self.scale = 0, False, 1.0, 1.0
+        self._since_renewal, self._retreats, self._must_renew = 0, 0, True
+        self._has_directions = False  # a large kind can give them only once the data have been surveyed
 
     @property
     def values(self) -> Values:
         return {kind.name: own for kind, own in zip(self.kinds, self.point.shared, strict=True)}
 
     def converge(self, run: Run, rounds: int = ROUNDS) -> None:
-        """Go on until the steps no longer matter, or for that many `rounds`."""
-        renew = True
+        """Go on until the steps no longer matter, or until that many `rounds` are done."""
         while self.rounds < rounds and not self.is_settled:
             self.rounds += 1
-            before = self._excess
-            self._linearise(run, renew)
-            if not self.normals.dishes.any():
-                self._is_complete = self.is_settled = True
+            directions = self._directions() if self._must_renew else None
+            found = make_pass(
+                self.plan, run, f"round {self.rounds}", self._held(self._must_renew), self.values, directions
+            )
+            fall = float(np.exp(found.misfit - self.latest.misfit)) if self.latest else 0.0
+            if fall > _WORSE and self._retreats < _RETREATS:
+                log.debug("round %d: chi-square x %.3g, so the step is shortened", self.rounds, fall)
+                self.point = Vector.stacked([self.history[-1][0], self.point]).mixed(np.array([1 - _RETREAT, _RETREAT]))
+                self._retreats += 1
+                continue
+            self.latest, self._retreats = found, 0
+            if directions is not None and not any(np.any(own.normal) for own in found.intervals):
+                self.is_settled = True  # there are no data
                 return
-            is_small, fall = self._step(), self._excess / before
-            moved = float(np.abs(self.point.dishes - self._renewed_at).max())
-            is_stale = moved > STALE or abs(np.log(self._excess)) > np.log(_NOISE_CHANGE) or not self._is_complete
-            is_level = (_PLATEAU < fall < 1.1 and not renew) or self._since_renewal >= _MEMORY // 2
-            renew = is_stale and (is_small or is_level or moved > LONGEST_STEP / 2)
-            self.is_settled = is_small and not is_stale
+            self._take(found, directions)
+            self._decide(found, fall, self._step(found))
 
-    def _held(self, number: int, renew: bool) -> Held:
-        last = self.latest[number] if self.latest else None
-        gains, weighting = last.gains if last else np.zeros(0), last.weighting if last and not renew else None
-        return Held(self.plan.intervals[number], self.point.dishes[number] * self.ranges, gains, weighting)
+    def _directions(self) -> dict[str, Directions]:
+        kinds = [kind for kind in self.kinds if self.latest or not kind.is_large]
+        return {kind.name: kind.directions(self.values[kind.name], self.scale, self.pool) for kind in kinds}
 
-    def _batches(self) -> list[list[int]]:
-        batches, intervals = [], self.plan.intervals
-        for field, group in groupby(
-            sorted(range(len(intervals)), key=lambda k: intervals[k].field), lambda k: intervals[k].field
-        ):
-            numbers = list(group)
-            count = min(_BATCHES, len(numbers)) if any(kind.is_batched(field) for kind in self.kinds) else len(numbers)
-            batches += [own.tolist() for own in np.array_split(numbers, count)]
-        return batches
+    def _held(self, renew: bool) -> list[Held]:
+        pairs = zip(self.plan.intervals, self.point.dishes * self.ranges, strict=True)
+        if self.latest is None:
+            return [Held(*pair, np.zeros(0), None) for pair in pairs]
+        last = self.latest.intervals
+        return [Held(*pair, own.gains, None if renew else own.weighting) for pair, own in zip(pairs, last, strict=True)]
 
-    def _linearise(self, run: Run, renew: bool) -> None:
-        """One pass over the data. A large kind can give its directions only once the data have been surveyed."""
-        values, batches = self.values, self._batches()
-        directions = {
-            kind.name: kind.directions(values[kind.name])
+    def _take(self, found: Pass, directions: dict[str, Directions] | None) -> None:
+        """Remember a round's slopes, and renew the normal matrices if it has made them."""
+        curvatures = {
+            kind.name: kind.curvature(found.surveys[kind.name], self.values[kind.name], self.pool)
             for kind in self.kinds
-            if renew and (self.latest or not kind.is_large)
+            if kind.name in found.surveys
         }
-        asked = {name: (own.vectors.shape[1], own.recipe) for name, own in directions.items()} if renew else None
-        tasks: list[Task] = [Linearise([self._held(k, renew) for k in batch], values, asked) for batch in batches]
-        slopes, found, normal = [np.zeros(kind.size) for kind in self.kinds], {}, 0
-        surveys: dict[str, list[np.ndarray]] = {kind.name: [] for kind in self.kinds}
-        for batch, result in zip(batches, run(tasks, f"round {self.rounds}"), strict=True):
-            found |= dict(zip(batch, result.intervals, strict=True))
-            normal = normal + result.normal
-            for kind, slope in zip(self.kinds, slopes, strict=True):
-                slope += result.slopes[kind.name]
-                if renew:
-                    surveys[kind.name] = [kind.joined([*surveys[kind.name], result.surveys[kind.name]])]
-        self.latest = [found[number] for number in range(len(found))]
-        weights = [own.freedom + 1e-9 for own in self.latest]
-        self._excess = float(np.average([own.excess for own in self.latest], weights=weights))
-        self._since_renewal = 0 if renew else self._since_renewal + 1
-        if renew:
-            self._renew(directions, np.asarray(normal), surveys)
-        self.history.append((self.point, Vector(np.array([own.slope for own in self.latest]) * self.ranges, slopes)))
+        if directions is None:
+            self._since_renewal += 1
+            for space in self.normals.spaces:
+                space.update(curvatures.get(space.kind.name))
+        else:
+            none = {kind.name: Directions(sparse.csr_array((kind.size, 0))) for kind in self.kinds}
+            spaces = [Space(kind, (none | directions)[kind.name].vectors, curvatures[kind.name]) for kind in self.kinds]
+            mixing = linalg.block_diag(np.zeros((0, 0)), *(space.mixing for space in spaces))
+            own, cross = np.split(
+                np.array([own.normal for own in found.intervals]) * self.ranges[:, None], [len(self.ranges)], axis=2
+            )
+            self.normals = Normals(own * self.ranges, cross @ mixing, mixing.T @ found.normal @ mixing, spaces)
+            self._since_renewal, self._renewed_at = 0, self.point.dishes
+            self._has_directions = len(directions) == len(self.kinds)
+            self.history.clear()
+        slopes = Vector(np.array([own.slope for own in found.intervals]) * self.ranges, found.slopes)
+        self.history.append((self.point, slopes))
 
-    def _renew(
-        self, directions: dict[str, Directions], normal: np.ndarray, surveys: dict[str, list[np.ndarray]]
-    ) -> None:
-        from scipy import linalg, sparse
-
-        m, spaces = len(self.ranges), []
-        rows = np.array([own.normal for own in self.latest]) * self.ranges[:, None]
-        for kind, values in zip(self.kinds if rows.any() else (), self.point.shared, strict=False):
-            vectors = directions[kind.name].vectors if kind.name in directions else sparse.csr_array((kind.size, 0))
-            spaces.append(Space(kind, vectors, kind.curvature(surveys[kind.name][0], values, self.pool)))
-        mixing = (
-            linalg.block_diag(np.zeros((0, 0)), *(space.mixing for space in spaces)) if rows.any() else normal[:, :0]
-        )
-        self.normals = Normals(rows[..., :m] * self.ranges, rows[..., m:] @ mixing, mixing.T @ normal @ mixing, spaces)
-        self._renewed_at, self._is_complete = self.point.dishes, len(directions) == len(self.kinds)
-        self.history.clear()
-
-    def _step(self) -> bool:
+    def _step(self, found: Pass) -> bool:
         """Adjust the priors, and move. Says whether the move was too small to matter."""
+        others_wait = not self._has_directions and any(kind.goes_first for kind in self.kinds)
+        waiting = [others_wait and not kind.goes_first for kind in self.kinds]
         if self._since_renewal <= _LEARNING:
-            self.inflation = Scatter(*np.sum([own.scatter for own in self.latest], axis=0)).inflation
-            self.scale = 1 / (self._excess * self.inflation)
+            self.inflation = found.inflation
+            self.scale = 1 / (found.excess * self.inflation)
+            for kind in self.kinds:
+                kind.adjust(self.scale)
             self.prior.learn(
                 self.scale * self.normals.dishes, self.point.dishes, self.scale * self.history[-1][1].dishes
             )
-            for kind in self.kinds:
-                kind.adjust(self.scale)
         system = self._system()
         if not self._since_renewal:
-            self._free = constrained(self.plan.layout, np.sqrt(system.variances(marginal=False)))
-        if not (self._free | ~self.normals.dishes.any(axis=-1)).all():
+            self._free = constrained(self.plan.layout, np.sqrt(system.variances(marginal=False))) & (not others_wait)
+        if (~self._free & self.normals.dishes.any(axis=-1)).any():
             system = System(self.normals, self.prior, self.scale, self._free)
         points, slopes = (Vector.stacked(list(own)) for own in zip(*self.history, strict=True))
-        steps = system.steps(points, slopes, self.pool)
+        steps = system.steps(points, slopes, waiting, self.pool)
         self.point, start = self._limited(points.plus(steps.vectors).mixed(_anderson(steps.products))), self.point
         self._variances, self._last_step = steps.variances, self.point.dishes - start.dishes
-        if self._since_renewal < _LEARNING:
-            for kind, mean, variance in zip(self.kinds, steps.means, steps.variances, strict=True):
+        for kind, mean, variance, waits in zip(self.kinds, steps.means, steps.variances, waiting, strict=True):
+            if self._since_renewal < _LEARNING and not waits:
                 kind.prior.learn(mean, variance)
         return self._is_small(system, steps)
+
+    def _decide(self, found: Pass, fall: float, is_small: bool) -> None:
+        """Whether to stop, or to renew. A renewal is costly, so it waits until the fit has done what it can without."""
+        moved = float(np.abs(self.point.dishes - self._renewed_at).max())
+        is_stale = moved > _STALE or abs(np.log(found.excess)) > np.log(_NOISE_CHANGE) or not self._has_directions
+        is_level = (_PLATEAU < fall < 1.1 and self._since_renewal > 0) or self._since_renewal >= _PATIENCE
+        self._must_renew = is_stale and (is_small or is_level or moved > 0.9 * LONGEST_STEP)
+        self.is_settled = is_small and not is_stale
 
     def _system(self) -> System:
         return System(self.normals, self.prior, self.scale, np.ones(self.point.dishes.shape, bool))
@@ -163,42 +159,40 @@ class JointFit:
         return Vector(wanted.dishes.clip(self.point.dishes - LONGEST_STEP, self.point.dishes + LONGEST_STEP), shared)
 
     def _is_small(self, system: System, steps: Steps) -> bool:
-        measured = [
-            (1 - own / kind.prior.variances).clip(0).sum()
-            for kind, own in zip(self.kinds, steps.variances, strict=True)
-        ]
-        distance = np.sqrt(max(steps.products[-1, -1], 0) / max(self._free.sum() + sum(measured), 1))
-        moved = np.sqrt((self._last_step**2 / system.variances())[self._free].sum() / max(self._free.sum(), 1))
+        pairs, free = zip(self.kinds, steps.variances, strict=True), int(self._free.sum())
+        measured = sum((1 - variances / kind.prior.variances).clip(0).sum() for kind, variances in pairs)
+        distance = np.sqrt(max(steps.products[-1, -1], 0) / max(free + measured, 1))
+        moved = np.sqrt((self._last_step**2 / system.variances())[self._free].sum() / max(free, 1))
         log.debug(
-            "round %d%s: chi-square x %.4g, model errors x %.3g; %.3g sigma from the minimum, dishes moved %.3g sigma",
-            *(self.rounds, " (renewed)" * (not self._since_renewal), self._excess, self.inflation, distance, moved),
+            "round %d%s: %.3g sigma from the minimum; the dishes moved %.3g sigma; model errors x %.3g",
+            *(self.rounds, " (renewed)" * (not self._since_renewal), distance, moved, np.sqrt(self.inflation)),
         )
-        return bool(max(distance, moved) < _SETTLED)
+        return bool(distance < SETTLED and moved < _LAST_MOVE)
 
     def conclusions(self) -> tuple[list[Task], Values]:
         """The last tasks, and the errors of the shared kinds. A fit that has not settled is unsure of its last step."""
-        layout, tasks, values = self.plan.layout, [], self.values
-        if not self.normals.dishes.any():
+        layout, held, values = self.plan.layout, self._held(True), self.values
+        if not self.history:
             unknown = Uncertainty(self.ranges, self.ranges[layout.shared_index[:, 0]], 1.0)
-            return [Conclude(self._held(k, True), values, unknown) for k in range(len(self.latest))], values
+            return [Conclude(own, values, unknown) for own in held], values
         system = self._system()
+        system.widen()
+        tasks: list[Task] = []
         for number, step in enumerate(self._last_step * (not self.is_settled)):
             covariance = system.covariance(number) + np.outer(step, step)
             errors = np.sqrt(np.abs(covariance.diagonal()))
             common = common_errors(layout, covariance * self.ranges * self.ranges[:, None], errors)
-            tasks.append(
-                Conclude(self._held(number, True), values, Uncertainty(errors * self.ranges, common, self.inflation))
-            )
-        return list(tasks), {kind.name: np.sqrt(own) for kind, own in zip(self.kinds, self._variances, strict=True)}
+            tasks.append(Conclude(held[number], values, Uncertainty(errors * self.ranges, common, self.inflation)))
+        return tasks, {kind.name: np.sqrt(own) for kind, own in zip(self.kinds, self._variances, strict=True)}
 
     def learned(self) -> list[Learned]:
-        if not self.normals.dishes.any():
+        if not self.history:
             return []
         return [*self.prior.learned(self.ranges), *(own for kind in self.kinds for own in kind.learned())]
 
 
 def _anderson(products: np.ndarray) -> np.ndarray:
     """The shares, which sum to 1, of the combination of steps that is shortest; `products` are theirs."""
-    sizes = np.sqrt(np.maximum(products.diagonal(), 1e-300))
+    sizes = np.sqrt(np.maximum(products.diagonal(), 1e-200))
     shares = np.linalg.solve(products / sizes / sizes[:, None] + 1e-9 * np.eye(len(sizes)), sizes.min() / sizes) / sizes
     return shares / shares.sum()

@@ -45,13 +45,13 @@ class Gathering:
     """Sums what the shared kinds need over some intervals of one field. It is the `Visitor` of each one's last sweep.
 
     slopes: (size,) for each kind. normal: (k, k), among the directions of the kinds in `sizes`, which counts them.
-    surveys: for each kind, the results of `Derivatives.survey`, if `surveying`.
+    surveys: for each kind that is `surveyed`, the results of `Derivatives.survey`.
     """
 
-    def __init__(self, derivatives: dict[str, Derivatives], sizes: dict[str, int], surveying: bool) -> None:
+    def __init__(self, derivatives: dict[str, Derivatives], sizes: dict[str, int], surveyed: list[str]) -> None:
         self.derivatives, self.sizes, self.columns = derivatives, sizes, sum(sizes.values())
         self.slopes: dict[str, np.ndarray | float] = dict.fromkeys(derivatives, 0.0)
-        self.surveys: dict[str, list[np.ndarray]] = {name: [] for name in derivatives if surveying}
+        self.surveys: dict[str, list[np.ndarray]] = {name: [] for name in surveyed}
         self.normal = np.zeros((self.columns, self.columns))
 
     def start(self, sweeper: Sweeper, state: State, variance: float) -> Visitor | None:
@@ -73,7 +73,7 @@ class Gathering:
         assert isinstance(forward, ForwardModel)
         names = tuple(chunk.band.correlations[k] for k in loaded.correlations)
         view = forward.view(chunk, sweeper.dish(self._state.shared), names, True)
-        at = Residuals(chunk, view, model, weighted, weight, loaded.targets, sweeper.interval.gain_windows, window_of)
+        at = Residuals(chunk, view, model, weighted, weight, loaded.targets, sweeper.interval, window_of)
         slopes = {name: own.slope(at) for name, own in self.derivatives.items()}
         surveys = {name: self.derivatives[name].survey(at) for name in self.surveys}
         return slopes, surveys, self._products(at, blocks) if self.columns else None
@@ -118,7 +118,8 @@ class Gathering:
             shared = np.block([[own.shared, with_dishes], [with_dishes.T, among]])
             matrix = eliminate(Normal(own.local, cross, shared, own.local_slope, np.zeros(len(shared)))).matrix
             self.normal += precision * matrix[m:, m:] * (np.diag(among) > 0)
-        return precision * (matrix[:m] - np.eye(m, len(matrix)) * found.equations.prior[:, None])
+        rows = matrix[:m] - np.eye(m, len(matrix)) * found.equations.prior[:, None]
+        return precision * rows * (own.shared.diagonal() > found.equations.prior)[:, None]  # no data, no rounding
 
     def finish(self) -> None:
         for name, own in self.derivatives.items():
@@ -140,9 +141,12 @@ def held_fit(
     solver = IntervalSolver(sweeper.holding(start.shared), np.zeros(0), robust, weighting and weighting.noise)
     alone = solver.free_fit(None, start.gains if start.gains.size else None)
     variance = max(alone.variance, derivative_rounding(sweeper.layout, alone.equations.sums))
-    weighting, state = weighting or Weighting(solver.noise, variance), State(alone.state.gains, start.shared)
+    # The last sweep's weights again: only on those is the gains' slope zero. What was left of it would swamp the
+    # slope of any parameter that the gains nearly imitate.
+    last, noise = solver.weighted_by
+    weighting, state = weighting or Weighting(noise, variance), State(alone.state.gains, start.shared)
     visitor = gathering.start(sweeper, state, weighting.variance) if gathering else None
-    sums, _ = sweeper.sweep(start.shared, state, weighting.noise, visitor)
+    sums, _ = sweeper.sweep(start.shared, last and State(last.gains, start.shared), noise, visitor)
     return Fit(Equations(sweeper.layout, sums, variance / 2 / priors**2), state, variance), weighting, solver.samples
 
 

@@ -1,15 +1,12 @@
 """The one loop that every solve goes through."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import repeat
-
-import numpy as np
 
 from psc_cli.beams.terms import ordered
 from psc_cli.execution import Pool, progress
 from psc_cli.solutions.types import Layer, Learned, Solutions
+from psc_cli.solve.absorbed import on_the_datas_scale, with_absorbed_offset
 from psc_cli.solve.kinds.dish import Jump
 from psc_cli.solve.kinds.protocol import Point
 from psc_cli.solve.outcome import Outcome
@@ -36,26 +33,21 @@ class Found:
         """`blank` with all that was solved."""
         gains, dish = ([layer for own in self.outcomes if (layer := getattr(own, kind))] for kind in ("gains", "dish"))
         solutions = replace(blank, gains=Layer.join(gains) if gains else None)
-        if dish:
-            kinds, layer = self.plan.dish_kinds, Layer.join(dish)
-            terms = ordered(self.stored, *(kind.terms for kind in kinds))
-            refined = tuple(
-                term for term in terms if term in self.stored or any(term in k.terms for k in kinds if k.is_learned)
-            )
-            if self.point:
-                layer = replace(layer, error=layer.error + self.point.dish_error[:, None])
-            kept = [self.plan.forward.terms.index(term) for term in terms]
-            layer = replace(
-                layer, **{name: getattr(layer, name)[..., kept] for name in ("value", "error", "common_error")}
-            )
-            solutions = replace(solutions, dish=layer, terms=terms, refined_terms=refined)
-        if self.point:
-            refinement = self.point.refinement
-            is_refined = refinement.sources or refinement.corrections or refinement.beam_scale_error
-            solutions = replace(
-                solutions, refinement=refinement if is_refined else None, baselines=self.point.baselines
-            )
-        return solutions
+        if not dish:
+            return solutions
+        plan, point, layer = self.plan, self.point or self.plan.point({}), Layer.join(dish)
+        terms = ordered(self.stored, *(kind.terms for kind in plan.dish_kinds))
+        refined = ordered(self.stored, *(kind.terms for kind in plan.dish_kinds if kind.is_learned))[2:]
+        layer = replace(layer, error=layer.error + point.dish_error[:, None])
+        kept = [plan.forward.terms.index(term) for term in terms]
+        layer = replace(layer, **{name: getattr(layer, name)[..., kept] for name in ("value", "error", "common_error")})
+        refinement, apparent = point.refinement, plan.forward.model.sky_flux == "apparent"
+        if apparent and not refinement.corrections:
+            layer = with_absorbed_offset(layer, plan.ranges(plan.intervals[0])[0])
+        solutions = replace(solutions, dish=layer, terms=terms, refined_terms=refined, baselines=point.baselines)
+        if refinement.changes_fluxes or refinement.beam_scale_error:
+            solutions = replace(solutions, refinement=refinement)
+        return on_the_datas_scale(solutions) if apparent and refinement.changes_fluxes else solutions
 
 
 def run_here(plan: Plan, pool: Pool) -> Run:
@@ -63,14 +55,18 @@ def run_here(plan: Plan, pool: Pool) -> Run:
     return lambda tasks, label: progress(pool.drive(partial(plan.do, pool=pool), tasks), len(tasks), label)
 
 
-def solve(plan: Plan, run: Run, pool: Pool, starts: Sequence[np.ndarray | None] | None = None) -> Found:
-    """Solve every interval: each on its own if nothing ties them together. `starts` are their first dish parameters."""
+def solve(plan: Plan, run: Run, pool: Pool, earlier: Solutions | None = None) -> Found:
+    """Solve every interval: each on its own if nothing ties them together.
+
+    `earlier` solutions of the same antennas are the place to start from, wherever they are close in time.
+    """
+    starts = plan.starts(earlier)
     if not plan.is_joint:
-        tasks: list[Task] = [Solve(*own) for own in zip(plan.intervals, starts or repeat(None), strict=False)]
+        tasks: list[Task] = [Solve(*own) for own in zip(plan.intervals, starts, strict=True)]
         return Found(plan, list(run(tasks, "solve")))
     from psc_cli.solve.joint import JointFit
 
-    fit = JointFit(plan, pool, np.array(starts) if starts else None)
+    fit = JointFit(plan, pool, earlier)
     fit.converge(run)
     tasks, errors = fit.conclusions()
     outcomes, values = list(run(tasks, "solve")), fit.values

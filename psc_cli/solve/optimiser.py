@@ -1,5 +1,7 @@
 """Levenberg-Marquardt for least squares with many independent blocks of parameters and one shared set."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -8,6 +10,7 @@ from psc_cli.execution import checkpoint
 
 State = TypeVar("State")
 
+_FEW_BLOCKS = 32
 _LEAST_DAMPING = 1e-10  # keeps the unmeasurable directions, such as a common phase, from drifting
 
 
@@ -34,6 +37,9 @@ class Problem(Protocol[State]):
 
     def moved(self, state: State, local: np.ndarray, shared: np.ndarray) -> State:
         """The state after a step."""
+
+    def finished(self, state: State, blocks: np.ndarray, descend: Callable[["Problem[State]", State], State]) -> State:
+        """The state after `descend` on those blocks alone. It is called only if there are no shared parameters."""
 
 
 class Reduced(NamedTuple):
@@ -74,7 +80,7 @@ def minimise(problem: Problem[State], state: State, tolerance: np.ndarray, itera
     cost, damping = problem.cost(state), np.full(len(tolerance), 1e-6)
     normal = problem.normal(state)
     coupled = len(normal.shared) > 0
-    for _ in range(iterations):
+    for left in range(iterations - 1, -1, -1):
         checkpoint()
         reduced = eliminate(normal, damping)
         shared = np.linalg.solve(reduced.matrix, reduced.slope)
@@ -91,6 +97,8 @@ def minimise(problem: Problem[State], state: State, tolerance: np.ndarray, itera
             cost = np.where(better, trial_cost, cost)
         if settled.all():
             break
+        if settled.sum() > max(_FEW_BLOCKS, 0.75 * len(settled)):  # the stragglers go on alone
+            return problem.finished(state, ~settled, partial(minimise, tolerance=tolerance[~settled], iterations=left))
         damping = np.where(better, np.maximum(damping / 10, _LEAST_DAMPING), np.maximum(damping * 10, 1e-3))
         if better.any():
             normal = problem.normal(state)

@@ -66,7 +66,6 @@ class Outcome:
 
     before, after: the weighted squared residual with nominal and with solved pointing, over `freedom` complex samples.
     elongation: the ratio of the axes of a typical antenna's error ellipse. inflation: see `Uncertainty`.
-    shared: the dish parameters before any were flagged.
     """
 
     gains: Layer | None
@@ -78,7 +77,6 @@ class Outcome:
     outliers: float
     elongation: float
     inflation: float
-    shared: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -155,7 +153,7 @@ class Judge:
         elif layer is not None:
             layer = replace(layer, chi2=self._chi2(misfits, equations.sums, len(layer.slots)))
         counts = max(freedom(layout, equations.sums), 0), samples, samples - equations.sums.kept.sum()
-        return Outcome(layer, dish, before, after, *counts, free.elongation(), inflation, free.state.shared)
+        return Outcome(layer, dish, before, after, *counts, free.elongation(), inflation)
 
     def _nominal(self, found: Fit) -> State:
         """Unit gains; or, if there are dish parameters, zeros for those with the best gains for them."""

@@ -14,7 +14,7 @@ from psc_cli.ms.samples import SampleReader
 from psc_cli.ms.selection import find_antenna
 from psc_cli.options import GainSolve, PointingSolve
 from psc_cli.solutions.jones import GainChain
-from psc_cli.solutions.types import Layer
+from psc_cli.solutions.types import Layer, Solutions
 from psc_cli.solve.equations import GainMode, Layout, State
 from psc_cli.solve.fit import Fit
 from psc_cli.solve.intervals import Interval, Span, plan_intervals
@@ -71,6 +71,20 @@ class Plan:
             ranges[self.layout.shared_index] = beam.ranges((window.low + window.high) / 2)[self.inputs.fitted]
         return ranges
 
+    def starts(self, earlier: Solutions | None) -> np.ndarray:
+        """The dish parameters (interval, m) of the nearest `earlier` solution at each interval's frequency, or zeros."""
+        starts, dish = np.zeros((len(self.intervals), self.layout.shared_size)), earlier and earlier.dish
+        if not (earlier and dish and starts.size):
+            return starts
+        terms, times = [self.forward.terms[k] for k in self.inputs.fitted], dish.times
+        for start, interval in zip(starts, self.intervals, strict=True):
+            if len(own := np.flatnonzero(dish.slots["low"] == interval.window.low)):
+                nearest = dish.value[own[np.abs(times[own] - interval.runs["time"].mean()).argmin()]]
+                for k, term in enumerate(terms):
+                    if term in earlier.terms:
+                        start[self.layout.shared_index[..., k]] = nearest[..., earlier.terms.index(term)].T
+        return starts
+
     def sweeper(self, interval: Interval, pool: Pool, columns: int = 0) -> Sweeper:
         return Sweeper(self.inputs, self.layout, interval, pool, columns)
 
@@ -94,13 +108,17 @@ class Plan:
         latest, key = self._latest, [own.tobytes() for own in values.values()]
         with latest.lock:
             if latest.plan is None or latest.key != key:
-                if latest.plan and latest.plan.forward.refinement.corrections:
-                    latest.plan.forward.release()
+                self.release()
                 point, inputs = self.point(values), self.inputs
                 prior = inputs.prior.followed_by(point.baselines) if point.baselines else inputs.prior
                 inputs = replace(inputs, model=self.forward.refined(point.refinement), prior=prior, dish=point.dish)
                 latest.key, latest.plan = key, replace(self, inputs=inputs, shared_kinds=())
             return latest.plan
+
+    def release(self) -> None:
+        """Give back the memory of any grids that `at` has made."""
+        if self._latest.plan:
+            self._latest.plan.forward.release()
 
     def do(self, task: Task, pool: Pool) -> Outcome | Linearisation:
         if isinstance(task, Solve):
@@ -133,7 +151,8 @@ class Plan:
             for kind in self.shared_kinds
         }
         sizes = {name: size for name, (size, _) in directions.items()}
-        gathering, found = Gathering(derivatives, sizes, task.directions is not None), []
+        surveyed = [kind.name for kind in self.shared_kinds if kind.goes_first or task.directions is not None]
+        gathering, found = Gathering(derivatives, sizes, surveyed), []
         for interval, shared, gains, weighting in task.held:
             sweeper, start = plan.sweeper(interval, pool, gathering.columns), State(gains, shared)
             found.append(linearise(sweeper, self.rules.robust, start, self.ranges(interval), weighting, gathering))

@@ -24,12 +24,13 @@ class Prior:
     widest: np.ndarray
     loose: np.ndarray
     gauges: np.ndarray
+    is_learned: bool = True
 
     @classmethod
-    def simple(cls, groups: np.ndarray, widest: list[float]) -> "Prior":
+    def simple(cls, groups: np.ndarray, widest: list[float], *, is_learned: bool = True) -> "Prior":
         """One size for each group, starting at its widest."""
         none, sizes = np.zeros((len(groups), 0)), np.array([widest], float)
-        return cls(np.ones((1, len(groups))), groups, sizes.copy(), sizes, none, none)
+        return cls(np.ones((1, len(groups))), groups, sizes.copy(), sizes, none, none, is_learned)
 
     @property
     def variances(self) -> np.ndarray:
@@ -58,6 +59,8 @@ class Prior:
         Without its own prior, parameter i would be estimated as q_i with variance u_i. The sizes maximise the product
         of Normal(q_i; 0, u_i + variances_i), with the same prior on them as in `smoothing`.
         """
+        if not self.is_learned:
+            return
         old = self.variances
         measured = np.clip(1 - variance / old, 1e-12, 1)
         estimate = self.pull(mean[:, None], gauged=False)[:, 0] * old / measured

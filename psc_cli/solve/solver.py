@@ -13,6 +13,7 @@ from psc_cli.solve.sweep import Sweeper
 from psc_cli.solve.trust import SETTLED, TrustRegion
 
 _SWEEPS = 20
+_FOLLOWING = 2  # sweeps of a fit that only follows a small change, and will be repeated
 
 
 class IntervalSolver:
@@ -26,14 +27,15 @@ class IntervalSolver:
         self.trust, self.robust = TrustRegion(ranges), robust
         self.noise, self._measures_noise = noise, noise is None
         self.samples = 0.0
+        self.weighted_by: tuple[State | None, Noise | None] = None, None  # the last sweep
 
     def free_fit(self, start: np.ndarray | None = None, start_gains: np.ndarray | None = None) -> Fit:
         """The best fit, from the dish parameters `start` or from zero, and from those gains or from none."""
         about = np.zeros(self.layout.shared_size) if start is None else start
         self.trust.derivatives_at = about
-        return self._converged(
-            self._first_fit(about) if start_gains is None else self._refit(State(start_gains, about))
-        )
+        if start_gains is None:
+            return self._converged(self._first_fit(about))
+        return self._converged(self._refit(State(start_gains, about)), _SWEEPS if self._measures_noise else _FOLLOWING)
 
     def pinned_fit(self, found: Fit, pinned: np.ndarray) -> Fit:
         """The best fit with those parameters at zero."""
@@ -43,7 +45,7 @@ class IntervalSolver:
 
     def _sweep(self, about: np.ndarray, state: State | None, noise: Noise | None) -> tuple[Sums, np.ndarray]:
         sums, histogram = self.sweeper.sweep(about, state, noise, derivatives_at=self.trust.derivatives_at)
-        self.samples = histogram.sum() / 2
+        self.samples, self.weighted_by = histogram.sum() / 2, (state, noise)
         return sums, histogram
 
     def _first_fit(self, about: np.ndarray) -> Fit:
@@ -71,11 +73,11 @@ class IntervalSolver:
             )
         )
 
-    def _converged(self, found: Fit) -> Fit:
+    def _converged(self, found: Fit, sweeps: int = _SWEEPS) -> Fit:
         """Relinearise and reweight until neither changes the answer."""
         reweight, trust = self.robust, self.trust
         trust.restart()
-        for _ in range(_SWEEPS if self.samples else 0):
+        for _ in range(sweeps if self.samples else 0):
             if trust.restraint.any() and not trust.is_left(found):
                 found = self.pool.call(partial(trust.released, partial(self._fit, found.equations.sums, found.state)))
             relinearise, start, used = trust.is_left(found), found.state, self.noise

@@ -16,7 +16,7 @@ from psc_cli.execution import Pool
 from psc_cli.solve.kinds.protocol import Curvature, SharedKind
 from psc_cli.solve.smoothing import IntervalPrior
 
-_DEPENDENT = 1e-7  # directions that differ by less, in their share of the curvature, count as one
+_DEPENDENT = 1e-6  # directions that differ by less, in their share of the curvature, count as one
 
 
 class Space:
@@ -25,11 +25,18 @@ class Space:
     def __init__(self, kind: SharedKind, vectors: Any, curvature: Curvature | None) -> None:
         self.kind, self.vectors, self.curvature = kind, vectors, curvature
         self.mixing = np.eye(vectors.shape[1])
+        self._along = np.eye(0)
         if curvature and vectors.shape[1]:
             matrix = curvature.along(vectors)
             scales = np.divide(1, np.sqrt(matrix.diagonal()), out=np.zeros(len(matrix)), where=matrix.diagonal() > 0)
             values, axes = np.linalg.eigh(matrix * scales * scales[:, None])
             self.mixing = (scales[:, None] * axes)[:, values > _DEPENDENT] / np.sqrt(values[values > _DEPENDENT])
+            self._along = np.eye(self.mixing.shape[1])
+
+    def update(self, curvature: Curvature | None) -> None:
+        """Keep the directions, with a newer curvature."""
+        if curvature:
+            self.curvature, self._along = curvature, self.mixing.T @ curvature.along(self.vectors) @ self.mixing
 
     def restricted(self, values: np.ndarray) -> np.ndarray:
         return self.mixing.T @ (self.vectors.T @ values)
@@ -46,7 +53,7 @@ class Space:
         variances = self.kind.prior.variances
         whole, diagonal = self.curvature.solve(slopes, scale, variances, pool)
         prior = (self.vectors.T @ self.vectors.multiply(1 / variances[:, None])).toarray()
-        along = scale * np.eye(self.mixing.shape[1]) + self.mixing.T @ prior @ self.mixing
+        along = scale * self._along + self.mixing.T @ prior @ self.mixing
         return whole - self.extended(np.linalg.solve(along, self.restricted(slopes))), whole, diagonal
 
 
@@ -105,11 +112,19 @@ class System:
         self.shared = scale * normals.shared
         for space, place in zip(self.spaces, self.places, strict=True):
             self.shared[place, place] += space.prior_precision()
-        self.shared_covariance = _inverse(self.shared - np.tensordot(self.cross, self.coupling, ((0, 1), (0, 1))))
+        reduced = self.shared - np.tensordot(self.cross, self.coupling, ((0, 1), (0, 1)))
+        self.shared_covariance = _inverse(reduced)
         self.own_covariance = prior.unchained(self.smoother.covariances())
 
     def _smoothed(self, sides: np.ndarray) -> np.ndarray:
         return self.prior.unchained(self.smoother.solve(self.prior.chained(sides)))
+
+    def widen(self) -> None:
+        """Add to the covariances what each kind's `further_variance` would move the fit by."""
+        for space, place in zip(self.spaces, self.places, strict=True):
+            if variance := space.kind.further_variance:
+                response = self.shared_covariance[:, place] / space.kind.prior.variances
+                self.shared_covariance = self.shared_covariance + variance * response @ response.T
 
     def covariance(self, interval: int) -> np.ndarray:
         """Of an interval's dish parameters, with everything else marginalised."""
@@ -122,23 +137,27 @@ class System:
         added = ((self.coupling @ self.shared_covariance) * self.coupling).sum(axis=-1) if marginal else 0
         return np.abs(np.einsum("tii->ti", self.own_covariance)) + added + 1e-30
 
-    def steps(self, points: Vector, slopes: Vector, pool: Pool) -> Steps:
-        """From `points` at which the data have those `slopes`; each has a last axis of r."""
+    def steps(self, points: Vector, slopes: Vector, waiting: list[bool], pool: Pool) -> Steps:
+        """From `points` at which the data have those `slopes`; each has a last axis of r. Kinds may be `waiting`."""
         dishes = self._smoothed(self._weights * slopes.dishes + self.dishes @ points.dishes) - points.dishes
         pulls = [
-            self.scale * slope - space.kind.prior.pull(values)
-            for space, slope, values in zip(self.spaces, slopes.shared, points.shared, strict=True)
+            (self.scale * slope - space.kind.prior.pull(values)) * (not waits)
+            for space, slope, values, waits in zip(self.spaces, slopes.shared, points.shared, waiting, strict=True)
         ]
         sides = -np.tensordot(self.cross, dishes, ((0, 1), (0, 1)))
         for space, place, pull in zip(self.spaces, self.places, pulls, strict=True):
             sides[place] += space.restricted(pull)
         amounts = self.shared_covariance @ sides
         dishes -= self.coupling @ amounts
+        for space, place in zip(self.spaces, self.places, strict=True):
+            if space.kind.is_nuisance:  # only the part that goes with the rest of the step counts towards its length
+                pushes = np.tensordot(self.cross[..., place], dishes, ((0, 1), (0, 1))) + self.shared[place] @ amounts
+                amounts[place] -= np.linalg.solve(self.shared[place, place], pushes)
         pushed = self.dishes @ dishes + 2 * self.cross @ amounts + dishes / self.variances()[..., None]
         products = np.tensordot(dishes, pushed, ((0, 1), (0, 1))) + amounts.T @ self.shared @ amounts
         shared, means, variances = [], [], []
         for space, place, pull, values in zip(self.spaces, self.places, pulls, points.shared, strict=True):
-            step = space.extended(amounts[place])
+            step = space.extended(amounts[place]) * (not space.kind.is_nuisance)
             if space.curvature:
                 fine, whole, variance = space.fine_step(pull, self.scale, pool)
                 step, products = step + fine, products + pull.T @ fine

@@ -14,10 +14,10 @@ Values = dict[str, np.ndarray]  # of the shared kinds, by name
 
 
 class Solve(NamedTuple):
-    """Solve an interval on its own, from those dish parameters or from zero. Gives an `Outcome`."""
+    """Solve an interval on its own, from those dish parameters. Gives an `Outcome`."""
 
     interval: Interval
-    start: np.ndarray | None = None
+    start: np.ndarray
 
 
 class Held(NamedTuple):

@@ -16,10 +16,16 @@ from psc_cli.solutions.types import Layer, Solutions
 from psc_cli.solve.loop import Found
 from psc_cli.solve.outcome import Outcome
 from psc_cli.solve.plan import Plan
-from psc_cli.solve.residuals import residual_over_noise
+from psc_cli.solve.residuals import closure_share, residual_over_noise
 from psc_cli.units import ARCSEC
 
 _LOUD = 1.5  # residuals over noise
+_MODEL_ERRORS = 1.3  # the inflation of the variances from which a refit of the sky is tried
+_NEGLIGIBLE = 1e-3  # beam widths
+_UNSETTLED = (
+    "the joint fit had not settled when it was stopped, so its last step is added to the uncertainties: "
+    "flag any interference, check --sky-flux and --beam, or refine less"
+)
 _APPARENT_NAME = re.compile(r"(-sources\.txt|-model\.fits(\.gz)?)$|apparent", re.IGNORECASE)
 _INTRINSIC_NAME = re.compile(r"-pb\.(txt|fits)|pbcor|intrinsic", re.IGNORECASE)
 
@@ -49,15 +55,62 @@ def check_solution(found: Found, solutions: Solutions, pool: Pool) -> list[str]:
     plan, outcomes, forward, dish = found.plan, found.outcomes, found.plan.forward, solutions.dish
     assert dish is not None
     excess = residual_over_noise(plan, outcomes, pool)
-    loud = (
-        f"the residuals are {excess:.1f} times the noise, so errors in the models may bias the offsets by more than "
-        "their uncertainties: try --refine flux,beam, a deeper sky model, another --beam, or a shorter --gain-solint"
-    )
+    misread = _other_reading(plan, forward, excess > _LOUD, pool)
     return _warned(
-        loud if excess > _LOUD else None,
-        _other_reading(plan, forward, excess > _LOUD, pool),
+        None if found.is_settled else _UNSETTLED,
+        _loud(found, excess, pool) if excess > _LOUD else None if misread else _worth_refitting(found, solutions, pool),
+        misread,
         _dominant_source(forward, dish, outcomes),
         _fixed_on_sky(forward, dish),
+        _mostly_noise(plan, dish),
+    )
+
+
+def _loud(found: Found, excess: float, pool: Pool) -> str:
+    start = f"the residuals are {excess:.1f} times the noise"
+    if not (found.point and found.point.baselines) and closure_share(found.plan, found.outcomes, pool) > 0.5:
+        return f"{start}, mostly from closure errors, which stay on their baselines: add baselines to --refine"
+    first = "" if found.plan.forward.refinement.corrections else "--refine all, "
+    return (
+        f"{start}, so errors in the models may bias the offsets by more than their uncertainties: "
+        f"try {first}a deeper sky model, another --beam, or a shorter --gain-solint"
+    )
+
+
+def _worth_refitting(found: Found, solutions: Solutions, pool: Pool) -> str | None:
+    """A model that was made from these data has absorbed part of the errors, and still leaves small residuals."""
+    forward, inflation = found.plan.forward, np.median([own.inflation for own in found.outcomes if own.samples])
+    if (
+        inflation < _MODEL_ERRORS
+        or forward.refinement.corrections
+        or not any(part.shines(0).any() for part in forward.sky.parts)
+    ):
+        return None
+    from psc_cli.solve.trial import sky_refit_move
+
+    try:
+        if sky_refit_move(found, solutions, 1, pool) < 1:
+            return None
+    except PscError:  # its grid does not fit
+        return None
+    return (
+        "refitting the sky model on a sample of the data moves the offsets by more than their uncertainties, so they "
+        "hold the model's errors: give --refine all, or --refine sky"
+    )
+
+
+def _mostly_noise(plan: Plan, dish: Layer) -> str | None:
+    """Applying such offsets adds more error than it removes."""
+    if plan.smooth or dish.flag.all() or dish.common_error is None:
+        return None
+    value, error, common = (own[~dish.flag][:, :2] for own in (dish.value, dish.error, dish.common_error))
+    is_tied = plan.dish_kinds[0].index.shape[1] == 1
+    size, noise = np.sqrt(np.mean(value**2)), np.sqrt(np.mean(error**2 - (0 if is_tied else common**2)).clip(0))
+    if 2 * noise**2 < size**2 or noise < _NEGLIGIBLE * plan.ranges(plan.intervals[0])[0]:
+        return None
+    return (
+        f"the offsets are mostly noise ({size / ARCSEC:.1f} arcsec rms, with uncertainties of {noise / ARCSEC:.1f}): "
+        f"give --smooth{', or a longer --solint' * (dish.intervals > 1)}"
     )
 
 
@@ -136,6 +189,6 @@ def _fixed_on_sky(forward: ForwardModel, dish: Layer) -> str | None:
             return (
                 f"the array's mean offset in field {field.name} has {size / ARCSEC:.1f} arcsec that stays fixed on the "
                 "sky, not in the dishes' frame, which marks an error in the sky model or the pointing centre: try "
-                "--refine flux, and check --pointing-centre"
+                "--refine sky, and check --pointing-centre"
             )
     return None

@@ -64,7 +64,9 @@ class Gridder:
         state, work = aligned((STATE_ROWS, side**2)), aligned((2, 2, side, side))
         scratch = np.empty(64 if adjoint else view.terms, np.complex64)
         per_channel = view.beam.count * side**2 * (1 + view.terms // 2)
-        for channels, run in view.runs(int(np.clip(_BEAM_VALUES // per_channel, 8, LONGEST_RUN))):
+        # Neighbouring channels that share no spectral term gain nothing from sharing their patches.
+        groups = np.cumsum(np.append(0, ~(weights[1:] * weights[:-1]).any(axis=1)))
+        for channels, run in view.runs(int(np.clip(_BEAM_VALUES // per_channel, 8, LONGEST_RUN)), groups):
             terms = np.flatnonzero(weights[channels].any(axis=0))
             own_weights = np.ascontiguousarray(weights[channels, terms])
             room = max(run.size, _TILE_BYTES // (8 * side**2 * max(1, len(terms))))

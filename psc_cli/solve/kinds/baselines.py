@@ -44,7 +44,7 @@ class Baselines(SharedKind):
     The part that factors into antennas belongs to the gains, and the prior leaves it to them.
     """
 
-    name, longest_step, is_large = "baselines", 0.5, True
+    name, longest_step, is_large, goes_first = "baselines", 0.5, True, True
 
     def __init__(self, layout: Layout, intervals: Sequence[Interval]) -> None:
         keys = sorted({_key(window) for interval in intervals for window in interval.gain_windows})
@@ -75,7 +75,7 @@ class Baselines(SharedKind):
         self._survey = survey.reshape(*self.shape, 5)
         return _Diagonal(np.repeat(survey[:, 0].real, 2))
 
-    def directions(self, values: np.ndarray) -> Directions:
+    def directions(self, values: np.ndarray, scale: float, pool: Pool) -> Directions:
         """For each offset, the factors that best imitate it. They can, wherever the fringes do not wind."""
         power, cells = self._survey[..., 0].real, np.arange(self.size // 2).reshape(self.shape)
         cross = self._survey[..., 1:].reshape(*self.shape, 2, 2)  # by end of the baseline, and by axis
@@ -113,7 +113,7 @@ class _Derivatives(Derivatives):
     def _cells(self, at: Residuals) -> tuple[np.ndarray, np.ndarray]:
         """Each sample's cell, and whether its row has the antennas the other way round."""
         kind, p, q = self.kind, at.chunk.antenna1, at.chunk.antenna2
-        windows = np.array([kind.windows[_key(window)] for window in at.windows])[at.window_of]
+        windows = np.array([kind.windows[_key(window)] for window in at.interval.gain_windows])[at.window_of]
         cells = (windows * 2 + at.hands[:, None]) * len(kind.pairs) + kind.numbers[p, q][:, None, None]
         return cells, (p > q)[:, None, None]
 

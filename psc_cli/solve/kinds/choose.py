@@ -53,17 +53,18 @@ def shared_kinds(
     from psc_cli.solve.kinds.baselines import Baselines
     from psc_cli.solve.kinds.flux import Fluxes
     from psc_cli.solve.kinds.sky import SkyComponents
-    from psc_cli.solve.kinds.widths import BeamScale, DishWidths
+    from psc_cli.solve.kinds.turning import Turning
+    from psc_cli.solve.kinds.widths import ApparentBeamScale, BeamScale, DishWidths
 
-    if "beam" in wanted and apparent:
-        raise UsageError("apparent fluxes already hold the beam's width: use --refine dishes, or an intrinsic model")
     kinds: list[SharedKind] = []
     if "sky" in wanted:
-        kinds.append(SkyComponents(forward, gain_windows(layout, intervals)))
+        kinds.append(SkyComponents(forward, intervals, gain_windows(layout, intervals)))
     if "flux" in wanted:
         kinds.append(Fluxes(forward, solve.refine_sources, solve.fit_gains))
-    if "beam" in wanted or ("dishes" in wanted and not apparent):
-        kinds.append(BeamScale(layout.antennas))
+    if wanted & {"sky", "flux"}:
+        kinds.append(Turning(forward, list(intervals)))
+    if wanted & {"beam", "dishes"}:
+        kinds.append(ApparentBeamScale() if apparent else BeamScale(layout.antennas))
     if "dishes" in wanted:
         kinds.append(DishWidths(forward.terms, layout.antennas, forward.ms.selected_antennas))
     if "baselines" in wanted:

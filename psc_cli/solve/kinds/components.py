@@ -20,7 +20,8 @@ class Components:
     """The `most` brightest components that have Stokes I; component k is `members[k]` of part `parts[k]`.
 
     A change of spectrum is a polynomial of `spectrum.terms` modes, which are orthonormal over the channels: mode j is
-    `spectrum(frequencies) @ mixing[:, j]`. `nodes` are a few frequencies that stand for all the channels.
+    `spectrum(frequencies) @ mixing[:, j]`. `nodes` are a few frequencies that stand for all the channels,
+    and `moments` is as in `Blocks`.
     """
 
     def __init__(self, forward: ForwardModel, most: int) -> None:
@@ -34,9 +35,10 @@ class Components:
         usable = int(np.cumprod(np.abs(np.diag(triangle)) > 1e-4).sum())
         self.spectrum = Legendre(usable, self.spectrum.low, self.spectrum.high)
         self.mixing = np.linalg.inv(triangle[:usable, :usable] * np.sign(np.diag(triangle))[:usable, None])
+        self.moments = np.array([self.modes(own).T @ self.modes(own) / len(own) for own in groups])
         rows = [np.zeros((0, 3))]
         for number, part in enumerate(forward.sky.parts):
-            if len(members := np.flatnonzero(part.shines(0))):
+            if number >= forward.sky.fixed and len(members := np.flatnonzero(part.shines(0))):
                 rows.append(np.column_stack([0 * members + number, members, strengths(part, 0, channels)[members]]))
         table = np.concatenate(rows)
         self.left_out = max(0, len(table) - most)
@@ -95,6 +97,16 @@ class Components:
         """From the amplitudes (component and mode) in Jy."""
         coefficients = self.mixing @ values.reshape(len(self), -1).T
         return Corrections(self.spectrum, self.parts, self.members, coefficients, self._checksum)
+
+    def amplitudes(self, corrections: Corrections) -> np.ndarray:
+        """The inverse of `corrections`, for those of the same sky and band. Components without any get zeros."""
+        values, keys = (
+            np.zeros((len(self), self.spectrum.terms)),
+            (own.parts << 32 | own.members for own in (self, corrections)),
+        )
+        _, ours, theirs = np.intersect1d(*keys, return_indices=True)
+        values[ours] = np.linalg.solve(self.mixing, corrections.coefficients[:, theirs]).T
+        return values.ravel()
 
     def refinement(self, values: np.ndarray) -> Refinement:
         return Refinement(1.0, [], corrections=self.corrections(values))

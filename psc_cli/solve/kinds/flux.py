@@ -117,7 +117,7 @@ class _Derivatives(Derivatives):
         placed = [(part, start + np.arange(len(part))) for (part, _), start in zip(shapes, starts, strict=False)]
         self.projection = Projection(Adjoint(model, lambda _: placed, len(self.owners), self.modes, direct=True), field)
         self.engines = {
-            k: model.engines(model.fields[field], [shape(number, [k])[0]])
+            k: model.engines(model.fields[field], [shape(number, [k])[0]], direct=True)
             for number, chosen in seen.items()
             for k in chosen * columns
         }

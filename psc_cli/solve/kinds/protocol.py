@@ -18,8 +18,8 @@ from psc_cli.engines.protocol import View
 from psc_cli.execution import Pool
 from psc_cli.ms.dataset import Chunk
 from psc_cli.sky.refinement import Refinement
-from psc_cli.solutions.types import BaselineLayer, Learned
-from psc_cli.solve.intervals import Window
+from psc_cli.solutions.types import BaselineLayer, Learned, Solutions
+from psc_cli.solve.intervals import Interval
 from psc_cli.solve.prior import Prior
 
 
@@ -38,7 +38,7 @@ class Residuals(NamedTuple):
 
     model: (row, correlation, term, channel), with its derivatives; see `Engine.add`.
     weighted: the residual times `weight`. The slope of a parameter x is Re sum conj(d model / dx) weighted.
-    hands: (correlation,). window_of: (channel,), the index of its gain window among `windows`.
+    hands: (correlation,). window_of: (channel,), the index of its gain window among the `interval`'s.
     """
 
     chunk: Chunk
@@ -47,16 +47,16 @@ class Residuals(NamedTuple):
     weighted: np.ndarray
     weight: np.ndarray
     hands: np.ndarray
-    windows: tuple[Window, ...]
+    interval: Interval
     window_of: np.ndarray
 
 
 class Derivatives(ABC):
     """A shared kind's derivatives in one field, for one pass over some intervals. Threads may share it."""
 
-    @abstractmethod
     def slope(self, at: Residuals) -> np.ndarray:
-        """(size,): this chunk's part of it."""
+        """(size,): this chunk's part of it. Only a kind of very few parameters should take it from its columns."""
+        return np.tensordot(at.weighted.conj().astype(complex), self.columns(at), 3).real
 
     def finish(self) -> np.ndarray | float:
         """Whatever part of the slope `slope` has held back."""
@@ -106,6 +106,10 @@ class SharedKind(ABC):
     longest_step: float = np.inf
     stored_terms: tuple[str, ...] = ()  # the dish terms that it sets
     is_large: bool = False
+    # Errors so gross that they make outliers: the other kinds wait for it at first, and it is surveyed in every round.
+    goes_first: bool = False
+    is_nuisance: bool = False  # it is allowed for in every step, but its values stay at zero
+    further_variance: float = 0.0  # beyond that of its prior, which goes into the error bars but not into the fit
 
     @abstractmethod
     def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
@@ -119,6 +123,10 @@ class SharedKind(ABC):
     def learned(self) -> list[Learned]:
         """The sizes of its prior."""
 
+    def start(self, earlier: Solutions) -> np.ndarray:
+        """The values that come closest to solutions of the same data and model."""
+        return np.zeros(self.size)
+
     def is_batched(self, field: int) -> bool:
         """Whether `Derivatives.finish` is so costly that a pass should take many intervals."""
         return False
@@ -131,8 +139,8 @@ class SharedKind(ABC):
         """From the survey of all the data. This is also when a kind may set gauges that depend on them."""
         return None
 
-    def directions(self, values: np.ndarray) -> Directions:
-        """Called after `curvature`, if the kind is large."""
+    def directions(self, values: np.ndarray, scale: float, pool: Pool) -> Directions:
+        """Called after `curvature`, if the kind is large. For `scale` see `adjust`."""
         from scipy import sparse
 
         return Directions(sparse.eye_array(self.size, format="csr"))

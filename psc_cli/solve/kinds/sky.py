@@ -1,7 +1,9 @@
 """`--refine sky`: the flux and spectrum of every component or pixel."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from threading import Lock
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,14 +11,17 @@ from scipy.spatial import KDTree
 
 from psc_cli import log
 from psc_cli.engines.adjoint import Adjoint, Projection
-from psc_cli.engines.forward import ForwardModel, summed
+from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import UsageError
 from psc_cli.execution import Pool
 from psc_cli.sky.corrections import Corrected
-from psc_cli.solutions.types import Learned
+from psc_cli.solutions.types import Learned, Solutions
+from psc_cli.solve.intervals import Interval
 from psc_cli.solve.kinds.components import Components
+from psc_cli.solve.kinds.dish import ABSORBED
 from psc_cli.solve.kinds.protocol import Curvature, Derivatives, Directions, Point, Residuals, SharedKind
-from psc_cli.solve.kinds.sky_blocks import Blocks, Sample, clusters, gram
+from psc_cli.solve.kinds.sky_blocks import Blocks, Sample, clusters, products
+from psc_cli.solve.kinds.sky_patterns import Columns, Pattern
 from psc_cli.solve.prior import Prior
 
 _BYTES_EACH = 6000  # for one component: its values in every remembered round, its directions and a small block
@@ -25,17 +30,10 @@ _BLOCK_ENTRIES = 1e6  # components times the size of a block, beyond which the b
 _REACH = 4.0  # resolution elements across which a block's components are joined
 _SAMPLE = 6000  # rows
 _SOURCES = 12  # the brightest blocks, whose spectra trade against the instrument
-_ABSORBED = 0.015  # beam widths: the array's mean offset that a model made from the same data may have absorbed
+_MOVING = 4  # those of them whose positions do too
 _HALF_POWER_SLOPE = 2.8  # the relative change of flux at the half-power point, for an offset of one beam width
-_SCALE = 1e-3  # how far the flux scale may stray
+_SCALE = 1e-3  # how far the flux scale may stray from one gain window to another
 _FAINT_BEAM = 0.02
-
-
-class _Recipe(NamedTuple):
-    """The components of each bright source; and changes (2, size) that stand for an offset of all dishes."""
-
-    sources: list[np.ndarray]
-    gradients: np.ndarray
 
 
 class SkyComponents(SharedKind):
@@ -51,7 +49,9 @@ class SkyComponents(SharedKind):
 
     name, is_large = "sky", True
 
-    def __init__(self, forward: ForwardModel, windows: int, most: int | None = None) -> None:
+    def __init__(
+        self, forward: ForwardModel, intervals: Sequence[Interval], windows: int, most: int | None = None
+    ) -> None:
         self.components = components = Components(forward, most or int(forward.pool.spare / 2 / _BYTES_EACH))
         if not len(components):
             raise UsageError("--refine sky needs a sky model from a file, with flux in Stokes I: give one with --sky")
@@ -62,11 +62,14 @@ class SkyComponents(SharedKind):
                 components.left_out,
             )
         self.modes, self.windows = components.spectrum.terms, windows
-        self.size, self.rows = len(components) * self.modes, int(forward.ms.runs["count"].sum())
+        self.size, self.rows = len(components) * self.modes, sum(int(own.runs["count"].sum()) for own in intervals)
         self.adjoint = Adjoint(
             forward.refined(components.refinement(np.zeros(self.size))), self._units, len(components), components.modes
         )
+        self._is_exact = len(np.unique(forward.ms.selected_frequencies)) <= self.modes
         self._blocks: Blocks | None = None
+        self._columns: Columns | None = None
+        self._lock = Lock()
 
     def _units(self, field: int) -> list:
         pieces = self.components.pieces(np.flatnonzero(self.components.seen(field)))
@@ -76,7 +79,17 @@ class SkyComponents(SharedKind):
         return replace(point, refinement=replace(point.refinement, corrections=self.components.corrections(values)))
 
     def derivatives(self, model: ForwardModel, values: np.ndarray, field: int, recipe: Any) -> Derivatives:
-        return _Derivatives(self, model, values, field, recipe)
+        with self._lock:  # the tasks of a round share their engines, which the next round lets go
+            columns = self._columns
+            if columns and (recipe is None or columns.model is not model or columns.field != field):
+                columns.release()
+                columns = None
+            self._columns = columns = columns or (recipe and Columns(self.components, model, field, recipe))
+        return _Derivatives(self, field, columns)
+
+    def start(self, earlier: Solutions) -> np.ndarray:
+        corrections = earlier.refinement and earlier.refinement.corrections
+        return self.components.amplitudes(corrections) if corrections else super().start(earlier)
 
     def is_batched(self, field: int) -> bool:
         return self.adjoint.is_gridded(field)
@@ -89,28 +102,45 @@ class SkyComponents(SharedKind):
         if self._blocks is None:
             weights = np.bincount(sample.fields, sample.weights.sum(axis=1))
             self._response, self._slope = own.response({k: w / weights.sum() for k, w in enumerate(weights) if w})
-            resolution = sample.resolution(float(np.median(own.nodes)))
+            self._resolution = sample.resolution(float(np.median(own.nodes)))
             entries = min(_BLOCK_ENTRIES, pool.spare / 4 / 8 / len(own.nodes))
-            members = clusters(own.vectors, _REACH * resolution, int(np.clip(entries / len(own), 2, _LARGEST_BLOCK)))
-            self.prior = self._prior(resolution)
+            largest = int(np.clip(entries / len(own), 2, _LARGEST_BLOCK))
+            self._blocks = Blocks(clusters(own.vectors, _REACH * self._resolution, largest), [], own.moments)
+            self.prior = self._prior(self._resolution)
             self._find_gradients(own.flux)
-        else:
-            members, self._blocks.grams[:] = self._blocks.members, []
+            self._sample = sample.thinned(_SAMPLE)
+            self._measure(values, pool)
+        else:  # `directions` has just made the blocks, but on the last weights
+            change = sample.weights.sum(axis=0) / np.maximum(self._sample.weights.sum(axis=0), 1e-300)
+            for gram in self._blocks.grams:
+                gram *= change[:, None, None]
+            self._sample = sample.thinned(_SAMPLE)
+        self._hold_scale(values)
+        return self._blocks
+
+    def _measure(self, values: np.ndarray, pool: Pool) -> np.ndarray:
+        """Make the blocks. Gives the data's pull (size, 2) towards a shift."""
+        assert self._blocks is not None
+        own, blocks, flux = self.components, self._blocks, self._flux(values)
+        axes, pulls = own.forward.fields[int(self._sample.fields[0])].phase_axes[:2], np.zeros((2, *flux.shape))
 
         def block(chosen: np.ndarray) -> np.ndarray:
             response = self._response[:, chosen]
-            return (
-                gram(own.vectors[chosen], own.ellipses[chosen], sample, own.nodes)
-                * response[:, None]
-                * response[..., None]
-            )
+            where = own.vectors[chosen], own.ellipses[chosen]
+            gram, shifts = products(*where, flux[:, chosen] * response, axes, self._sample, own.nodes)
+            pulls[..., chosen] = shifts * response
+            return gram * response[:, None] * response[..., None]
 
-        sample = sample.thinned(_SAMPLE)
-        self._blocks = Blocks(members, list(pool.map(block, members)), own.modes(own.nodes))
-        scales = self._spectral_changes(self._flux(values))[:, : self.windows]
+        blocks.grams.clear()
+        blocks.grams.extend(pool.map(block, blocks.members))
+        return np.einsum("afc,fk->cka", pulls, own.modes(own.nodes)).reshape(-1, 2)
+
+    def _hold_scale(self, values: np.ndarray) -> None:
+        """Find how a change of the amplitudes changes the flux scale, in one mode for each gain window."""
+        assert self._blocks is not None
+        scales = self._times_modes(self._flux(values))[:, : self.windows]
         self._scale_gauges = self._blocks.applied(scales)
         self._scale_power = np.maximum((scales * self._scale_gauges).sum(axis=0), 1e-300)
-        return self._blocks
 
     def _find_gradients(self, flux: np.ndarray) -> None:
         """The changes (size, 2) that stand for an offset of one beam width, east and north."""
@@ -128,17 +158,21 @@ class SkyComponents(SharedKind):
         return Prior(shapes, np.arange(self.size) % self.modes, sizes, np.array([[0.5], [0.2], [2.0]]), none, none)
 
     def adjust(self, scale: float) -> None:
-        absorbed = _ABSORBED
+        absorbed = ABSORBED
         if self.components.forward.model.sky_flux == "intrinsic":  # a catalogue that proves right has absorbed nothing
             absorbed = min(absorbed, float(np.linalg.norm(self.prior.sizes[:2, 0])) / _HALF_POWER_SLOPE)
         self.prior.loose = self._gradients * absorbed
-        allowed = np.maximum(_SCALE, (scale * self._scale_power) ** -0.5)
+        # The overall scale is an exact gauge, so it is held as firmly as known gains would hold it.
+        allowed = np.maximum(_SCALE * (np.arange(len(self._scale_power)) > 0), (scale * self._scale_power) ** -0.5)
         self.prior.gauges = self._scale_gauges / self._scale_power / allowed
 
-    def _flux(self, values: np.ndarray) -> np.ndarray:
-        """The refined spectra (node, component)."""
+    def _spectra(self, values: np.ndarray) -> np.ndarray:
+        """Amplitudes as spectra (node, component)."""
         own = self.components
-        return own.flux + own.modes(own.nodes) @ values.reshape(len(own), -1).T
+        return own.modes(own.nodes) @ values.reshape(len(own), -1).T
+
+    def _flux(self, values: np.ndarray) -> np.ndarray:
+        return self.components.flux + self._spectra(values)
 
     def _fitted(self, spectra: np.ndarray) -> np.ndarray:
         """The amplitudes that come closest to `spectra` (node, component), as the array sees them."""
@@ -147,27 +181,34 @@ class SkyComponents(SharedKind):
         normal += 1e-12 * np.trace(normal, axis1=1, axis2=2)[:, None, None] * np.eye(self.modes)
         return np.linalg.solve(normal, ((weights * spectra).T @ modes)[..., None]).ravel()
 
-    def _spectral_changes(self, flux: np.ndarray) -> np.ndarray:
-        """(size, mode): the changes that multiply the whole sky by each mode."""
-        return np.stack(
-            [self._fitted(flux * mode[:, None]) for mode in self.components.modes(self.components.nodes).T], axis=1
-        )
+    def _times_modes(self, spectra: np.ndarray) -> np.ndarray:
+        """The amplitudes (size, mode) of `spectra` multiplied by each mode."""
+        modes = self.components.modes(self.components.nodes)
+        return np.stack([self._fitted(spectra * mode[:, None]) for mode in modes.T], axis=1)
 
-    def directions(self, values: np.ndarray) -> Directions:
-        """Each mode of each bright source and of all the rest, and the two gradients."""
+    def directions(self, values: np.ndarray, scale: float, pool: Pool) -> Directions:
+        """The flux and the position of each bright source and of all the rest, mode by mode; and the two gradients."""
         assert self._blocks is not None
-        flux, members = self._flux(values), self._blocks.members
+        own, flux, members = self.components, self._flux(values), self._blocks.members
+        # A hundredth of a resolution element, so that the prior allows the shift wherever the components can make it.
+        pulls = self._measure(values, pool) * (0.01 * self._resolution * 2 * np.pi * np.median(own.nodes))
+        shifts = self._blocks.solve(scale * pulls, scale, self.prior.variances, pool)[0].T
         self._find_gradients(flux)
         apparent = (flux * self._response).mean(axis=0)
-        sources = [members[k] for k in np.argsort([-abs(apparent[own].sum()) for own in members])[:_SOURCES]]
-        owner = np.full(len(self.components), len(sources))
-        for number, chosen in enumerate(sources):
-            owner[chosen] = number
-        columns = np.repeat(owner, self.modes)[:, None] * self.modes + np.arange(self.modes)
-        entries = self._spectral_changes(flux).ravel(), columns.ravel(), np.arange(self.size + 1) * self.modes
-        spectra = sparse.csr_array(entries, (self.size, (len(sources) + 1) * self.modes))
-        vectors = sparse.hstack([spectra, sparse.csr_array(self._gradients)], format="csr")
-        return Directions(vectors, _Recipe(sources, self._gradients.T))
+        sources = [members[k] for k in np.argsort([-abs(apparent[some].sum()) for some in members])[:_SOURCES]]
+        # A spectrum times a mode must again be a sum of the modes, as it always is if there is one for each channel.
+        degree = self.modes if self._is_exact else self.modes // 2
+        count = self.modes if self._is_exact else self.modes - degree + 1
+
+        def smooth(amplitudes: np.ndarray) -> np.ndarray:
+            return (amplitudes.reshape(len(own), -1) * (np.arange(self.modes) < degree)).ravel()
+
+        moving = [some for some in sources[:_MOVING] if len(some) > 1]
+        patterns = [Pattern(smooth(self._fitted(flux)), sources, count)]
+        patterns += [Pattern(smooth(shift), moving, min(count, max(2, self.windows))) for shift in shifts]
+        patterns += [Pattern(gradient, [], 1) for gradient in self._gradients.T]
+        vectors = [pattern.vectors(self._times_modes(self._spectra(pattern.amplitudes))) for pattern in patterns]
+        return Directions(sparse.hstack(vectors, format="csr"), patterns)
 
     def learned(self) -> list[Learned]:
         own, nearby, floor = self.prior.sizes[:, 0].tolist()
@@ -179,24 +220,13 @@ class SkyComponents(SharedKind):
 
 
 class _Derivatives(Derivatives):
-    def __init__(self, kind: SkyComponents, model: ForwardModel, values: np.ndarray, field: int, recipe: Any) -> None:
-        self.kind, self.model, self.projection = kind, model, Projection(kind.adjoint, field)
-        own, seen = kind.components, kind.components.seen(field)
-        self.sources, self.gradients = [], []
-        for chosen in recipe.sources if recipe else ():
-            pieces = own.pieces(chosen[seen[chosen]], model.refinement.corrections)
-            self.sources.append(model.engines(model.fields[field], [part for part, _ in pieces]))
-        for gradient in recipe.gradients if recipe else ():
-            self.gradients.append(
-                model.refined(replace(model.refinement, corrections=own.corrections(values + gradient)))
-            )
+    def __init__(self, kind: SkyComponents, field: int, columns: Columns | None) -> None:
+        self.kind, self.projection, self._columns = kind, Projection(kind.adjoint, field), columns
 
     def slope(self, at: Residuals) -> np.ndarray:
         return self.projection.add(at.chunk, at.view._replace(derivatives=False), at.weighted).T.ravel()
 
     def finish(self) -> np.ndarray:
-        for model in self.gradients:
-            model.release()
         return self.projection.finish().T.ravel()
 
     def survey(self, at: Residuals) -> np.ndarray:
@@ -208,11 +238,5 @@ class _Derivatives(Derivatives):
         return sample.thinned(2 + 4 * _SAMPLE * count // self.kind.rows).packed()
 
     def columns(self, at: Residuals) -> np.ndarray:
-        view, value = at.view._replace(derivatives=False), at.model[:, :, 0]
-        sources = [summed(terms[at.chunk.band.id], view)[:, :, 0] for terms in self.sources]
-        modes = self.kind.components.modes(view.frequencies).astype(np.float32)
-        spectra = np.stack([*sources, value - sum(sources)], axis=-1)[..., None] * modes[:, None]
-        changed = [model.predict(at.chunk, view.dish, correlations=view.correlations) for model in self.gradients]
-        return np.concatenate(
-            [spectra.reshape(*value.shape, -1), *((own[:, :, 0] - value)[..., None] for own in changed)], axis=-1
-        )
+        assert self._columns is not None
+        return self._columns.at(at)

@@ -5,6 +5,7 @@ Distant ones couple only through sidelobes, and iteration deals with that. The b
 baselines. They steer the iteration, and do not change where it ends.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -77,10 +78,11 @@ def clusters(vectors: np.ndarray, reach: float, largest: int) -> list[np.ndarray
     return [np.sort(group) for group in groups.values()]
 
 
-def gram(vectors: np.ndarray, ellipses: np.ndarray, sample: Sample, nodes: np.ndarray) -> np.ndarray:
-    """Re sum over the sample of weight conj(V_i) V_j (node, i, j), for components of unit flux and no beam."""
-    checkpoint()
-    sample = sample.thinned(max(_FEWEST_ROWS, _ROWS_EACH * len(vectors)))
+def _visibilities(vectors: np.ndarray, ellipses: np.ndarray, sample: Sample, nodes: np.ndarray) -> Iterator[np.ndarray]:
+    """At each node, the root of the weight times each component's visibility: (real then imaginary rows, component).
+
+    The components have unit flux and no beam, and phases are counted from the first.
+    """
     middle, uvw = np.append(vectors[0], -1), sample.delay[:, :3]
     delays, exponents = uvw @ (vectors - vectors[0]).T, np.zeros(1)
     if ellipses[:, :2].any():
@@ -88,34 +90,50 @@ def gram(vectors: np.ndarray, ellipses: np.ndarray, sample: Sample, nodes: np.nd
         major, minor, angle = ellipses.T
         along, across = east * np.sin(angle) + north * np.cos(angle), east * np.cos(angle) - north * np.sin(angle)
         exponents = np.pi**2 / (4 * np.log(2)) * ((major * along) ** 2 + (minor * across) ** 2)
-    out = np.empty((len(nodes), len(vectors), len(vectors)))
     for k, frequency in enumerate(nodes):
+        checkpoint()
         smearing = np.sinc(sample.widths * (sample.delay @ middle)) * np.sinc(frequency * (sample.drift @ middle))
         amplitude = (np.sqrt(sample.weights[:, k]) * smearing)[:, None] * np.exp(-exponents * frequency**2)
         phases = (2 * np.pi * frequency * delays).astype(np.float32)
-        parts = np.concatenate([np.cos(phases) * amplitude, np.sin(phases) * amplitude])
-        out[k] = parts.T @ parts
-    return out
+        yield np.concatenate([np.cos(phases) * amplitude, np.sin(phases) * amplitude])
+
+
+def products(
+    vectors: np.ndarray, ellipses: np.ndarray, flux: np.ndarray, axes: np.ndarray, sample: Sample, nodes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Re sum over the sample of weight conj(V_i) X, for the components V of one block, of unit flux.
+
+    First with X = V_j: (node, i, j). Then with X = i (delay . axis) sum_j flux_j V_j, which is what phases of the
+    antennas do when they move the sky along each of two `axes`: (axis, node, i).
+    """
+    sample = sample.thinned(max(_FEWEST_ROWS, _ROWS_EACH * len(vectors)))
+    grams, shifts, delays = [], [], axes @ sample.delay[:, :3].T
+    for parts, own in zip(_visibilities(vectors, ellipses, sample, nodes), flux, strict=True):
+        real, imaginary = (parts @ own).reshape(2, -1)
+        grams.append(parts.T @ parts)
+        shifts.append(np.hstack([-delays * imaginary, delays * real]) @ parts)
+    return np.array(grams), np.stack(shifts, axis=1)
 
 
 @dataclass(frozen=True)
 class Blocks:
     """A `Curvature` for parameters (component, mode).
 
-    members: each block's components. grams: for each, (node, member, member). modes: (node, mode).
+    members: each block's components. grams: for each, (node, member, member).
+    moments: (node, mode, mode), the mean product of two modes over each node's channels.
     """
 
     members: list[np.ndarray]
     grams: list[np.ndarray]
-    modes: np.ndarray
+    moments: np.ndarray
 
     def _places(self, block: int) -> np.ndarray:
-        count = self.modes.shape[1]
+        count = self.moments.shape[1]
         return (self.members[block][:, None] * count + np.arange(count)).ravel()
 
     def _matrix(self, block: int) -> np.ndarray:
-        matrix = np.tensordot(self.grams[block], self.modes[:, :, None] * self.modes[:, None], (0, 0))
-        return matrix.swapaxes(1, 2).reshape(len(matrix) * self.modes.shape[1], -1)
+        matrix = np.tensordot(self.grams[block], self.moments, (0, 0))
+        return matrix.swapaxes(1, 2).reshape(len(matrix) * self.moments.shape[1], -1)
 
     def _solved(self, sides: np.ndarray, scale: float, variances: np.ndarray, blocks: range) -> list[tuple]:
         found = []
@@ -142,10 +160,11 @@ class Blocks:
 
     def times(self, block: int, values: np.ndarray) -> np.ndarray:
         """A block's matrix times `values` (member and mode, r)."""
-        spectra = np.einsum(
-            "fk,ckr->fcr", self.modes, values.reshape(len(self.members[block]), self.modes.shape[1], -1)
-        )
-        return np.einsum("fk,fcr->ckr", self.modes, self.grams[block] @ spectra).reshape(values.shape)
+        if not values.size:
+            return values
+        shaped = values.reshape(len(self.members[block]), -1)
+        summed = (self.grams[block] @ shaped).reshape(len(self.moments), len(shaped), -1, values.shape[1])
+        return np.einsum("fjk,fckr->cjr", self.moments, summed, optimize=len(shaped) > 8).reshape(values.shape)
 
     def applied(self, values: np.ndarray) -> np.ndarray:
         """The whole matrix times `values` (n, r)."""

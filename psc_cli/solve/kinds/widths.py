@@ -1,17 +1,19 @@
 """The beams' widths: one factor on them all (`--refine beam`), and each dish's own (`--refine dishes`)."""
 
 from dataclasses import dataclass, replace
+from threading import Lock
 from typing import Any
 
 import numpy as np
 
 from psc_cli.beams.terms import WIDTH
 from psc_cli.engines.forward import ForwardModel
-from psc_cli.solutions.types import Learned
+from psc_cli.solutions.types import Learned, Solutions
 from psc_cli.solve.kinds.protocol import Derivatives, Point, Residuals, SharedKind
 from psc_cli.solve.prior import Prior
 
-_WIDEST = 0.1
+_WIDEST, _APPARENT = 0.1, 0.02
+_NUDGE = 0.005
 _MEAN = 1e-5  # how far the mean of the dishes' own widths may stray from zero
 
 
@@ -47,7 +49,7 @@ class BeamScale(SharedKind):
     name, size, longest_step = "beam", 1, _WIDEST
 
     def __init__(self, antennas: int) -> None:
-        self.antennas, self.prior = antennas, Prior.simple(np.zeros(1, int), [_WIDEST])
+        self.antennas, self.prior = antennas, Prior.simple(np.zeros(1, int), [_WIDEST], is_learned=False)
 
     def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
         scale = replace(point.refinement, beam_scale=1 + float(values[0]), beam_scale_error=float(errors[0]))
@@ -56,11 +58,42 @@ class BeamScale(SharedKind):
     def derivatives(self, model: ForwardModel, values: np.ndarray, field: int, recipe: Any) -> Derivatives:
         return _Widening(np.zeros(self.antennas, int), 1 / (1 + values[0]))
 
-    def adjust(self, scale: float) -> None:
-        self.prior.sizes[:] = _WIDEST
+    def start(self, earlier: Solutions) -> np.ndarray:
+        return np.array([earlier.refinement.beam_scale - 1 if earlier.refinement else 0])
 
     def learned(self) -> list[Learned]:
         return []
+
+
+class ApparentBeamScale(BeamScale):
+    """The same under apparent fluxes, which are then divided by the wider mean beam.
+
+    The sky looks as it did, so only the beams' slopes tell the width, and the prior must be firmer.
+    """
+
+    def __init__(self) -> None:
+        self.prior = Prior.simple(np.zeros(1, int), [_APPARENT], is_learned=False)
+        self._models: tuple[ForwardModel, ForwardModel] | None = None
+        self._lock = Lock()
+
+    def derivatives(self, model: ForwardModel, values: np.ndarray, field: int, recipe: Any) -> Derivatives:
+        with self._lock:
+            if not self._models or self._models[0] is not model:
+                if self._models:
+                    self._models[1].release()
+                self._models = model, model.refined(replace(model.refinement, beam_scale=1 + values[0] + _NUDGE))
+            return _Difference(self._models[1])
+
+
+@dataclass(frozen=True)
+class _Difference(Derivatives):
+    """The derivative is a small difference of two large effects, so it is taken from a `wider` model."""
+
+    wider: ForwardModel
+
+    def columns(self, at: Residuals) -> np.ndarray:
+        nudged = self.wider.predict(at.chunk, at.view.dish, correlations=at.view.correlations)
+        return ((nudged[:, :, 0] - at.model[:, :, 0]) / _NUDGE)[..., None]
 
 
 class DishWidths(SharedKind):
@@ -83,6 +116,11 @@ class DishWidths(SharedKind):
 
     def derivatives(self, model: ForwardModel, values: np.ndarray, field: int, recipe: Any) -> Derivatives:
         return _Widening(np.arange(self.size), 1.0)
+
+    def start(self, earlier: Solutions) -> np.ndarray:
+        if earlier.dish is None or WIDTH not in earlier.terms:
+            return super().start(earlier)
+        return np.median(earlier.dish.value[:, :, 0, earlier.terms.index(WIDTH)], axis=0)
 
     def learned(self) -> list[Learned]:
         return [Learned(self.name, "width", 100 * float(self.prior.sizes[0, 0]), "%")]
