@@ -55,6 +55,21 @@ def random_sky(ms, rng, count=20, radius=22.0):
     return sky_at(ms, *rng.uniform(-radius, radius, (2, count)), rng.uniform(0.05, 0.5, count))
 
 
+def disturbed_beam(ms, sky, widths=0.0, tilts=(0.0, 0.0)):
+    """Airy beams, wider by a share (antenna,), under phase gradients (..., antenna, 2) in rad a degree at 1 GHz."""
+    degrees = np.degrees(reference.cosines(sky.ra, sky.dec, *column(ms, "DELAY_DIR", "FIELD")[0, 0])[:2])
+    wider, phases = 1 + np.reshape(widths, (-1, 1)), np.asarray(tilts) @ degrees
+    return lambda x, y, f, d: reference.airy(x / wider, y / wider, f, d) * np.exp(1e9j * phases / f)
+
+
+def wander(ms, rng, scale, *shape):
+    """A Matern process of unit variance (time, ...), with that time scale in seconds."""
+    times = np.unique(column(ms, "TIME"))
+    lag = np.sqrt(3) * abs(times[:, None] - times) / scale
+    root = np.linalg.cholesky((1 + lag) * np.exp(-lag) + 1e-10 * np.eye(len(times)))
+    return np.tensordot(root, rng.normal(size=(len(times), *shape)), 1)
+
+
 def observe(ms, rng, model, noise):
     """Fill DATA with `model` plus noise of that size in each part."""
     put(ms, "DATA", model + noise * (rng.normal(size=model.shape) + 1j * rng.normal(size=model.shape)))

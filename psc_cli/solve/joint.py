@@ -25,11 +25,12 @@ from psc_cli.solve.trust import LONGEST_STEP, SETTLED, constrained
 
 ROUNDS = 40
 _MEMORY = 24  # rounds
-_LEARNING = 4  # rounds after a renewal in which the priors are still adjusted
-_LAST_MOVE = 0.04  # sigma, in rms: slow convergence has several such moves to come
+_LEARNING = 4  # rounds after a reweighting in which the priors are still adjusted
+_LAST_MOVE = 0.025  # sigma, in rms: slow convergence has several such moves to come
 _STALE = 0.05  # of its range: how far a dish parameter may move before the normal matrices are out of date
 _NOISE_CHANGE = 1.15  # in variance, beyond which the weights are out of date
 _PLATEAU = 0.7  # a round that leaves more than this share of chi-square has no gross error left to remove
+_FAR, _NEAR = 1.0, 0.3  # sigma from the minimum, in rms
 _PATIENCE = 6  # rounds that a renewal waits for that
 _WORSE, _RETREAT, _RETREATS = 1.3, 0.25, 2  # a step that multiplies chi-square by more is cut to this share, so often
 
@@ -49,20 +50,20 @@ class JointFit:
         self.history: deque[tuple[Vector, Vector]] = deque(maxlen=_MEMORY)  # points, and the data's slopes there
         self.latest: Pass | None = None
         self.rounds, self.is_settled, self.inflation, self.scale = 0, False, 1.0, 1.0
-        self._since_renewal, self._retreats, self._must_renew = 0, 0, True
+        self._since_reweighting, self._retreats, self._must_renew, self._must_reweight = 0, 0, True, True
         self._has_directions = False  # a large kind can give them only once the data have been surveyed
 
     @property
     def values(self) -> Values:
         return {kind.name: own for kind, own in zip(self.kinds, self.point.shared, strict=True)}
 
-    def converge(self, run: Run, rounds: int = ROUNDS) -> None:
+    def converge(self, run: Run, rounds: int | None = None) -> None:
         """Go on until the steps no longer matter, or until that many `rounds` are done."""
-        while self.rounds < rounds and not self.is_settled:
+        while self.rounds < (rounds or ROUNDS) and not self.is_settled:
             self.rounds += 1
             directions = self._directions() if self._must_renew else None
             found = make_pass(
-                self.plan, run, f"round {self.rounds}", self._held(self._must_renew), self.values, directions
+                self.plan, run, f"round {self.rounds}", self._held(self._must_reweight), self.values, directions
             )
             fall = float(np.exp(found.misfit - self.latest.misfit)) if self.latest else 0.0
             if fall > _WORSE and self._retreats < _RETREATS:
@@ -75,18 +76,20 @@ class JointFit:
                 self.is_settled = True  # there are no data
                 return
             self._take(found, directions)
-            self._decide(found, fall, self._step(found))
+            self._decide(found, fall, *self._step(found))
 
     def _directions(self) -> dict[str, Directions]:
         kinds = [kind for kind in self.kinds if self.latest or not kind.is_large]
         return {kind.name: kind.directions(self.values[kind.name], self.scale, self.pool) for kind in kinds}
 
-    def _held(self, renew: bool) -> list[Held]:
+    def _held(self, reweight: bool) -> list[Held]:
         pairs = zip(self.plan.intervals, self.point.dishes * self.ranges, strict=True)
         if self.latest is None:
             return [Held(*pair, np.zeros(0), None) for pair in pairs]
         last = self.latest.intervals
-        return [Held(*pair, own.gains, None if renew else own.weighting) for pair, own in zip(pairs, last, strict=True)]
+        return [
+            Held(*pair, own.gains, None if reweight else own.weighting) for pair, own in zip(pairs, last, strict=True)
+        ]
 
     def _take(self, found: Pass, directions: dict[str, Directions] | None) -> None:
         """Remember a round's slopes, and renew the normal matrices if it has made them."""
@@ -96,7 +99,6 @@ class JointFit:
             if kind.name in found.surveys
         }
         if directions is None:
-            self._since_renewal += 1
             for space in self.normals.spaces:
                 space.update(curvatures.get(space.kind.name))
         else:
@@ -107,17 +109,19 @@ class JointFit:
                 np.array([own.normal for own in found.intervals]) * self.ranges[:, None], [len(self.ranges)], axis=2
             )
             self.normals = Normals(own * self.ranges, cross @ mixing, mixing.T @ found.normal @ mixing, spaces)
-            self._since_renewal, self._renewed_at = 0, self.point.dishes
-            self._has_directions = len(directions) == len(self.kinds)
+            self._renewed_at, self._has_directions = self.point.dishes, len(directions) == len(self.kinds)
+        self._since_reweighting += 1
+        if self._must_reweight:  # the slopes so far are on other weights
+            self._since_reweighting = 0
             self.history.clear()
         slopes = Vector(np.array([own.slope for own in found.intervals]) * self.ranges, found.slopes)
         self.history.append((self.point, slopes))
 
-    def _step(self, found: Pass) -> bool:
-        """Adjust the priors, and move. Says whether the move was too small to matter."""
+    def _step(self, found: Pass) -> tuple[float, float]:
+        """Adjust the priors, and move. Gives the `_progress`."""
         others_wait = not self._has_directions and any(kind.goes_first for kind in self.kinds)
         waiting = [others_wait and not kind.goes_first for kind in self.kinds]
-        if self._since_renewal <= _LEARNING:
+        if self._since_reweighting <= _LEARNING:
             self.inflation = found.inflation
             self.scale = 1 / (found.excess * self.inflation)
             for kind in self.kinds:
@@ -126,7 +130,7 @@ class JointFit:
                 self.scale * self.normals.dishes, self.point.dishes, self.scale * self.history[-1][1].dishes
             )
         system = self._system()
-        if not self._since_renewal:
+        if not self._since_reweighting:
             self._free = constrained(self.plan.layout, np.sqrt(system.variances(marginal=False))) & (not others_wait)
         if (~self._free & self.normals.dishes.any(axis=-1)).any():
             system = System(self.normals, self.prior, self.scale, self._free)
@@ -135,17 +139,21 @@ class JointFit:
         self.point, start = self._limited(points.plus(steps.vectors).mixed(_anderson(steps.products))), self.point
         self._variances, self._last_step = steps.variances, self.point.dishes - start.dishes
         for kind, mean, variance, waits in zip(self.kinds, steps.means, steps.variances, waiting, strict=True):
-            if self._since_renewal < _LEARNING and not waits:
+            if self._since_reweighting < _LEARNING and not waits:
                 kind.prior.learn(mean, variance)
-        return self._is_small(system, steps)
+        return self._progress(system, steps)
 
-    def _decide(self, found: Pass, fall: float, is_small: bool) -> None:
+    def _decide(self, found: Pass, fall: float, distance: float, move: float) -> None:
         """Whether to stop, or to renew. A renewal is costly, so it waits until the fit has done what it can without."""
-        moved = float(np.abs(self.point.dishes - self._renewed_at).max())
-        is_stale = moved > _STALE or abs(np.log(found.excess)) > np.log(_NOISE_CHANGE) or not self._has_directions
-        is_level = (_PLATEAU < fall < 1.1 and self._since_renewal > 0) or self._since_renewal >= _PATIENCE
-        self._must_renew = is_stale and (is_small or is_level or moved > 0.9 * LONGEST_STEP)
-        self.is_settled = is_small and not is_stale
+        is_small, away = distance < SETTLED and move < _LAST_MOVE, np.abs(self.point.dishes - self._renewed_at).max()
+        is_stale = away > _STALE or abs(np.log(found.excess)) > np.log(_NOISE_CHANGE) or not self._has_directions
+        is_level = (_PLATEAU < fall < 1.1 and self._since_reweighting > 0) or self._since_reweighting >= _PATIENCE
+        # Directions that were chosen far from the minimum miss the softest ones, along which the fit would only creep.
+        if self._must_renew:
+            self._is_rough = distance > _FAR and self._must_reweight and any(kind.is_large for kind in self.kinds)
+        self._must_reweight = is_stale and (is_small or is_level or away > 0.9 * LONGEST_STEP)
+        self._must_renew = self._must_reweight or (self._is_rough and self._has_directions and distance < _NEAR)
+        self.is_settled = is_small and not (is_stale or self._must_renew)
 
     def _system(self) -> System:
         return System(self.normals, self.prior, self.scale, np.ones(self.point.dishes.shape, bool))
@@ -158,16 +166,17 @@ class JointFit:
         ]
         return Vector(wanted.dishes.clip(self.point.dishes - LONGEST_STEP, self.point.dishes + LONGEST_STEP), shared)
 
-    def _is_small(self, system: System, steps: Steps) -> bool:
+    def _progress(self, system: System, steps: Steps) -> tuple[float, float]:
+        """How far the last point was from the minimum, and how far the dishes have moved; both in sigma, in rms."""
         pairs, free = zip(self.kinds, steps.variances, strict=True), int(self._free.sum())
         measured = sum((1 - variances / kind.prior.variances).clip(0).sum() for kind, variances in pairs)
         distance = np.sqrt(max(steps.products[-1, -1], 0) / max(free + measured, 1))
         moved = np.sqrt((self._last_step**2 / system.variances())[self._free].sum() / max(free, 1))
         log.debug(
             "round %d%s: %.3g sigma from the minimum; the dishes moved %.3g sigma; model errors x %.3g",
-            *(self.rounds, " (renewed)" * (not self._since_renewal), distance, moved, np.sqrt(self.inflation)),
+            *(self.rounds, " (renewed)" * self._must_renew, distance, moved, np.sqrt(self.inflation)),
         )
-        return bool(distance < SETTLED and moved < _LAST_MOVE)
+        return float(distance), float(moved)
 
     def conclusions(self) -> tuple[list[Task], Values]:
         """The last tasks, and the errors of the shared kinds. A fit that has not settled is unsure of its last step."""

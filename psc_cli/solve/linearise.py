@@ -45,11 +45,13 @@ class Gathering:
     """Sums what the shared kinds need over some intervals of one field. It is the `Visitor` of each one's last sweep.
 
     slopes: (size,) for each kind. normal: (k, k), among the directions of the kinds in `sizes`, which counts them.
+    Without `sizes`, no normal matrix is made at all.
     surveys: for each kind that is `surveyed`, the results of `Derivatives.survey`.
     """
 
-    def __init__(self, derivatives: dict[str, Derivatives], sizes: dict[str, int], surveyed: list[str]) -> None:
-        self.derivatives, self.sizes, self.columns = derivatives, sizes, sum(sizes.values())
+    def __init__(self, derivatives: dict[str, Derivatives], sizes: dict[str, int] | None, surveyed: list[str]) -> None:
+        self.derivatives, self.sizes, self.is_renewing = derivatives, sizes or {}, sizes is not None
+        self.columns = sum(self.sizes.values())
         self.slopes: dict[str, np.ndarray | float] = dict.fromkeys(derivatives, 0.0)
         self.surveys: dict[str, list[np.ndarray]] = {name: [] for name in surveyed}
         self.normal = np.zeros((self.columns, self.columns))
@@ -153,7 +155,7 @@ def held_fit(
 def linearise(
     sweeper: Sweeper, robust: bool, start: State, ranges: np.ndarray, weighting: Weighting | None, gathering: Gathering
 ) -> Linearised:
-    """Without a `weighting`, a new one is measured, and the normal matrices are made too."""
+    """Without a `weighting`, a new one is measured."""
     found, used, _ = held_fit(sweeper, robust, start, ranges, weighting, gathering)
 
     def summary() -> Linearised:
@@ -162,6 +164,6 @@ def linearise(
         own = Linearised(
             found.state.gains, used, found.variance / used.variance, left, dish_scatter(found), slope, None
         )
-        return own if weighting else replace(own, normal=gathering.reduce(found))
+        return replace(own, normal=gathering.reduce(found)) if gathering.is_renewing else own
 
     return sweeper.pool.call(summary)

@@ -150,7 +150,7 @@ class Plan:
             )
             for kind in self.shared_kinds
         }
-        sizes = {name: size for name, (size, _) in directions.items()}
+        sizes = {name: size for name, (size, _) in directions.items()} if task.directions is not None else None
         surveyed = [kind.name for kind in self.shared_kinds if kind.goes_first or task.directions is not None]
         gathering, found = Gathering(derivatives, sizes, surveyed), []
         for interval, shared, gains, weighting in task.held:

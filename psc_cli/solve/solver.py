@@ -35,7 +35,7 @@ class IntervalSolver:
         self.trust.derivatives_at = about
         if start_gains is None:
             return self._converged(self._first_fit(about))
-        return self._converged(self._refit(State(start_gains, about)), _SWEEPS if self._measures_noise else _FOLLOWING)
+        return self._converged(self._refit(State(start_gains, about)), None if self._measures_noise else _FOLLOWING)
 
     def pinned_fit(self, found: Fit, pinned: np.ndarray) -> Fit:
         """The best fit with those parameters at zero."""
@@ -73,11 +73,11 @@ class IntervalSolver:
             )
         )
 
-    def _converged(self, found: Fit, sweeps: int = _SWEEPS) -> Fit:
+    def _converged(self, found: Fit, sweeps: int | None = None) -> Fit:
         """Relinearise and reweight until neither changes the answer."""
         reweight, trust = self.robust, self.trust
         trust.restart()
-        for _ in range(sweeps if self.samples else 0):
+        for _ in range((sweeps or _SWEEPS) if self.samples else 0):
             if trust.restraint.any() and not trust.is_left(found):
                 found = self.pool.call(partial(trust.released, partial(self._fit, found.equations.sums, found.state)))
             relinearise, start, used = trust.is_left(found), found.state, self.noise

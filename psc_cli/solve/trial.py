@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from psc_cli.execution import Pool
-from psc_cli.solutions.types import Solutions
+from psc_cli.solutions.types import Layer, Solutions
 from psc_cli.solve import loop
 from psc_cli.solve.joint import JointFit
 from psc_cli.solve.kinds.choose import gain_windows
@@ -39,7 +39,16 @@ def sky_refit_move(found: Found, solutions: Solutions, enough: float, pool: Pool
     while move < enough and fit.rounds < _ROUNDS and not fit.is_settled:
         fit.converge(loop.run_here(free, pool), fit.rounds + 1)
         moved = (fit.point.dishes * fit.ranges - start)[:, index[: dish.flag.shape[2]]].swapaxes(1, 2)
-        squared = np.mean((moved[~dish.flag] / dish.error[~dish.flag][:, :2]) ** 2)
+        squared = _squared_move(moved, dish)
         move = float(np.sqrt(max(squared - _NOISE, 0) / share))
     free.release()
     return move
+
+
+def _squared_move(moved: np.ndarray, dish: Layer) -> float:
+    """The mean of (move / uncertainty)^2, of the offsets or of their differences from the array's mean if that is more."""
+    assert dish.common_error is not None
+    good, error = ~dish.flag, dish.error[..., :2]
+    mean = (moved * good[..., None]).sum(axis=1, keepdims=True) / np.maximum(good.sum(axis=1), 1)[:, None, :, None]
+    own = np.maximum(error[good] ** 2 - dish.common_error[good][:, :2] ** 2, 1e-6 * error[good] ** 2)
+    return float(max(np.mean((moved[good] / error[good]) ** 2), np.mean((moved - mean)[good] ** 2 / own)))

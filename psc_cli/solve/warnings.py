@@ -129,7 +129,11 @@ def _other_reading(plan: Plan, forward: ForwardModel, loud: bool, pool: Pool) ->
     interval = plan.intervals[len(plan.intervals) // 2].thinned(4)
     try:
         changed = ForwardModel(
-            forward.ms, replace(model, sky_flux="intrinsic" if apparent else "apparent"), pool, forward.sky
+            forward.ms,
+            replace(model, sky_flux="intrinsic" if apparent else "apparent"),
+            pool,
+            forward.sky,
+            forward.terms,
         )
         ours, theirs = (
             plan.with_model(own).solver(interval, pool).free_fit().variance for own in (forward.refined(None), changed)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -70,6 +72,7 @@ def test_the_uncertainties_include_the_new_freedom(ms, rng):
     sky = builders.random_sky(ms, rng, 6)
     builders.observe(ms, rng, sky.seen_by(ms), NOISE)
     solve_pointing(ms, sky.model(), name="FIXED")
+    builders.observe(ms, rng, replace(sky, jansky=sky.jansky * rng.normal(1, 0.05, 6)).seen_by(ms), NOISE)
     solve_pointing(ms, sky.model(), PointingSolve(refine="flux", max_flagged=1))
     # A flux gradient can stand in for the array's mean offset.
     assert (builders.offsets(ms)[1] > 1.1 * builders.offsets(ms, "FIXED")[1]).all()
@@ -109,7 +112,7 @@ def test_an_ordinary_spectrum_is_written_with_its_refinement(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("refine", "changes"), [("sky", {}), ("beam", {"sky_flux": "apparent"}), ("flux", {"sky": ("point",)})]
+    ("refine", "changes"), [("stars", {}), ("sky", {"sky": ("point",)}), ("flux", {"sky": ("point",)})]
 )
 def test_what_cannot_be_refined_is_refused(observed, refine, changes):
     with pytest.raises(UsageError, match="--refine"):

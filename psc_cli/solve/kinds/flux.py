@@ -99,7 +99,8 @@ class _Powers:
 
 class _Derivatives(Derivatives):
     def __init__(self, kind: Fluxes, model: ForwardModel, values: np.ndarray, field: int, columns: bool) -> None:
-        self.kind, self.modes, (self.scales, indices, self.rest) = kind, _Powers(kind.reference), kind.unpacked(values)
+        self.kind, self.modes, (self.scales, indices, rest) = kind, _Powers(kind.reference), kind.unpacked(values)
+        self.with_more_rest = model.refined(replace(model.refinement, rest_scale=rest + 1))
 
         def shape(number: int, chosen: list[int]) -> tuple[Part, np.ndarray]:
             """Those sources of a part, with their indices and a scale of 1; and each component's source."""
@@ -122,11 +123,15 @@ class _Derivatives(Derivatives):
             for k in chosen * columns
         }
 
+    def _rest(self, at: Residuals) -> np.ndarray:
+        more = self.with_more_rest.predict(at.chunk, at.view.dish, correlations=at.view.correlations)
+        return more[:, :, 0] - at.model[:, :, 0]
+
     def _projected(self, at: Residuals, data: np.ndarray) -> np.ndarray:
         found = self.projection.add(at.chunk, at.view._replace(derivatives=False), data)
         scale, index = (np.bincount(self.owners, own, len(self.scales)) for own in found)
-        rest = (np.vdot(at.model[:, :, 0].astype(complex), data).real - scale @ self.scales) / self.rest
-        return np.concatenate([scale, [rest] * self.kind.has_rest, (index * self.scales)[: self.kind.indices]])
+        rest = [np.vdot(self._rest(at).astype(complex), data).real] if self.kind.has_rest else []
+        return np.concatenate([scale, rest, (index * self.scales)[: self.kind.indices]])
 
     def slope(self, at: Residuals) -> np.ndarray:
         return self._projected(at, at.weighted)
@@ -141,7 +146,7 @@ class _Derivatives(Derivatives):
         for k, terms in self.engines.items():
             out[..., k] = summed(terms[at.chunk.band.id], view)[:, :, 0]
         if kind.has_rest:
-            out[..., count] = (at.model[:, :, 0] - out[..., :count] @ self.scales) / self.rest
+            out[..., count] = self._rest(at)
         out[..., kind.scales :] = (
             out[..., : kind.indices] * self.scales[: kind.indices] * self.modes(view.frequencies)[:, 1:]
         )

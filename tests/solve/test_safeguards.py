@@ -1,0 +1,77 @@
+"""Each safeguard of the solver, on a case that goes wrong without it."""
+
+import numpy as np
+import pytest
+
+from psc_cli.jobs.solve import solve_pointing
+from psc_cli.options import PointingSolve
+from tests import builders
+from tests.reference import rms
+
+BARE = {"fit_gains": False, "robust": False, "max_flagged": 1}
+
+
+@pytest.fixture
+def snapshot(tmp_path):
+    return builders.empty_set(tmp_path / "a.ms", duration="10s")
+
+
+def near_the_axis(ms, seed, scatter, brightness=1.0):
+    """Sources where the beam is nearly flat, so that Gauss-Newton steps are far too long."""
+    rng = np.random.default_rng(seed)
+    sky, true = (
+        builders.sky_at(ms, *rng.uniform(-3, 3, (2, 4)), np.ones(4)),
+        rng.normal(0, scatter, (9, 2)).clip(-700, 700),
+    )
+    builders.observe(ms, rng, sky.seen_by(ms, offsets=true[:, None]) * brightness, 1e-3)
+    return sky.model(), true
+
+
+@pytest.mark.parametrize("smooth", [False, True], ids=["alone", "jointly"])
+def test_limited_steps_find_large_offsets(snapshot, smooth):
+    model, true = near_the_axis(snapshot, 8, 300)
+    solve_pointing(snapshot, model, PointingSolve(smooth=smooth, **BARE))
+    solved, _, flagged = builders.offsets(snapshot)
+    assert not flagged.any() and abs(solved - true).max() < 5
+
+
+def test_steps_that_turn_back_are_restrained_until_they_settle(snapshot):
+    """No offset makes the sources brighter, so the residuals stay large, and plain steps swing about the minimum."""
+    solve_pointing(snapshot, near_the_axis(snapshot, 0, 20, 1.05)[0], PointingSolve(max_error="1deg", **BARE))
+    assert not builders.offsets(snapshot)[2].any()
+
+
+def test_an_offset_that_has_not_settled_is_flagged(ms, rng, monkeypatch):
+    sky, true = builders.random_sky(ms, rng), rng.normal(0, 2, (9, 2))
+    true[3] = 0, 700
+    builders.observe(ms, rng, sky.seen_by(ms, offsets=true[:, None]), 1e-3)
+    monkeypatch.setattr("psc_cli.solve.solver._SWEEPS", 1)
+    solve_pointing(ms, sky.model(), PointingSolve(**BARE))
+    assert builders.offsets(ms)[2][3]
+
+
+def test_a_joint_fit_that_has_not_settled_says_so_and_is_unsure(ms, rng, monkeypatch, caplog):
+    sky, true = builders.random_sky(ms, rng), rng.normal(0, 100, (9, 2))
+    builders.observe(ms, rng, sky.seen_by(ms, offsets=true[:, None]), 1e-3)
+    monkeypatch.setattr("psc_cli.solve.joint.ROUNDS", 1)
+    solve_pointing(ms, sky.model(), PointingSolve(smooth=True, max_error="1deg", **BARE))
+    solved, errors, _ = builders.offsets(ms)
+    assert "had not settled" in caplog.text and np.median(errors) > 30
+    assert rms((solved - true) / errors) < 1.5
+
+
+def test_a_step_that_makes_the_fit_much_worse_is_taken_back(ms, rng, monkeypatch):
+    from psc_cli.solve.joint import JointFit
+
+    sky, true = builders.random_sky(ms, rng), rng.normal(0, 20, (9, 2))
+    builders.observe(ms, rng, sky.seen_by(ms, offsets=true[:, None]), 1e-3)
+    limited, taken = JointFit._limited, []
+
+    def faulty(fit, wanted):
+        taken.append(fit.latest.misfit)
+        return limited(fit, wanted._replace(dishes=wanted.dishes * (1 + 4 * (len(taken) == 1))))
+
+    monkeypatch.setattr(JointFit, "_limited", faulty)
+    solve_pointing(ms, sky.model(), PointingSolve(smooth=True))
+    assert max(taken) == taken[0]
+    assert abs(builders.offsets(ms)[0] - true).max() < 3
