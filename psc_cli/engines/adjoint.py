@@ -66,7 +66,7 @@ class Adjoint:
 
     def _routed(self, part: Part, beamed: bool, field: Field, bands: list[Band], places: np.ndarray) -> list[_Route]:
         survey, engine = self.forward.survey(field, bands, beamed=beamed), self.engine
-        ids, points = {band.id for band in bands}, ~part.ellipses()[:, :2].any(axis=1)
+        ids, points = {band.id for band in bands}, part.ellipses()[:, :2].max(axis=1) == 0
         routes = []
         if points.any() and (engine == "aproject" or (engine == "auto" and not is_quick(int(points.sum()), survey))):
             try:

@@ -1,7 +1,7 @@
 """The sum over directions that both engines end with: fringes times the two antennas' beams.
 
-`left` and `right` are those beams in one channel, float32 (element, term, part, direction). The terms are the value alone,
-or the value and two or more derivatives.
+`left` and `right` are those beams in one channel, float32 (element, term, part, direction). The terms are the value
+alone, or the value and two or more derivatives.
 """
 
 from typing import Any, NamedTuple

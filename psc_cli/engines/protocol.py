@@ -49,7 +49,7 @@ class View(NamedTuple):
         return flat if self.beam.is_tilted else flat._replace(dish=None, derivatives=False)
 
     def runs(self, longest: int, groups: np.ndarray | None = None) -> list[tuple[slice, Run]]:
-        """The channels, as stretches of at most `longest` that are evenly spaced, of one width and in one of `groups`."""
+        """The channels as stretches of at most `longest`: evenly spaced, of one width and in one of `groups`."""
         frequencies, widths = self.frequencies, self.widths
         longest = -(-len(frequencies) // -(-len(frequencies) // longest))
         runs, start = [], 0

@@ -71,7 +71,9 @@ class Cycle:
         if state is None:
             shape = self.deconvolver.spectrum.terms, *self.imager.box.shape
             return FoundSky(self.deconvolver, self.given, np.zeros(shape, np.float32))
-        return FoundSky(self.deconvolver, self.given, state.model, state.solutions and state.solutions.refinement)
+        return FoundSky(
+            self.deconvolver, self.given, state.model, state.solutions.refinement if state.solutions else None
+        )
 
     def _plan(self, kind: str, sky: Sky) -> Plan:
         self.pool.grid_memory, own = self.grid_memory, self.solve  # the last model's grids are gone

@@ -14,7 +14,7 @@ from psc_cli.solutions.types import BaselineLayer, Layer
 
 @dataclass(frozen=True)
 class LayerSummary:
-    """`layer` is `prior gains`, `gains`, `baselines` or `dish`. `solutions` counts those attempted, flagged ones included."""
+    """`layer` is `prior gains`, `gains`, `baselines` or `dish`. `solutions` counts flagged ones too."""
 
     layer: str
     fields: list[int]

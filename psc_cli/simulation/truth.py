@@ -54,7 +54,7 @@ def with_terms(
 
 
 def _screen(positions: np.ndarray, times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Gradients (time, antenna, 2) whose mean squared difference is (distance / 2 km)^(5/3), as Kolmogorov's law has it."""
+    """Gradients (time, antenna, 2) whose mean squared difference is (distance / 2 km)^(5/3) (Kolmogorov's law)."""
     structure = (np.linalg.norm(positions[:, None] - positions, axis=-1) / 2000) ** (5 / 3)
     centred = np.eye(len(positions)) - 1 / len(positions)
     variances, axes = np.linalg.eigh(-centred @ structure @ centred / 2)

@@ -129,7 +129,7 @@ class Solutions:
 
     def changed(self, change: Callable[[Any], Any]) -> Self:
         """With each layer replaced by `change(layer)`."""
-        gains, dish, baselines = (layer and change(layer) for layer in (self.gains, self.dish, self.baselines))
+        gains, dish, baselines = (change(layer) if layer else None for layer in (self.gains, self.dish, self.baselines))
         prior = tuple(map(change, self.prior_gains))
         return replace(self, gains=gains, dish=dish, baselines=baselines, prior_gains=prior)
 

@@ -1,4 +1,4 @@
-"""What a model of apparent fluxes has absorbed of the data that it was made from, and what follows for the solutions."""
+"""What a model of apparent fluxes has absorbed of the data that it was made from."""
 
 from dataclasses import replace
 
@@ -16,7 +16,7 @@ def with_absorbed_offset(dish: Layer, fwhm: float) -> Layer:
 
     It is taken to be as large as what is left of the mean offset, plus what the dishes' scatter would give their mean.
     """
-    good = ~dish.flag.any(axis=2)
+    good = ~dish.flag.max(axis=2)
     counts, values = good.sum(axis=1), np.where(good[..., None], dish.value[..., :2].mean(axis=2), 0)
     if not counts.any() or dish.common_error is None:
         return dish

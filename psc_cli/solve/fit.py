@@ -110,7 +110,7 @@ def noise_variance(equations: Equations, state: State) -> float:
 def _curvature(found: Fit, ranges: np.ndarray) -> np.ndarray | float:
     """A phase term that all dishes share shows only at second order, where Gauss-Newton steps are wild.
 
-    This restraint stands in for the curvature that they leave out, and is negligible wherever the data have first-order say.
+    This restraint stands in for the curvature that they leave out. It is negligible where the data have any say.
     """
     if found.equations.layout.shared_index.shape[2] <= 2:
         return 0.0
@@ -125,10 +125,9 @@ def fit(
     pinned: np.ndarray,
     restraint: np.ndarray | float = 0.0,
 ) -> Fit:
-    """Minimise from `start`.
+    """Minimise from `start`. `restraint` is that of `Equations`, in inverse variances of the parameters.
 
     A Gaussian prior of width `ranges` (m,) keeps unconstrained shared parameters finite; the `pinned` stay at zero.
-    `restraint` is that of `Equations`, in inverse variances of the parameters.
     """
     equations, state = Equations(layout, sums, np.zeros(len(ranges))), start
     variance = noise_variance(equations, state)

@@ -2,7 +2,7 @@
 
 Each round is one pass over the data, which fits the gains and gives the slope for everything else. The weights and the
 normal matrices are renewed only when the fit has changed them. In between, the rounds' steps are combined by Anderson
-acceleration (Walker and Ni 2011), which on a linear problem is GMRES. Nothing here reads the data, and the same
+acceleration, which on a linear problem is GMRES. Nothing here reads the data, and the same
 results of the tasks always lead to the same next tasks, so a journal of those results can resume the fit.
 """
 
@@ -49,6 +49,7 @@ class JointFit:
         self.prior = IntervalPrior(plan.dish_kinds, plan.intervals, plan.smooth)
         self.history: deque[tuple[Vector, Vector]] = deque(maxlen=_MEMORY)  # points, and the data's slopes there
         self.latest: Pass | None = None
+        self.normals: Normals
         self.rounds, self.is_settled, self.inflation, self.scale = 0, False, 1.0, 1.0
         self._since_reweighting, self._retreats, self._must_renew, self._must_reweight = 0, 0, True, True
         self._has_directions = False  # a large kind can give them only once the data have been surveyed

@@ -92,7 +92,7 @@ def _encode(result: Any) -> bytes:
 
     def described(value: Any) -> Any:
         if type(value) in _TYPES.values():
-            return [type(value).__name__, described(value._asdict() if isinstance(value, tuple) else vars(value))]
+            return [type(value).__name__, described(value._asdict() if hasattr(value, "_asdict") else vars(value))]
         if isinstance(value, dict):
             return {name: described(own) for name, own in value.items()}
         if isinstance(value, list):

@@ -1,9 +1,9 @@
 """Gaussian priors over time, solved in a time that is linear in the number of intervals.
 
 The parameters of interval t are x_t = loading (constant_t + drift_t) + white noise. Each constant changes only by
-jumps. Each drift is a Matern process of order 3/2, whose value and slope make a Markov state (Hartikainen and Sarkka
-2010). The data enter as exp(-x_t . H_t x_t / 2 + b_t . x_t), so H_t may be singular. The backward pass is the
-disturbance smoother of de Jong (1989), which inverts no covariance of the state.
+jumps. Each drift is a Matern process of order 3/2, whose value and slope make a Markov state. The data enter as
+exp(-x_t . H_t x_t / 2 + b_t . x_t), so H_t may be singular. The backward pass is the modified Bryson-Frazier
+smoother, which inverts no covariance of the state.
 
 Every array may have further leading axes after that of time, over which independent series are solved at once.
 """

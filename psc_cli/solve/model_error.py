@@ -2,7 +2,7 @@
 
 Noise is independent from sample to sample. A source that the model lacks, a wrong beam and a closure error are not:
 they persist along a baseline, so they average down far more slowly. The sandwich estimator with baselines as its
-clusters (Liang and Zeger 1986) measures that. It compares the scatter of what each baseline pulls a parameter by with
+clusters measures that. It compares the scatter of what each baseline pulls a parameter by with
 the scatter that noise would give, and the ratio multiplies the variances.
 """
 

@@ -106,7 +106,7 @@ class Judge:
             # Flagged dishes fall back to nominal, so the gains must be those that go with that.
             pinned = ~np.isin(np.arange(len(errors)), index[~flag])
             if (flag & np.isfinite(errors[index]).all(axis=-1)).any():
-                final = refit(pinned, flag.all(axis=0))
+                final = refit(pinned, flag.min(axis=0))
             dish = self._dish_layer(np.where(pinned, 0, final.state.shared), errors, uncertainty.common, flag)
         inflation = uncertainty.inflation if uncertainty else 1.0
         return pool.call(lambda: self._outcome(free, final, dish, samples, inflation))
@@ -132,7 +132,7 @@ class Judge:
     def _dish_layer(self, shared: np.ndarray, errors: np.ndarray, common: np.ndarray, flag: np.ndarray) -> Layer:
         sweeper, index = self.sweeper, self.sweeper.layout.shared_index
         hands = 1 if (index[0] == index[1]).all() else 2
-        value = sweeper.spread(shared[index]) + sweeper.inputs.dish[:, None] * ~flag.all(axis=0)[:, None, None]
+        value = sweeper.spread(shared[index]) + sweeper.inputs.dish[:, None] * ~flag.min(axis=0)[:, None, None]
         arrays = value, sweeper.spread(errors[index]), flag.T, sweeper.spread(common[:, None] + 0 * index)
         value, error, flag, common = (own[None, :, :hands] for own in arrays)
         return Layer(sweeper.interval.slot, value, error, flag, common_error=common)

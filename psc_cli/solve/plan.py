@@ -72,7 +72,7 @@ class Plan:
         return ranges
 
     def starts(self, earlier: Solutions | None) -> np.ndarray:
-        """The dish parameters (interval, m) of the nearest `earlier` solution at each interval's frequency, or zeros."""
+        """The dish parameters (interval, m) of the nearest `earlier` solution at the same frequency, or zeros."""
         starts, dish = np.zeros((len(self.intervals), self.layout.shared_size)), earlier and earlier.dish
         if not (earlier and dish and starts.size):
             return starts

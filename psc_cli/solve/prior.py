@@ -54,7 +54,7 @@ class Prior:
         return diagonal - loosened @ loosened.T + gauges @ gauges.T
 
     def learn(self, mean: np.ndarray, variance: np.ndarray) -> None:
-        """Move the sizes towards the greatest evidence, given each parameter's posterior (MacKay 1992).
+        """Move the sizes towards the greatest evidence, given each parameter's posterior.
 
         Without its own prior, parameter i would be estimated as q_i with variance u_i. The sizes maximise the product
         of Normal(q_i; 0, u_i + variances_i), with the same prior on them as in `smoothing`.

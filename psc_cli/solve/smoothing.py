@@ -45,7 +45,8 @@ class _Series:
             jumps = self.jumps[:, None, ..., None] * _JUMP**2
             process = Process(np.eye(d), np.zeros(d), variances[0], variances[1], columns[2], jumps)
         else:
-            process = Process(np.zeros((d, 0)), variances[0], *np.zeros((3, 0)), np.zeros((len(times), 0)))
+            none = np.zeros(0)
+            process = Process(np.zeros((d, 0)), variances[0], none, none, none, np.zeros((len(times), 0)))
         return Smoother(process, times, information[:, None])
 
     def learn(self, information: np.ndarray, estimates: np.ndarray) -> None:
@@ -173,7 +174,8 @@ class IntervalPrior:
             loading[-1][index, np.arange(len(scales)).reshape(len(index), 1, -1)] = 1
             sizes.append(np.vstack([np.outer(series.sizes[:2], scales) ** 2, np.full(len(scales), series.sizes[2])]))
             jumps.append(np.repeat(series.jumps, index.shape[2], axis=-1) * _JUMP**2)
-        process = Process(np.hstack(loading), white, *np.hstack(sizes), np.concatenate(jumps, axis=-1))
+        constant, drift, time_scale = np.hstack(sizes)
+        process = Process(np.hstack(loading), white, constant, drift, time_scale, np.concatenate(jumps, axis=-1))
         return Smoother(process, self._times, information)
 
     def learn(self, information: np.ndarray, values: np.ndarray, slope: np.ndarray) -> None:

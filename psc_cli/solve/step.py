@@ -8,6 +8,7 @@ Dish parameters are in units of their ranges.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,7 +109,7 @@ class System:
         self.smoother = prior.smoother(prior.chained(self.dishes))
         self.coupling = self._smoothed(self.cross)
         edges = np.cumsum([0, *(space.mixing.shape[1] for space in self.spaces)])
-        self.places = [slice(*own) for own in zip(edges, edges[1:], strict=False)]
+        self.places = [slice(*own) for own in pairwise(edges)]
         self.shared = scale * normals.shared
         for space, place in zip(self.spaces, self.places, strict=True):
             self.shared[place, place] += space.prior_precision()

@@ -32,7 +32,8 @@ class Held(NamedTuple):
 class Linearise(NamedTuple):
     """Linearise intervals of one field about the `values`. Gives a `Linearisation`.
 
-    directions: to renew the normal matrices, each kind's number of directions and their recipe. None to get only the slopes.
+    directions: to renew the normal matrices, each kind's number of directions and their recipe.
+    None to get only the slopes.
     """
 
     held: list[Held]

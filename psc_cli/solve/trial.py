@@ -46,7 +46,7 @@ def sky_refit_move(found: Found, solutions: Solutions, enough: float, pool: Pool
 
 
 def _squared_move(moved: np.ndarray, dish: Layer) -> float:
-    """The mean of (move / uncertainty)^2, of the offsets or of their differences from the array's mean if that is more."""
+    """The mean of (move / uncertainty)^2, of the offsets or, if that is more, about the array's mean."""
     assert dish.common_error is not None
     good, error = ~dish.flag, dish.error[..., :2]
     mean = (moved * good[..., None]).sum(axis=1, keepdims=True) / np.maximum(good.sum(axis=1), 1)[:, None, :, None]

@@ -45,7 +45,7 @@ def test_the_errors_of_gains_allow_for_closure_errors(track, rng):
 
 
 def test_the_mean_offset_that_an_apparent_model_has_absorbed_is_in_the_error_bars(track, rng):
-    sky, true = builders.random_sky(track, rng, radius=12), rng.normal(0, 20, (20, 1, 2)) + [8, -8]
+    sky, true = builders.random_sky(track, rng, radius=12), rng.normal([8, -8], 20, (20, 1, 2))
     x, y = reference.dish_coordinates(
         sky.ra,
         sky.dec,

@@ -30,7 +30,7 @@ class Components:
         self.nodes, self._starts = np.array([own.mean() for own in groups]), [own[0] for own in groups[1:]]
         edges = np.array([forward.ms.selected_edges(band) for band in forward.ms.bands])
         self.spectrum = Legendre(min(_MODES, len(channels)), float(edges.min()), float(edges.max()))
-        triangle = np.linalg.qr(self.spectrum(channels) / np.sqrt(len(channels)), "r")
+        triangle = np.linalg.qr(self.spectrum(channels) / np.sqrt(len(channels))).R
         # Over windows far apart, the high polynomials are told apart only by huge coefficients.
         usable = int(np.cumprod(np.abs(np.diag(triangle)) > 1e-4).sum())
         self.spectrum = Legendre(usable, self.spectrum.low, self.spectrum.high)

@@ -1,4 +1,4 @@
-"""`--refine flux`: a factor on each bright source, a change of the brightest ones' indices, and a factor on the rest."""
+"""`--refine flux`: a factor on each bright source and on the rest, and a change of the brightest ones' indices."""
 
 from dataclasses import dataclass, replace
 from typing import Any

@@ -42,11 +42,11 @@ class Sample(NamedTuple):
         return cls(rows[:, :4], rows[:, 4:8], rows[:, 10:], rows[:, 8].astype(int), rows[:, 9])
 
     def thinned(self, count: int) -> "Sample":
-        """About `count` rows with the same expected sums. Long baselines are favoured, since they tell neighbours apart."""
+        """About `count` rows with the same expected sums. It favours long baselines, which tell neighbours apart."""
         weight, lengths = self.weights.sum(axis=1), np.linalg.norm(self.delay[:, :3], axis=1)
         if not weight.any():
             return Sample(*(own[:0] for own in self))
-        shares = sum(own / max(own.sum(), 1e-300) for own in (weight, weight * lengths**2)) / 2
+        shares = np.mean([own / max(own.sum(), 1e-300) for own in (weight, weight * lengths**2)], axis=0)
         order = np.argsort(lengths, kind="stable")
         # Where the evenly spaced picks start varies, or every chunk would give the same few lengths.
         marks = (np.arange(count) + lengths.sum() * 1e9 % 1) / count * shares.sum()

@@ -65,6 +65,6 @@ class _Derivatives(Derivatives):
         out, second = np.zeros((*at.weight.shape, 2), np.complex64), 1 + len(at.view.beam.terms)
         for first, antennas in (1, at.chunk.antenna1), (second, at.chunk.antenna2):
             own = away[at.chunk.time_index, antennas][:, None, None, None]
-            for term, along in enumerate(geometry.dish_frame(*np.eye(2), np.angle(own))):
+            for term, along in enumerate(geometry.dish_frame([1, 0], [0, 1], np.angle(own))):
                 out += at.model[:, :, first + term, :, None] * (np.abs(own) * along).astype(np.float32)
         return out
