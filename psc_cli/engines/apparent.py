@@ -74,6 +74,25 @@ class Attenuated(Rescaled):
         return replace(self, part=self.part.take(index))
 
 
+@dataclass(frozen=True)
+class Compensated(Rescaled):
+    """An intrinsic model that appears through the `wider` mean beam as it did through the `nominal`, away from nulls.
+
+    flux x (N W + floor^2) / (W^2 + floor^2)
+    """
+
+    nominal: MeanBeam
+    wider: MeanBeam
+
+    def flux(self, frequencies: np.ndarray, stokes: int = 0) -> np.ndarray:
+        nominal, wider = (mean.power(self.vectors(), frequencies) for mean in (self.nominal, self.wider))
+        factor = (nominal * wider + REFITTED_FLOOR**2) / (wider**2 + REFITTED_FLOOR**2)
+        return self.part.flux(frequencies, stokes) * factor
+
+    def take(self, index: np.ndarray | slice) -> Self:
+        return replace(self, part=self.part.take(index))
+
+
 class Side(NamedTuple):
     """Components `members` of a part, with the fluxes to predict them from, and whether the beams act on them."""
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from psc_cli.beams.terms import POINTING_TERMS
-from psc_cli.engines.apparent import FLOOR, REFITTED_FLOOR, Attenuated, Side, split_apparent
+from psc_cli.engines.apparent import FLOOR, REFITTED_FLOOR, Attenuated, Compensated, Side, split_apparent
 from psc_cli.engines.choose import make_engines
 from psc_cli.engines.instrument import Instrument, pointed
 from psc_cli.engines.protocol import Engine, View
@@ -71,6 +71,10 @@ class ForwardModel(Instrument):
     def components(self) -> int:
         return sum(map(len, self.sky.parts)) + bool(self.sky.central_flux)
 
+    @property
+    def _is_compensated(self) -> bool:
+        return self.model.sky_flux == "intrinsic" and self.refinement.keeps_apparent and self.refinement.beam_scale != 1
+
     def prepared(self) -> Self:
         """Build the first field's engines now, so that a grid that cannot fit is refused before any work."""
         self._terms_for(next(iter(self.fields)))
@@ -86,7 +90,8 @@ class ForwardModel(Instrument):
         other.refinement, other._changes = refinement or Refinement(1.0, []), {}
         other.refinement.check(self.sky.parts)
         other.beams = {band: replace(beam, stretch=other.refinement.beam_scale) for band, beam in self.beams.items()}
-        widened = self.model.sky_flux == "apparent" and other.refinement.beam_scale != self.refinement.beam_scale
+        follows = self.model.sky_flux == "apparent" or self.refinement.keeps_apparent or other.refinement.keeps_apparent
+        widened = follows and other.refinement.beam_scale != self.refinement.beam_scale
         other._owns_engines = widened or other.refinement.corrections is not self.refinement.corrections
         if other._owns_engines:
             other.floor, other._terms = REFITTED_FLOOR if other.refinement.corrections else FLOOR, {}
@@ -108,15 +113,18 @@ class ForwardModel(Instrument):
     def receivers(self) -> list[list[Band]]:
         """The bands, grouped by the fluxes that they are predicted from: each beam has a mean of its own."""
         groups: dict[str, list[Band]] = {}
-        converted = (self.model.sky_flux == "apparent") != self._is_static
+        converted = (self.model.sky_flux == "apparent") != self._is_static or self._is_compensated
         for band in self.ms.bands:
-            groups.setdefault(self.beams[band.id].name * converted, []).append(band)
+            groups.setdefault(self.beams[band.id].name if converted else "", []).append(band)
         return list(groups.values())
 
     def sides(self, field: Field, bands: Sequence[Band], given: Sequence[Part] | None = None) -> list[Side]:
         """A field's sky (or the `given` parts) in one of `receivers`, as the engines take it."""
         parts = self.sky.for_field(field.id, field.phase_axes, self.refinement.corrections) if given is None else given
         beam, apparent = self.beams[bands[0].id], self.model.sky_flux == "apparent"
+        if self._is_compensated and not beam.is_flat:
+            means = [self.mean_beam(field, own) for own in (replace(beam, stretch=1.0), beam)]
+            parts = [Compensated(part, *means) for part in parts]
         if beam.is_flat or not (apparent or self._is_static):
             return [Side(part, True) for part in parts]
         mean = self.mean_beam(field, beam)

@@ -1,7 +1,7 @@
 """Solved corrections to a sky model's fluxes, and to the beam's width."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -50,9 +50,13 @@ class Scales:
 
 @dataclass(frozen=True)
 class Refinement(Scales):
-    """Everything that a solve changed in the model: its `Scales`, and any corrections to single components."""
+    """Everything that a solve changed in the model: its `Scales`, and any corrections to single components.
+
+    keeps_apparent: intrinsic fluxes make up for `beam_scale`, so that the sky appears as under the nominal beam.
+    """
 
     corrections: Corrections | None = None
+    keeps_apparent: bool = False
 
     @classmethod
     def from_record(cls, record: dict[str, Any], corrections: Corrections | None) -> Self:
@@ -61,7 +65,7 @@ class Refinement(Scales):
         return replace(cls(**record), sources=sources, corrections=corrections)
 
     def scales(self) -> Scales:
-        return Scales(**{name: value for name, value in vars(self).items() if name != "corrections"})
+        return Scales(**{own.name: getattr(self, own.name) for own in fields(Scales)})
 
     @property
     def changes_fluxes(self) -> bool:
@@ -73,7 +77,7 @@ class Refinement(Scales):
         return replace(self, sources=sources, rest_scale=self.rest_scale * factor)
 
     def record(self) -> dict[str, Any]:
-        return asdict(self.scales())
+        return asdict(self.scales()) | {"keeps_apparent": self.keeps_apparent}
 
     def check(self, parts: Sequence[Part]) -> None:
         """Refuse a sky whose components are numbered otherwise, as a catalogue is when cut around another centre."""

@@ -33,6 +33,7 @@ _PLATEAU = 0.7  # a round that leaves more than this share of chi-square has no 
 _FAR, _NEAR = 1.0, 0.3  # sigma from the minimum, in rms
 _PATIENCE = 6  # rounds that a renewal waits for that
 _WORSE, _RETREAT, _RETREATS = 1.3, 0.25, 2  # a step that multiplies chi-square by more is cut to this share, so often
+_RUINED = 10.0  # and one that multiplies it by more than this, until it does not
 
 
 class JointFit:
@@ -67,7 +68,7 @@ class JointFit:
                 self.plan, run, f"round {self.rounds}", self._held(self._must_reweight), self.values, directions
             )
             fall = float(np.exp(found.misfit - self.latest.misfit)) if self.latest else 0.0
-            if fall > _WORSE and self._retreats < _RETREATS:
+            if fall > (_WORSE if self._retreats < _RETREATS else _RUINED):
                 log.debug("round %d: chi-square x %.3g, so the step is shortened", self.rounds, fall)
                 self.point = Vector.stacked([self.history[-1][0], self.point]).mixed(np.array([1 - _RETREAT, _RETREAT]))
                 self._retreats += 1
@@ -136,13 +137,23 @@ class JointFit:
         if (~self._free & self.normals.dishes.any(axis=-1)).any():
             system = System(self.normals, self.prior, self.scale, self._free)
         points, slopes = (Vector.stacked(list(own)) for own in zip(*self.history, strict=True))
-        steps = system.steps(points, slopes, waiting, self.pool)
+        steps = system.steps(points, self._marginal(slopes, system), waiting, self.pool)
         self.point, start = self._limited(points.plus(steps.vectors).mixed(_anderson(steps.products))), self.point
         self._variances, self._last_step = steps.variances, self.point.dishes - start.dishes
         for kind, mean, variance, waits in zip(self.kinds, steps.means, steps.variances, waiting, strict=True):
             if self._since_reweighting < _LEARNING and not waits:
                 kind.prior.learn(mean, variance)
         return self._progress(system, steps)
+
+    def _marginal(self, slopes: Vector, system: System) -> Vector:
+        """With the slope of -ln det(normal matrix + prior) / 2, which integrating over the offsets adds.
+
+        Without it, a learned prior would narrow the beam so as to explain the data by smaller offsets.
+        """
+        shares = np.einsum("tij,tji->i", system.own_covariance, system.dishes)
+        measured = shares[self.plan.dish_kinds[0].index].sum() * self.plan.smooth / self.scale
+        pairs = zip(self.kinds, slopes.shared, strict=True)
+        return slopes._replace(shared=[own + kind.flattening * measured for kind, own in pairs])
 
     def _decide(self, found: Pass, fall: float, distance: float, move: float) -> None:
         """Whether to stop, or to renew. A renewal is costly, so it waits until the fit has done what it can without."""
@@ -175,7 +186,7 @@ class JointFit:
         moved = np.sqrt((self._last_step**2 / system.variances())[self._free].sum() / max(free, 1))
         log.debug(
             "round %d%s: %.3g sigma from the minimum; the dishes moved %.3g sigma; model errors x %.3g",
-            *(self.rounds, " (renewed)" * self._must_renew, distance, moved, np.sqrt(self.inflation)),
+            *(self.rounds, " (renewed)" if self._must_renew else "", distance, moved, np.sqrt(self.inflation)),
         )
         return float(distance), float(moved)
 
@@ -193,7 +204,11 @@ class JointFit:
             errors = np.sqrt(np.abs(covariance.diagonal()))
             common = common_errors(layout, covariance * self.ranges * self.ranges[:, None], errors)
             tasks.append(Conclude(held[number], values, Uncertainty(errors * self.ranges, common, self.inflation)))
-        return tasks, {kind.name: np.sqrt(own) for kind, own in zip(self.kinds, self._variances, strict=True)}
+        variances = {
+            kind.name: system.shared_covariance[place, place].diagonal() if kind.further_variance else own
+            for kind, own, place in zip(self.kinds, self._variances, system.places, strict=True)
+        }
+        return tasks, {name: np.sqrt(own) for name, own in variances.items()}
 
     def learned(self) -> list[Learned]:
         if not self.history:

@@ -37,7 +37,7 @@ def test_the_loop_finds_the_sky_and_the_pointing_from_nothing(field, tmp_path, c
     assert result.dynamic_range > 5 * max(own.dynamic_range for own in kept if own.solved != "pointing")
     assert "weakly constrained" in caplog.text
     error = builders.offsets(ms)[0].reshape(true.shape) - true
-    assert rms(error - error.mean(axis=1, keepdims=True)) < 6
+    assert rms(error - error.mean(axis=1, keepdims=True)) < 2
     image, header = fits.getdata(result.images["restored-pb"], header=True)
     x, y = np.rint(WCS(header, fix=False).celestial.world_to_pixel_values(*np.degrees([sky.ra, sky.dec]))).astype(int)
     np.testing.assert_allclose(image[0, 0, y, x], sky.flux(1.5e9), rtol=0.08)
@@ -55,13 +55,13 @@ def test_a_starting_sky_fixes_the_mean_offset_too(field, tmp_path, caplog):
 def test_a_stopped_loop_resumes_and_a_worse_round_is_dropped(field, tmp_path, monkeypatch):
     ms, loop, solved, calls = field[0], replace(LOOP, rounds=3, gains_only=True), Cycle._solved, []
 
-    def faulty(cycle, kind, model):
+    def faulty(cycle, kind, *given):
         calls.append(kind)
         if len(calls) == 2:
             raise KeyboardInterrupt
-        found = solved(cycle, kind, model)
+        found, is_settled = solved(cycle, kind, *given)
         found.gains.value[:, ::2] *= 1j if len(calls) == 4 else 1
-        return found
+        return found, is_settled
 
     monkeypatch.setattr(Cycle, "_solved", faulty)
     with pytest.raises(KeyboardInterrupt):
@@ -80,3 +80,16 @@ def test_the_starting_model_is_never_replaced(ms, tmp_path, option):
     model = Model(**{option: (given,) if option == "sky" else {"0": given}})
     with pytest.raises(UsageError, match="would replace the starting model"):
         selfcal(ms, ms / ".." / "f", IMAGING, model)
+
+
+def test_a_model_that_an_unsettled_fit_left_is_made_afresh(field, tmp_path, monkeypatch):
+    imaged, is_empty = Cycle._imaged, []
+
+    def watched(cycle, solutions, start, depth):
+        is_empty.append(start.is_empty)
+        return imaged(cycle, solutions, start, depth)
+
+    monkeypatch.setattr(Cycle, "_imaged", watched)
+    monkeypatch.setattr("psc_cli.solve.joint.ROUNDS", 2)
+    selfcal(field[0], tmp_path / "f", IMAGING, MODEL, SOLVE, replace(LOOP, rounds=3))
+    assert is_empty == [True] * 4

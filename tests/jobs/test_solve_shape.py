@@ -70,7 +70,7 @@ def test_the_commands_know_a_shape_table(psc, observed, tmp_path):
     done = psc("solve-shape", observed.ms, *observed.model, "--terms", "defocus,width")
     assert "defocus (mm)" in done.out
     header = psc("export", observed.ms, "--table", "PSC_SHAPE").out.partition("\n")[0]
-    assert header.endswith("flagged,bandwidth_hz,spw,defocus_mm,defocus_err_mm,width,width_err")
+    assert "flagged,bandwidth_hz,spw,defocus_mm,defocus_err_mm,width,width_err," in header
     page = json.loads(psc("report", observed.ms, "--table", "PSC_SHAPE", "--output", tmp_path / "a.html", "--json").out)
     assert "Aperture terms" in (tmp_path / "a.html").read_text()
     assert "shape" not in page["left_out"]

@@ -61,6 +61,29 @@ def test_apparent_fluxes_stay_as_they_are_under_a_wider_beam(track, rng):
     assert residual(track) < 0.05
 
 
+def test_the_width_does_not_trade_against_the_size_of_the_offsets(tmp_path, rng):
+    """Sources at one radius in one channel show only the product of an offset and the beam's slope."""
+    ms = builders.empty_set(tmp_path / "a.ms", antennas=20, duration="60s", scans=10, scan_gap="40min", channels=1)
+    turns, true = 11 * np.exp(2j * np.pi * (np.arange(5) + rng.random(5) / 3) / 5), rng.normal(0, 30, (10, 20, 2))
+    sky = builders.sky_at(ms, turns.real, turns.imag, rng.uniform(0.5, 1, 5))
+    builders.observe(ms, rng, sky.seen_by(ms, offsets=true[:, :, None]), NOISE)
+    result = solve_pointing(ms, sky.model(), PointingSolve("scan", refine="sky,dishes", smooth=True))
+    assert abs(result.refinement.beam_scale - 1) < 0.002 and result.refinement.beam_scale_error > 0.005
+    assert (builders.offsets(ms)[0].ravel() @ true.ravel()) / (true**2).sum() == pytest.approx(1, abs=0.03)
+
+
+def test_an_imagers_intrinsic_fluxes_appear_the_same_under_a_wider_beam(track, rng):
+    sky = builders.random_sky(track, rng, radius=12)
+    l, m, _ = reference.cosines(sky.ra, sky.dec, *column(track, "DELAY_DIR", "FIELD")[0, 0])
+    flux = lambda f: sky.flux(f) * (reference.airy(l, m, f, 25) / reference.airy(l / 1.02, m / 1.02, f, 25)) ** 2  # noqa: E731
+    beam, true = builders.disturbed_beam(track, sky, 0.02), rng.normal(0, 60, (12, 1, 2))
+    builders.observe(track, rng, reference.visibilities(track, sky.ra, sky.dec, flux, beam=beam, offsets=true), 1e-5)
+    found = solve_pointing(track, sky.model(), PointingSolve("scan", refine="flux,dishes")).refinement
+    assert abs(found.beam_scale - 1.02) < 0.003
+    assert max(abs(source.scale - 1) for source in found.sources) < 0.003
+    assert residual(track) < 0.02
+
+
 def test_a_flagged_dish_is_nominal_in_the_solve_as_in_apply(track, rng):
     sky, true = builders.random_sky(track, rng), np.zeros((12, 1, 2))
     builders.observe(

@@ -60,7 +60,8 @@ def test_a_joint_fit_that_has_not_settled_says_so_and_is_unsure(ms, rng, monkeyp
     assert rms((solved - true) / errors) < 1.5
 
 
-def test_a_step_that_makes_the_fit_much_worse_is_taken_back(ms, rng, monkeypatch):
+@pytest.mark.parametrize(("factor", "worst"), [(5, 1), (150, 10)])
+def test_a_step_that_makes_the_fit_much_worse_is_taken_back(ms, rng, monkeypatch, factor, worst):
     from psc_cli.solve.joint import JointFit
 
     sky, true = builders.random_sky(ms, rng), rng.normal(0, 20, (9, 2))
@@ -69,9 +70,10 @@ def test_a_step_that_makes_the_fit_much_worse_is_taken_back(ms, rng, monkeypatch
 
     def faulty(fit, wanted):
         taken.append(fit.latest.misfit)
-        return limited(fit, wanted._replace(dishes=wanted.dishes * (1 + 4 * (len(taken) == 1))))
+        point = limited(fit, wanted)
+        return point._replace(dishes=point.dishes * (factor if len(taken) == 1 else 1))
 
     monkeypatch.setattr(JointFit, "_limited", faulty)
     solve_pointing(ms, sky.model(), PointingSolve(smooth=True))
-    assert max(taken) == taken[0]
+    assert np.exp(max(taken) - taken[0]) <= worst
     assert abs(builders.offsets(ms)[0] - true).max() < 3

@@ -221,3 +221,22 @@ def test_mode_apparent_leaves_one_mean_beam(field, kind):
         left[mode] = rms((hands[..., 0] - hands[..., 1]).real) / np.sqrt(2)
     assert left["correct"] > 10 * NOISE and left["apparent"] < 1.1 * NOISE
     assert rms(hands - ideal) < (0.01 * rms(ideal) if kind == "apparent" else 1.2 * np.sqrt(2) * NOISE)
+
+
+def test_the_field_stays_where_the_model_has_it(field, monkeypatch):
+    """The model is 0.4 arcsec out. Its pixels would suit the true place better, and the gains could follow."""
+    monkeypatch.setattr("psc_cli.solve.kinds.sky._POSITION", 1e-6)  # data so good would overrule the usual prior
+    north = np.tile([-1, 0, 1], 24)
+    flux = np.repeat(field.sky.jansky, 9) * (
+        np.tile(np.arange(9) == 4, 8) + 0.015 * north * np.tile(np.arange(9) // 3 == 1, 8)
+    )
+    listed = replace(field.listed, stokes=np.outer(flux, [1, 0, 0, 0]))
+    model, v = written(field, listed), column(field.ms, "UVW")[:, 1, None, None] * 2 * np.pi / 0.2 * ARCSEC
+    ideal, shifts = field.sky.seen_by(field.ms), []
+    for solve in PointingSolve("scan", max_error="1deg", gain_solint="int"), replace(SKY, gain_solint="int"):
+        solve_pointing(field.ms, model, solve)
+        apply(field.ms)
+        shifts.append(
+            ((column(field.ms, "CORRECTED_DATA") * ideal.conj()).imag * v).sum() / (abs(ideal * v) ** 2).sum()
+        )
+    assert shifts[0] > 0.3 and shifts[1] == pytest.approx(shifts[0], rel=0.2)

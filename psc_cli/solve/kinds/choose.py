@@ -64,7 +64,8 @@ def shared_kinds(
     if wanted & {"sky", "flux"}:
         kinds.append(Turning(forward, list(intervals)))
     if wanted & {"beam", "dishes"}:
-        kinds.append(ApparentBeamScale() if apparent else BeamScale(layout.antennas))
+        is_unknown = "beam" not in wanted and bool(wanted & {"sky", "flux"})  # the intrinsic fluxes, that is
+        kinds.append(ApparentBeamScale() if apparent or is_unknown else BeamScale(layout.antennas))
     if "dishes" in wanted:
         kinds.append(DishWidths(forward.terms, layout.antennas, forward.ms.selected_antennas))
     if "baselines" in wanted:

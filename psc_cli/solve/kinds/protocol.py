@@ -110,6 +110,7 @@ class SharedKind(ABC):
     goes_first: bool = False
     is_nuisance: bool = False  # it is allowed for in every step, but its values stay at zero
     further_variance: float = 0.0  # beyond that of its prior, which goes into the error bars but not into the fit
+    flattening: float = 0.0  # the rate at which it lowers the logarithm of the data's response to an offset
 
     @abstractmethod
     def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:

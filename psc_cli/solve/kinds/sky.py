@@ -33,6 +33,7 @@ _SOURCES = 12  # the brightest blocks, whose spectra trade against the instrumen
 _MOVING = 4  # those of them whose positions do too
 _HALF_POWER_SLOPE = 2.8  # the relative change of flux at the half-power point, for an offset of one beam width
 _SCALE = 1e-3  # how far the flux scale may stray from one gain window to another
+_POSITION = 2e-4  # of a resolution element: how far the whole field may move
 _FAINT_BEAM = 0.02
 
 
@@ -42,9 +43,10 @@ class SkyComponents(SharedKind):
     In each mode, a component's prior has three parts: a share of its own flux, a share of its neighbours', and a
     floor. The data size each, so a spectrum has only the freedom that its signal supports.
 
-    Two gauges need care. Free gains cannot tell the flux scale in any of their `windows`, so that is held. An offset
-    of all dishes that is fixed on the sky is nearly a gradient of the fluxes, and an imager's model has absorbed it;
-    so that gradient stays loose, and only what the data and the offsets' own prior say of it counts.
+    The gauges need care. In each of their `windows`, free gains can tell neither the flux scale nor the position of
+    the whole field, so both are held. An offset of all dishes that is fixed on the sky is nearly a gradient of the
+    fluxes, and an imager's model has absorbed it; so that gradient stays loose, and only what the data and the
+    offsets' own prior say of it counts.
     """
 
     name, is_large = "sky", True
@@ -133,7 +135,15 @@ class SkyComponents(SharedKind):
 
         blocks.grams.clear()
         blocks.grams.extend(pool.map(block, blocks.members))
-        return np.einsum("afc,fk->cka", pulls, own.modes(own.nodes)).reshape(-1, 2)
+        modes = own.modes(own.nodes)
+        self._hold_position(np.einsum("afc,fk,fw->ckaw", pulls, modes, modes[:, : self.windows]), axes)
+        return np.einsum("afc,fk->cka", pulls, modes).reshape(-1, 2)
+
+    def _hold_position(self, pulls: np.ndarray, axes: np.ndarray) -> None:
+        """Find how a change of the amplitudes moves the field, in resolution elements times the power of the sky."""
+        squares = np.average((self._sample.delay[:, :3] @ axes.T) ** 2, 0, self._sample.weights.sum(axis=1))
+        rate = 2 * np.pi * np.median(self.components.nodes) * self._resolution * np.maximum(squares, 1e-300)
+        self._position_gauges = pulls.reshape(self.size, 2, -1) / rate[:, None]
 
     def _hold_scale(self, values: np.ndarray) -> None:
         """Find how a change of the amplitudes changes the flux scale, in one mode for each gain window."""
@@ -164,7 +174,8 @@ class SkyComponents(SharedKind):
         self.prior.loose = self._gradients * absorbed
         # The overall scale is an exact gauge, so it is held as firmly as known gains would hold it.
         allowed = np.maximum(_SCALE * (np.arange(len(self._scale_power)) > 0), (scale * self._scale_power) ** -0.5)
-        self.prior.gauges = self._scale_gauges / self._scale_power / allowed
+        positions = (self._position_gauges / self._scale_power / _POSITION).reshape(self.size, -1)
+        self.prior.gauges = np.hstack([self._scale_gauges / self._scale_power / allowed, positions])
 
     def _spectra(self, values: np.ndarray) -> np.ndarray:
         """Amplitudes as spectra (node, component)."""

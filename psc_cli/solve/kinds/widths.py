@@ -12,7 +12,7 @@ from psc_cli.solutions.types import Learned, Solutions
 from psc_cli.solve.kinds.protocol import Derivatives, Point, Residuals, SharedKind
 from psc_cli.solve.prior import Prior
 
-_WIDEST, _APPARENT = 0.1, 0.02
+_WIDEST, _APPARENT, _FITTED = 0.1, 0.02, 0.003
 _NUDGE = 0.005
 _MEAN = 1e-5  # how far the mean of the dishes' own widths may stray from zero
 
@@ -66,15 +66,23 @@ class BeamScale(SharedKind):
 
 
 class ApparentBeamScale(BeamScale):
-    """The same under apparent fluxes, which are then divided by the wider mean beam.
+    """The same with the apparent fluxes kept, so that the intrinsic ones follow the wider mean beam.
 
-    The sky looks as it did, so only the beams' slopes tell the width, and the prior must be firmer.
+    The sky looks as it did, so only the beams' slopes tell the width, and the prior must be firmer. Free intrinsic
+    fluxes would do the same, but along a curved valley that the fit cannot follow. The slopes go as 1 / width^2, so the
+    width also trades against the size of all the offsets. The fit keeps to a narrow prior lest it wander along that
+    valley, and the error bars allow for the rest.
     """
 
+    further_variance, flattening = _APPARENT**2, 2.0
+
     def __init__(self) -> None:
-        self.prior = Prior.simple(np.zeros(1, int), [_APPARENT], is_learned=False)
+        self.prior = Prior.simple(np.zeros(1, int), [_FITTED], is_learned=False)
         self._models: tuple[ForwardModel, ForwardModel] | None = None
         self._lock = Lock()
+
+    def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
+        return super().place(values, errors, replace(point, refinement=replace(point.refinement, keeps_apparent=True)))
 
     def derivatives(self, model: ForwardModel, values: np.ndarray, field: int, recipe: Any) -> Derivatives:
         with self._lock:
