@@ -35,6 +35,22 @@ def test_limited_steps_find_large_offsets(snapshot, smooth):
     assert not flagged.any() and abs(solved - true).max() < 5
 
 
+def test_a_joint_step_goes_no_further_than_the_linear_model_reaches(ms, rng, monkeypatch):
+    sky = builders.random_sky(ms, rng)
+    builders.observe(ms, rng, sky.seen_by(ms, offsets=[0, 450]), 1e-3)
+    monkeypatch.setattr("psc_cli.solve.joint.ROUNDS", 1)
+    solve_pointing(ms, sky.model(), PointingSolve(smooth=True, max_error="1deg", **BARE))
+    np.testing.assert_allclose(builders.offsets(ms)[0][:, 1], 255, atol=5)  # 0.15 of the beam's width
+
+
+def test_unconstrained_offsets_do_not_wander_off_to_explain_a_wrong_flux(snapshot):
+    rng = np.random.default_rng(0)
+    sky = builders.sky_at(snapshot, *rng.uniform(-1, 1, (2, 4)), np.ones(4))
+    builders.observe(snapshot, rng, 0.9 * sky.seen_by(snapshot), 0.03)
+    solve_pointing(snapshot, sky.model(), PointingSolve(**BARE))
+    assert builders.offsets(snapshot)[2].all()
+
+
 def test_steps_that_turn_back_are_restrained_until_they_settle(snapshot):
     """No offset makes the sources brighter, so the residuals stay large, and plain steps swing about the minimum."""
     solve_pointing(snapshot, near_the_axis(snapshot, 0, 20, 1.05)[0], PointingSolve(max_error="1deg", **BARE))
@@ -56,7 +72,8 @@ def test_a_joint_fit_that_has_not_settled_says_so_and_is_unsure(ms, rng, monkeyp
     monkeypatch.setattr("psc_cli.solve.joint.ROUNDS", 1)
     solve_pointing(ms, sky.model(), PointingSolve(smooth=True, max_error="1deg", **BARE))
     solved, errors, _ = builders.offsets(ms)
-    assert "had not settled" in caplog.text and np.median(errors) > 30
+    assert "had not settled" in caplog.text
+    assert (errors >= abs(solved)).all() and rms(solved) > 30  # the one step was from zero
     assert rms((solved - true) / errors) < 1.5
 
 

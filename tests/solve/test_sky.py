@@ -120,6 +120,18 @@ def test_refinement_keeps_the_flux_scale_of_an_intrinsic_model(field, refine):
     assert flux_scale(field) == pytest.approx(1, abs=0.01)
 
 
+def test_the_flux_scale_is_that_of_the_model_as_the_array_sees_it(field):
+    """The prior alone would keep the many faint sources as they are, and change the one that sets the scale."""
+    flux, true = field.sky.jansky.copy(), field.sky.seen_by(field.ms)
+    flux[flux.argmax()] *= 1.3
+    model = written(field, Sources.points(field.sky.ra, field.sky.dec, flux, -0.7, 1.4e9))
+    solve_pointing(field.ms, model, SKY)
+    apply(field.ms)
+    predict(field.ms, model)
+    scale = np.vdot(true, column(field.ms, "MODEL_DATA")).real / np.vdot(true, true).real
+    assert scale > 1.05 and flux_scale(field) == pytest.approx(scale, abs=0.01)
+
+
 @pytest.mark.parametrize(("factor", "expected"), [(0.97, 1), (0.5, 0.5)])
 def test_calibrated_data_keep_their_own_scale_under_an_apparent_model(field, factor, expected):
     model = apparent(field, factor)
