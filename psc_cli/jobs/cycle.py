@@ -84,15 +84,14 @@ class Cycle:
         gains = GainSolve("phase" if kind == "phases" else "diagonal", *timing, own.robust, own.refant, own.min_snr)
         return replace(self.job.recipe, solve=gains).plan(self.ms, self.pool, sky)
 
-    def _solved(self, kind: str, seen: FoundSky, earlier: Solutions | None) -> tuple[Solutions, bool]:
-        """The solutions, and whether their fit settled."""
+    def _solved(self, kind: str, seen: FoundSky, earlier: Solutions | None) -> Solutions:
         if seen.is_empty:
             log.info("the image shows no source, so the first phases are solved against a point at its centre")
         plan = self._plan(kind, Sky((), 1.0) if seen.is_empty else seen.sky)
         found = solve(plan, run_here(plan, self.pool), self.pool, earlier)
         solutions = self.job.solutions(found, blank_solutions(self.ms))
         # Without a given sky, nothing else ties the flux scale to that of the data.
-        return solutions if self.model.has_sky else on_the_datas_scale(solutions, np.inf), found.is_settled
+        return solutions if self.model.has_sky else on_the_datas_scale(solutions, np.inf)
 
     def _imaged(self, solutions: Solutions | None, start: FoundSky, depth: Depth) -> tuple[FoundSky, Images]:
         """Clean what the `start` leaves of the data."""
@@ -122,9 +121,9 @@ class Cycle:
         kind = "gains" if kind == "pointing" and self.loop.gains_only else kind
         # A starting sky is better than anything that uncalibrated data would add to it.
         seen = self.found_sky(None if self.model.has_sky and state and state.solutions is None else state)
-        solutions, is_settled = self._solved(kind, seen, state.solutions) if state else (None, False)
+        solutions = self._solved(kind, seen, state.solutions) if state else None
         # Until a joint fit has mended the model, it holds the last round's errors, and is better made afresh.
-        is_mended = is_settled and solutions and solutions.refinement
+        is_mended = solutions and solutions.refinement and solutions.provenance["settled"]
         start = (
             replace(seen, refinement=solutions.refinement).rescaled()
             if solutions and is_mended

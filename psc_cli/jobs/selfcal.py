@@ -24,6 +24,7 @@ from psc_cli.solutions import table
 from psc_cli.solutions.records import model_record
 from psc_cli.solutions.summary import AntennaOffsets, antenna_offsets
 from psc_cli.solve.journal import fingerprint
+from psc_cli.solve.warnings import UNSETTLED
 
 _MEAN_OFFSET = (
     "without an outside sky model the array's mean offset is only weakly constrained, since the image absorbs it: "
@@ -97,6 +98,8 @@ def _finish(cycle: Cycle, state: Progress, out: str | Path) -> SelfCalibrated:
         job.warnings.append("solving for pointing did not lower the noise, so the table holds gains only")
     elif solutions.dish and not cycle.model.has_sky:
         job.warnings.append(_MEAN_OFFSET)
+    if not solutions.provenance.get("settled", True):
+        job.warnings.append(UNSETTLED)
     for warning in job.warnings:
         log.warning(warning)
     final = replace(cycle.model, sky=(*cycle.model.sky, *[files["model"]] * bool(state.model.any())))

@@ -187,7 +187,7 @@ class SolveJob:
                 "nothing to solve: no interval has unflagged data and a model on baselines between 3 or more antennas; "
                 "check the flags, the model and the selection"
             )
-        made = {"warnings": self.warnings, "priors": list(map(asdict, found.learned))}
+        made = {"warnings": self.warnings, "settled": found.is_settled, "priors": list(map(asdict, found.learned))}
         made["jumps"] = list(map(asdict, _jumps(found, solutions)))
         return replace(solutions, provenance=blank.provenance | self.record | made, prior_gains=self.recipe.prior)
 

@@ -22,7 +22,7 @@ from psc_cli.units import ARCSEC
 _LOUD = 1.5  # residuals over noise
 _MODEL_ERRORS = 1.3  # the inflation of the variances from which a refit of the sky is tried
 _NEGLIGIBLE = 1e-3  # beam widths
-_UNSETTLED = (
+UNSETTLED = (
     "the joint fit had not settled when it was stopped, so its last step is added to the uncertainties: "
     "flag any interference, check --sky-flux and --beam, or refine less"
 )
@@ -57,7 +57,7 @@ def check_solution(found: Found, solutions: Solutions, pool: Pool) -> list[str]:
     excess = residual_over_noise(plan, outcomes, pool)
     misread = _other_reading(plan, forward, excess > _LOUD, pool)
     return _warned(
-        None if found.is_settled else _UNSETTLED,
+        None if found.is_settled else UNSETTLED,
         _loud(found, excess, pool) if excess > _LOUD else None if misread else _worth_refitting(found, solutions, pool),
         misread,
         _dominant_source(forward, dish, outcomes),

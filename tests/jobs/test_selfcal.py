@@ -59,9 +59,9 @@ def test_a_stopped_loop_resumes_and_a_worse_round_is_dropped(field, tmp_path, mo
         calls.append(kind)
         if len(calls) == 2:
             raise KeyboardInterrupt
-        found, is_settled = solved(cycle, kind, *given)
+        found = solved(cycle, kind, *given)
         found.gains.value[:, ::2] *= 1j if len(calls) == 4 else 1
-        return found, is_settled
+        return found
 
     monkeypatch.setattr(Cycle, "_solved", faulty)
     with pytest.raises(KeyboardInterrupt):
@@ -82,7 +82,7 @@ def test_the_starting_model_is_never_replaced(ms, tmp_path, option):
         selfcal(ms, ms / ".." / "f", IMAGING, model)
 
 
-def test_a_model_that_an_unsettled_fit_left_is_made_afresh(field, tmp_path, monkeypatch):
+def test_a_model_that_an_unsettled_fit_left_is_made_afresh(field, tmp_path, monkeypatch, caplog):
     imaged, is_empty = Cycle._imaged, []
 
     def watched(cycle, solutions, start, depth):
@@ -93,3 +93,4 @@ def test_a_model_that_an_unsettled_fit_left_is_made_afresh(field, tmp_path, monk
     monkeypatch.setattr("psc_cli.solve.joint.ROUNDS", 2)
     selfcal(field[0], tmp_path / "f", IMAGING, MODEL, SOLVE, replace(LOOP, rounds=3))
     assert is_empty == [True] * 4
+    assert "had not settled" in caplog.text
