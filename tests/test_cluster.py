@@ -56,12 +56,13 @@ def dask(tmp_path_factory):
             process.wait()
 
 
-def test_every_job_gives_the_local_result(dask, observed, monkeypatch):
+@pytest.mark.parametrize("refine", ["flux,beam", "all,baselines"])
+def test_every_job_gives_the_local_result(dask, observed, monkeypatch, refine):
     monkeypatch.chdir(observed.ms.parent)
     ms, model = observed.ms, observed.sky.model(sky=("sky.txt",))
     for suffix, resources in ("HERE", Resources()), ("THERE", dask.resources):
         solve_di("obs.ms", model, name=f"G_{suffix}", resources=resources)
-        solve = PointingSolve("20s", refine="flux,beam")
+        solve = PointingSolve("20s", refine=refine, smooth=refine != "flux,beam")
         solve_pointing("obs.ms", model, solve, gains=[f"G_{suffix}"], name=f"P_{suffix}", resources=resources)
         predict("obs.ms", model, pointing=f"P_{suffix}", column=f"M_{suffix}", resources=resources)
         apply("obs.ms", pointing=f"P_{suffix}", column=f"C_{suffix}", resources=resources)
