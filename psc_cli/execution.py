@@ -44,6 +44,7 @@ class Pool:
             )
         self.samples = int(min(_MOST_SAMPLES, self.spare / 4 / self.threads / _BYTES_PER_SAMPLE))
         self.grid_memory = self.spare * 0.7 if resources.memory else _available() * 0.6
+        self.has_declined_grid = False
         self._capped, self._stop = bool(resources.memory), threading.Event()
         self._workers, self._drivers = (ThreadPoolExecutor(self.threads, initializer=self._enlist) for _ in range(2))
 

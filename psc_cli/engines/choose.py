@@ -66,7 +66,9 @@ def _for_points(part: Part, stokes: int, survey: Survey, model: Model) -> list[E
     except engine.Unfit as reason:
         if seconds > _HOPELESS:
             raise
-        log.info("using the direct engine, since %s", reason)
+        say = log.debug if survey.pool.has_declined_grid else log.info  # a joint fit asks again in every pass
+        say("using the direct engine, since %s", reason)
+        survey.pool.has_declined_grid = True
     else:
         if plan.design.seconds < seconds and (plan.design.excess <= 1 or seconds > _HOPELESS):
             engine.warn_if_short(plan.design, model.accuracy)

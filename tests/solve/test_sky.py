@@ -252,3 +252,17 @@ def test_the_field_stays_where_the_model_has_it(field, monkeypatch):
             ((column(field.ms, "CORRECTED_DATA") * ideal.conj()).imag * v).sum() / (abs(ideal * v) ** 2).sum()
         )
     assert shifts[0] > 0.3 and shifts[1] == pytest.approx(shifts[0], rel=0.2)
+
+
+def test_grids_get_only_the_memory_that_the_components_leave(field):
+    from psc_cli.engines.forward import ForwardModel
+    from psc_cli.jobs.common import working_on
+    from psc_cli.options import Selection
+    from psc_cli.solve.kinds.sky import SkyComponents
+
+    with working_on(field.ms, Selection(), Resources(memory="2GB"), write=False) as (ms, pool):
+        whole = pool.grid_memory
+        sky = SkyComponents(ForwardModel(ms, written(field, field.listed, engine="aproject"), pool), [], 1)
+        left = pool.grid_memory
+        assert sky.is_batched(0)
+        assert pool.grid_memory < left < whole

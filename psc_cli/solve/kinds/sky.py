@@ -63,6 +63,7 @@ class SkyComponents(SharedKind):
                 len(components),
                 components.left_out,
             )
+        forward.pool.grid_memory -= _BYTES_EACH * len(components)
         self.modes, self.windows = components.spectrum.terms, windows
         self.size, self.rows = len(components) * self.modes, sum(int(own.runs["count"].sum()) for own in intervals)
         self.adjoint = Adjoint(
