@@ -86,7 +86,7 @@ class SkyComponents(SharedKind):
             columns = self._columns
             if columns and (recipe is None or columns.model is not model or columns.field != field):
                 columns.release()
-                columns = None
+                self._columns = columns = None  # a task of another field may still be using them
             self._columns = columns = columns or (recipe and Columns(self.components, model, field, recipe))
         return _Derivatives(self, field, columns)
 

@@ -53,7 +53,6 @@ class Columns:
 
     def release(self) -> None:
         self.model.pool.grid_memory += sum(grid_bytes(terms) for terms, _ in self._engines)
-        self._engines = []
 
     def at(self, at: Residuals) -> np.ndarray:
         """(row, correlation, channel, vector)."""
