@@ -1,7 +1,7 @@
 """Sky models whose fluxes are apparent: seen through the mean beam rather than corrected for it."""
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -57,9 +57,6 @@ class Apparent(Rescaled):
             return flux * ~lit
         return flux * lit / np.maximum(self.mean.power(vectors, frequencies), self.floor / 10)
 
-    def take(self, index: np.ndarray | slice) -> Self:
-        return replace(self, part=self.part.take(index))
-
 
 @dataclass(frozen=True)
 class Attenuated(Rescaled):
@@ -69,9 +66,6 @@ class Attenuated(Rescaled):
 
     def flux(self, frequencies: np.ndarray, stokes: int = 0) -> np.ndarray:
         return self.part.flux(frequencies, stokes) * self.mean.power(self.vectors(), frequencies)
-
-    def take(self, index: np.ndarray | slice) -> Self:
-        return replace(self, part=self.part.take(index))
 
 
 @dataclass(frozen=True)
@@ -88,9 +82,6 @@ class Compensated(Rescaled):
         nominal, wider = (mean.power(self.vectors(), frequencies) for mean in (self.nominal, self.wider))
         factor = (nominal * wider + REFITTED_FLOOR**2) / (wider**2 + REFITTED_FLOOR**2)
         return self.part.flux(frequencies, stokes) * factor
-
-    def take(self, index: np.ndarray | slice) -> Self:
-        return replace(self, part=self.part.take(index))
 
 
 class Side(NamedTuple):

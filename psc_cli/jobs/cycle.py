@@ -123,12 +123,10 @@ class Cycle:
         seen = self.found_sky(None if self.model.has_sky and state and state.solutions is None else state)
         solutions = self._solved(kind, seen, state.solutions) if state else None
         # Until a joint fit has mended the model, it holds the last round's errors, and is better made afresh.
-        is_mended = solutions and solutions.refinement and solutions.provenance["settled"]
-        start = (
-            replace(seen, refinement=solutions.refinement).rescaled()
-            if solutions and is_mended
-            else self.found_sky(None)
-        )
+        if solutions and solutions.refinement and solutions.provenance["settled"]:
+            start = replace(seen, refinement=solutions.refinement).rescaled()
+        else:
+            start = self.found_sky(None)
         found, images = self._imaged(solutions, start, depth)
         model, solutions = found.model, solutions and replace(solutions, refinement=found.refinement)
         restored, rounds = self.restored(found, images), state.rounds if state else []

@@ -55,6 +55,10 @@ class Rescaled:
     def ellipses(self) -> np.ndarray:
         return self.part.ellipses()
 
+    def take(self, index: np.ndarray | slice) -> Self:
+        """A subclass with arrays of its own for each component must take those too."""
+        return replace(self, part=self.part.take(index))
+
 
 @dataclass(frozen=True)
 class Sources:

@@ -37,19 +37,17 @@ def matching_refinement(solutions: Solutions, model: Model) -> Refinement | None
     if refinement is None:
         return None
     theirs, ours = solutions.provenance["model"], model_record(model)
-    if refinement.changes_fluxes and (
-        [sky["sha256"] for sky in _skies(theirs)],
-        theirs["sky_flux"],
-    ) != (
-        [sky["sha256"] for sky in _skies(ours)],
-        ours["sky_flux"],
-    ):
+    if refinement.changes_fluxes and _sky_identity(theirs) != _sky_identity(ours):
         log.info("the refined fluxes belong to another sky model, and are left out")
         refinement = replace(refinement, sources=[], rest_scale=1.0, corrections=None)
     if refinement.beam_scale_error and any(theirs[key] != ours[key] for key in ("beam", "antenna_beams")):
         log.info("the refined width belongs to another beam, and is left out")
         refinement = replace(refinement, beam_scale=1.0)
     return refinement
+
+
+def _sky_identity(record: dict[str, Any]) -> tuple[list[str], str]:
+    return [sky["sha256"] for sky in _skies(record)], record["sky_flux"]
 
 
 def _skies(record: dict[str, Any]) -> list[dict[str, str]]:
