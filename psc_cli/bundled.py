@@ -6,6 +6,7 @@ from typing import Any
 
 from psc_cli.decoding import read_text
 from psc_cli.errors import PscError
+from psc_cli.guard import note_input
 
 _PACKAGE = Path(__file__).parent
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -15,6 +16,7 @@ def find(name: str, folder: str = "") -> Path:
     """The file at path `name`, or else the bundled one of that name."""
     for path in Path(name), CONFIGS / folder / name, CONFIGS / folder / f"{name}.toml":
         if path.is_file():
+            note_input(path)
             return path
     known = ", ".join(sorted(path.stem for path in (CONFIGS / folder).glob("*.toml")))
     raise PscError(f"there is no file {name}: check the path, or use one that comes with psc ({known})")

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from psc_cli.errors import PscError
+from psc_cli.guard import claim_output, release_output
 from psc_cli.locks import exclusive
 
 _CURRENT_FOLDER, _EXCHANGE = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
@@ -20,8 +21,9 @@ def checksum(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def check_destination(path: Path) -> None:
-    """Refuse, before any work, a path that could not be written."""
+def check_destination(path: Path, role: str = "") -> None:
+    """Refuse, before any work, a path that could not be written, or must not be; see `claim_output`."""
+    claim_output(path, role)
     if not path.parent.is_dir():
         raise PscError(f"cannot write {path}: the folder {path.parent} does not exist; create it first")
     if not os.access(path.parent, os.W_OK):
@@ -29,9 +31,9 @@ def check_destination(path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, role: str = "") -> Iterator[Path]:
     """A scratch path beside `path`. The file or folder made there takes its place if the block ends normally."""
-    check_destination(path)
+    check_destination(path, role)
     scratch = path.with_name(f".{path.name}.psc-new")
     with exclusive(path):
         _tidy(path, scratch)
@@ -43,6 +45,7 @@ def replacing(path: Path) -> Iterator[Path]:
                 os.replace(scratch, path)
         finally:
             _tidy(path, scratch)
+            release_output(path)
 
 
 def _tidy(path: Path, scratch: Path) -> None:
@@ -52,12 +55,12 @@ def _tidy(path: Path, scratch: Path) -> None:
     _remove(scratch)
 
 
-def write_text(path: Path, text: str) -> None:
+def write_text(path: Path, text: str, role: str = "") -> None:
     """Write a whole file or nothing. Devices and pipes are written in place."""
     if path.exists() and not path.is_file():
         path.write_text(text, encoding="utf-8")
         return
-    with replacing(path.resolve()) as scratch:
+    with replacing(path.resolve(), role) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
 

@@ -33,6 +33,13 @@ def axes_at(vector: np.ndarray) -> np.ndarray:
     return tangent_axes(*map(float, angles(vector)))
 
 
+def east_and_north(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first two `tangent_axes` (..., 3) at each of many unit vectors."""
+    ra = angles(vectors)[0]
+    east = np.stack([-np.sin(ra), np.cos(ra), 0 * ra], axis=-1)
+    return east, np.cross(vectors, east)
+
+
 def sky_to_earth(times: np.ndarray) -> np.ndarray:
     """Rotations (time, 3, 3) from J2000 to Earth-fixed axes, at UTC times in MJD seconds.
 

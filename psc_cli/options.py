@@ -28,20 +28,25 @@ class Model:
     `pointing_centre` is `RA,DEC` (J2000), or None for FIELD.DELAY_DIR.
     `parang` turns Stokes Q and U into the frame of the feeds, for data that are not corrected for parallactic angle.
     `skip_bad_rows` leaves out a list's malformed rows with a warning, where they would refuse it.
+    `smearing_centre` is where nothing is smeared: FIELD.DELAY_DIR, PHASE_DIR or `pointing_centre`.
+    `derotated` says that linear feeds have been turned into the frame of the sky, as by `applycal(parang=True)`.
+    Where `sky_flux`, `smearing` or either of those two is None, the files' origin, the set or its data decide.
     """
 
     sky: tuple[str, ...] = ()
-    sky_flux: Literal["intrinsic", "apparent"] = "intrinsic"
+    sky_flux: Literal["intrinsic", "apparent"] | None = None
     beam: str = "auto"
     antenna_beams: dict[str, str] = field(default_factory=dict)
     squint: str | None = None
     pointing_centre: str | None = None
-    smearing: bool = True
+    smearing: bool | None = None
     engine: Literal["auto", "direct", "aproject"] = "auto"
     accuracy: float = 1e-4
     field_skies: dict[str, str] = field(default_factory=dict)
     parang: bool = False
     skip_bad_rows: bool = False
+    smearing_centre: Literal["delay", "phase", "pointing"] | None = None
+    derotated: bool | None = None
 
     @property
     def skies(self) -> tuple[str, ...]:

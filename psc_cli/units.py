@@ -48,8 +48,8 @@ def span(text: str, kind: str, words: tuple[str, ...]) -> float | str:
 
 
 def time_span(text: str) -> float | str:
-    """A solution interval: seconds, or `int`, `scan` or `all`."""
-    return span(text, "duration", ("int", "scan", "all"))
+    """A solution interval: seconds, or `int`, `scan` or `all`. CASA's `inf` is `scan`."""
+    return "scan" if text.strip().lower() == "inf" else span(text, "duration", ("int", "scan", "all"))
 
 
 def frequency_span(text: str) -> float | str:

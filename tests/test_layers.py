@@ -12,7 +12,7 @@ import psc_cli
 LAYERS = (
     *("__main__", "cli", "jobs", "report", "plots", "simulation", "imaging", "solve", "solutions", "engines"),
     *("sky", "beams", "cluster", "ms", "execution", "simd", "jit", "geometry", "options", "bundled", "files"),
-    *("decoding", "locks", "cache", "times", "units", "errors", "__init__"),
+    *("guard", "decoding", "locks", "cache", "times", "units", "errors", "__init__"),
 )
 
 

@@ -7,10 +7,12 @@ from typing import Any
 
 from psc_cli import bundled
 from psc_cli.beams.optics import read_optics
+from psc_cli.beams.receivers import Tuning, likeliest
 from psc_cli.beams.sampled import SampledBeam, Source, sampled_beam
 from psc_cli.beams.spec import FileSpec
 from psc_cli.beams.zernike import read_zernike, zernike
 from psc_cli.errors import PscError
+from psc_cli.guard import note_input
 from psc_cli.units import quantity
 
 _USUAL_DIAMETERS = {"RL": 25.0, "XY": 13.5}  # the VLA's and MeerKAT's
@@ -23,6 +25,8 @@ def _kept(version: tuple, function: Callable, *arguments: Any) -> Any:
 
 def _version(*paths: Path) -> tuple:
     """What changes when a file is replaced or edited."""
+    for path in paths:
+        note_input(path)
     return tuple((path.resolve(), path.stat().st_mtime_ns, path.stat().st_size) for path in paths)
 
 
@@ -57,8 +61,19 @@ def read_sources(spec: FileSpec, diameter: float | None, feeds: str) -> list[Sou
     return [_kept(_version(*paths), read_cubes, name, feeds, paths, *axes)]
 
 
-def load_beam(spec: FileSpec, diameter: float | None, low: float, high: float, feeds: str) -> SampledBeam:
-    """The beam for data from `low` to `high` Hz."""
-    source = min(read_sources(spec, diameter, feeds), key=lambda source: source.shortfall(low, high))
+def beam_files(spec: FileSpec) -> list[Path]:
+    """The user's files that a beam may be read from, whatever the feeds."""
+    if spec.kind != "fits":
+        return [Path(spec.path)] * Path(spec.path).is_file()
+    from psc_cli.beams.cubes import cube_paths
+
+    leakage = "noleakage" not in spec.options
+    return sorted({path for feeds in ("XY", "RL") for path in cube_paths(spec.path, feeds, leakage)[1]})
+
+
+def load_beam(spec: FileSpec, diameter: float | None, tuning: Tuning, feeds: str) -> SampledBeam:
+    """The beam for data of that tuning."""
+    sources, (low, high) = {own.receiver: own for own in read_sources(spec, diameter, feeds)}, tuning[:2]
+    source = sources[likeliest({name: own.span for name, own in sources.items()}, tuning)[0]]
     leakage, recentred = "noleakage" not in spec.options, "recentre" in spec.options
     return sampled_beam(source, low, high, feeds, leakage=leakage, recentred=recentred)

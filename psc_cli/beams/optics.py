@@ -70,6 +70,7 @@ def _sources(name: str, document: dict[str, Any]) -> list[Source]:
         dish = Cassegrain(size, focal_length, height, blocked, struts, position, taper, feeds)
         middle, span = np.array([np.mean(band)]), (band[0], band[1])
         sources.append(Source.of_apertures(f"optics:{name} (feed {label})", feeds, middle, span, [dish]))
+        sources[-1].receiver = label
     return sources
 
 

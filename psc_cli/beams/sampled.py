@@ -27,7 +27,7 @@ class Source:
     frequencies: of the planes, ascending. span: the lowest and highest frequency that the model is meant for.
     pattern: gives a plane's pattern by its index. unit: about the FWHM, in radians times Hz.
     bounds: (axis, 2) radians within which the patterns are known.
-    apertures: one for each plane, if the patterns are their far fields.
+    apertures: one for each plane, if the patterns are their far fields. receiver: its name, in a file of several.
     """
 
     name: str
@@ -38,6 +38,7 @@ class Source:
     unit: float
     bounds: np.ndarray = field(default_factory=lambda: np.array([[-1.0, 1.0]] * 2))
     apertures: Sequence[Aperture] = ()
+    receiver: str = ""
     _planes: dict[int, Plane | None] = field(default_factory=dict)
     _warnings: set[str] = field(default_factory=set)
 
@@ -52,10 +53,10 @@ class Source:
         """The factor by which `low` to `high` Hz reaches beyond the span; under 1 inside it."""
         return max(self.span[0] / low, high / self.span[1])
 
-    def warn(self, message: str) -> None:
-        """Warn once, however many bands share the cause."""
-        if message not in self._warnings:
-            self._warnings.add(message)
+    def warn(self, message: str, cause: str = "") -> None:
+        """Warn once, however many bands share the message, or its `cause`."""
+        if (cause or message) not in self._warnings:
+            self._warnings.add(cause or message)
             log.warning("%s", message)
 
     def _plane(self, index: int) -> Plane | None:

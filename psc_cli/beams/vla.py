@@ -5,12 +5,14 @@ aperture does, and follows their main lobes to about 1% of the peak from L band 
 """
 
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from psc_cli.beams.analytic import disc_pattern
 from psc_cli.beams.radial import Profile, RadialBeam
+from psc_cli.beams.receivers import Tuning, likeliest
 from psc_cli.units import ARCSEC
 
 _BLOCKED = 0.19  # the subreflector's share of the diameter
@@ -43,10 +45,12 @@ _RECEIVERS = {
         16820: 42.51, 17564: 42.03, 17948: 42.03}),
     "K": _Receiver(26.5, 64.4, {19052: 42.46, 19948: 42.31, 21436: 42.26, 23436: 42.54, 25948: 42.31}),
     "Ka": _Receiver(40.0, 106.9, {28436: 41.85, 31564: 42.55, 34436: 42.28, 37664: 42.47}),
-    "Q": _Receiver(np.inf, 85.5, {41436: 41.86, 43436: 42.01}),
+    "Q": _Receiver(50.0, 85.5, {41436: 41.86, 43436: 42.01}),
 }
 # fmt: on
 _FEED_ANGLES_BEFORE_UPGRADE = {"L": -135.0, "C": 25.0}
+_EDGES = [0.0, *(receiver.top * 1e9 for receiver in _RECEIVERS.values())]
+RECEIVERS = dict(zip(_RECEIVERS, pairwise(_EDGES), strict=True))
 
 
 @cache
@@ -58,9 +62,13 @@ def _profile() -> Profile:
     return Profile(voltage, _FWHM / 2, lambda share: 1.0 * (share > _BLOCKED))
 
 
-def vla(frequency: float, *, upgraded: bool = True) -> RadialBeam:
-    """The beam of the receiver that covers `frequency`. Before the upgrade, only L and C band have a known squint."""
-    band, receiver = next(entry for entry in _RECEIVERS.items() if frequency <= entry[1].top * 1e9)
+def vla(tuning: Tuning, band: str = "", *, upgraded: bool = True) -> RadialBeam:
+    """The beam of the receiver `band`, or else of that which `tuning` shows.
+
+    Before the upgrade, only L and C band have a known squint.
+    """
+    band = band or likeliest(RECEIVERS, tuning)[0]
+    receiver = _RECEIVERS[band]
     angle = receiver.feed_angle if upgraded else _FEED_ANGLES_BEFORE_UPGRADE.get(band)
     # R lies at position angle q + a + 90 degrees on the sky, which is (-cos a, -sin a) in the dish's frame.
     right = (

@@ -88,6 +88,8 @@ def _read_columns(path: Path) -> dict[str, np.ndarray]:
 def read_zernike(path: Path) -> Coefficients:
     """Read a file. Its leakage elements may be left out, and it may stop short of 66 terms."""
     columns = _read_columns(path)
+    if 0 in columns["ind"]:  # plumber's ALMA files end each plane with one more row, which plumber does not use
+        columns = {name: values[columns["ind"] != _TERMS] for name, values in columns.items()}
     codes, term = set(columns["stokes"].tolist()), columns["ind"]
     first = next((code for code in _FEEDS if {code, code + 3} <= codes <= set(range(code, code + 4))), None)
     if first is None:

@@ -23,7 +23,7 @@ def show(result: Applied | Unflagged) -> str:
         f"Wrote {result.column} ({result.mode}) from {', '.join(result.tables)}: {result.visibilities:,} visibilities."
     ]
     if result.flagged:
-        lines.append(f"Flagged {result.flagged:,} that have no good gain; --undo-flags takes that back.")
+        lines.append(f"Flagged {result.flagged:,} that have no good gain or value; --undo-flags takes that back.")
     if result.nominal:
         lines.append(
             f"Left {result.nominal:,} at nominal pointing, without a good offset ({result.flagged_offsets} flagged)."

@@ -31,6 +31,8 @@ class _Log(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         serious = record.levelno >= logging.WARNING
+        if serious and record.getMessage() in self.warnings:
+            return
         if serious:
             self.warnings.append(record.getMessage())
         if not self.quiet:
@@ -80,7 +82,7 @@ def command(name: str, show: Callable[[Any], str], example: str) -> Callable[[Ca
             log.propagate = False
             click.get_current_context().meta["stdout"] = sys.stdout
             if summary:
-                check_destination(summary)
+                check_destination(summary, "--summary")
             try:
                 with _libraries(quiet):
                     outcome = function(**options)
@@ -96,7 +98,7 @@ def command(name: str, show: Callable[[Any], str], example: str) -> Callable[[Ca
             elif as_json or not quiet:
                 _print((text if as_json else show(result)) + "\n")
             if summary:
-                write_text(summary, text + "\n")
+                write_text(summary, text + "\n", "--summary")
 
         lines = "\n".join(f"  {line}" for line in example.splitlines())
         made = click.command(name, epilog=f"\b\nExample:\n{lines}")(run)

@@ -68,7 +68,8 @@ def _value(path: Path, key: str, value: Any, option: click.Option, negative: boo
             raise UsageError(f"{path}: '{key}' must be true or false")
         return value != negative
     if isinstance(value, dict) and option.multiple:
-        return [f"{pattern}={choice}" for pattern, choice in value.items()]
+        lists = {pattern: own if isinstance(own, list) else [own] for pattern, own in value.items()}
+        return [f"{pattern}={choice}" for pattern, choices in lists.items() for choice in choices]
     if isinstance(value, bool | dict):
         raise UsageError(f"{path}: '{key}' takes a value as on the command line, not {value}")
     words = [str(item) for item in (value if isinstance(value, list) else [value])]

@@ -91,7 +91,7 @@ def run(
     if output is not None:
         check_destination(Path(output))
         if to == "casa":
-            return Exported(table, to, output, export.export_casa(ms, output, table, prior=prior))
+            return Exported(table, to, output, export.export_casa(ms, output, table, prior=prior, resources=resources))
     text = export.export_ddfacet(ms, table) if to == "ddfacet" else export.export_text(ms, table, to, part)
     if output is None:
         return Exported(table, to, None), text

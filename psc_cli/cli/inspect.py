@@ -20,7 +20,7 @@ psc inspect optics:vla --frequency 3GHz --plot beam.png"""
 @click.option(
     "--frequency",
     type=options.quantity("frequency"),
-    help="Of the widths or fluxes. [default: the middle of a beam file's range, or else 1.4GHz]",
+    help="Of the widths or fluxes. [default: 1.4GHz, or the middle of a file's own range]",
 )
 @click.option("--diameter", type=options.quantity("length"), help="The dish's, for a beam that takes it from the set.")
 @click.option("--plot", metavar="FILE", help="Draw the beam into this PNG, PDF or SVG file.")

@@ -28,6 +28,7 @@ from psc_cli.cli import (
 )
 from psc_cli.cli.stopping import leave_if_stopped, stop_on_signals
 from psc_cli.errors import PscError
+from psc_cli.guard import guarded
 
 _MODULES = [predict, solve_di, solve_pointing, solve_shape, apply, budget, image, selfcal]
 _MODULES += [simulate, demo, inspect, export, report]
@@ -49,7 +50,8 @@ def psc() -> None:
 def execute(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit code. Failures become one message on standard error."""
     try:
-        return psc.main(arguments, "psc", standalone_mode=False) or 0
+        with guarded():
+            return psc.main(arguments, "psc", standalone_mode=False) or 0
     except click.ClickException as error:
         error.show()
         return error.exit_code

@@ -59,10 +59,29 @@ TIME, BANDWIDTH, COUNT = (
 )
 
 
-def _assignments(context: click.Context, option: click.Parameter, values: tuple[str, ...]) -> dict[str, str]:
+def _assignments(option: click.Parameter, values: tuple[str, ...]) -> list[list[str]]:
     if not all("=" in value for value in values):
         raise click.BadParameter(f"write it as {option.metavar}")
-    return dict(value.split("=", 1) for value in values)
+    return [value.split("=", 1) for value in values]
+
+
+def _field_skies(context: click.Context, option: click.Parameter, values: tuple[str, ...]) -> dict[str, str]:
+    """A field may have several models. Its key is then lengthened, as from `0` to `0,0`, which selects the same."""
+    skies: dict[str, str] = {}
+    for fields_text, name in _assignments(option, values):
+        key = fields_text
+        while key in skies:
+            key = f"{key or '*'},{fields_text or '*'}"
+        skies[key] = name
+    return skies
+
+
+def _antenna_beams(context: click.Context, option: click.Parameter, values: tuple[str, ...]) -> dict[str, str]:
+    beams: dict[str, str] = {}
+    for pattern, beam in _assignments(option, values):
+        if beams.setdefault(pattern, beam) != beam:
+            raise click.BadParameter(f"'{pattern}' is given two beams: keep one")
+    return beams
 
 
 def _option(*names: str, **settings: Any) -> tuple[tuple[str, ...], dict[str, Any]]:
@@ -82,7 +101,7 @@ _OPTIONS = {
         "--field-skies",
         multiple=True,
         metavar="FIELD=FILE",
-        callback=_assignments,
+        callback=_field_skies,
         help="A sky model for some fields only. Repeatable.",
     ),
     "skip_bad_rows": _option("--skip-bad-rows", is_flag=True, help="Leave out a sky model's malformed rows, and warn."),
@@ -100,25 +119,29 @@ _OPTIONS = {
     "sky_flux": _option(
         "--sky-flux",
         type=click.Choice(["intrinsic", "apparent"]),
-        help="Apparent fluxes are divided by the mean power beam.",
+        help="Apparent fluxes are divided by the mean power beam. [default: apparent for an imager's model without "
+        "beam correction, else intrinsic]",
     ),
     "beam": _option(
         "--beam",
-        help="auto, none, airy[:DIAMETER], gaussian[:FWHM@FREQ], vla, meerkat, zernike:FILE, fits:PATTERN "
-        "or optics:FILE.",
+        help="auto, none, airy[:DIAMETER], gaussian[:FWHM@FREQ], vla[:BAND], meerkat[:BAND][,up], "
+        "zernike:FILE, fits:PATTERN or optics:FILE.",
     ),
     "antenna_beams": _option(
         "--antenna-beams",
         multiple=True,
         metavar="PATTERN=BEAM",
-        callback=_assignments,
+        callback=_antenna_beams,
         help="Another beam for the antennas whose names match. Repeatable.",
     ),
     "squint": _option(
         "--squint", metavar="XEL,EL", help="The R or X beam's centre in arcsec at 1 GHz, or none. [default: the beam's]"
     ),
     "pointing_centre": _option("--pointing-centre", metavar="RA,DEC", help="In place of the field's DELAY_DIR."),
-    "smearing": _option("--smearing/--no-smearing", help="Model time and bandwidth smearing."),
+    "smearing": _option(
+        "--smearing/--no-smearing",
+        help="Model time and bandwidth smearing. [default: unless the sky model holds it already]",
+    ),
     "engine": _option(
         "--engine", type=click.Choice(["auto", "direct", "aproject"]), help="auto picks the cheaper, or splits the sky."
     ),
@@ -134,7 +157,7 @@ _OPTIONS = {
     ),
     "scheduler": _option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."),
     "gain_type": _option("--gain-type", type=click.Choice(["diagonal", "phase", "full"]), help="The kind of gain."),
-    "solint": _option("--solint", type=TIME, help="Solution interval: a duration, int, scan or all."),
+    "solint": _option("--solint", type=TIME, help="Solution interval: a duration, int, scan (or inf) or all."),
     "solbw": _option("--solbw", type=BANDWIDTH, help="Solution bandwidth: a bandwidth, spw or all."),
     "fit_gains": _option("--fit-gains/--no-fit-gains", help="Solve for residual gains together with the offsets."),
     "gain_solint": _option("--gain-solint", type=TIME, help="The interval of those gains. [default: --solint]"),

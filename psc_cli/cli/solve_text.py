@@ -19,6 +19,8 @@ def show_fit(result: Solved) -> str:
     lines = [
         f"Wrote {result.table}: {result.solutions} solutions in {result.intervals} intervals, {result.flagged} flagged."
     ]
+    if result.antennas and result.flagged_gains:
+        lines.append(f"Of {result.gains} gains, {result.flagged_gains} are flagged.")
     if result.chi2_after is not None:
         lines.append(
             f"Reduced chi-square: {result.chi2_before:.4g} before, {result.chi2_after:.4g} after; "

@@ -30,10 +30,10 @@ class _Block:
         major, minor, angle = part.ellipses().T
         self.tapers = np.zeros((0, 3, self.lmn.shape[1]))
         if major.any() or minor.any():
-            east, north = field.phase_axes[:2] @ geometry.axes_at(field.phase_axes[2])[1]
-            angle = angle + np.arctan2(east, north)  # the north of the UVW need not be that of J2000
-            sine, cosine, zero = np.sin(angle), np.cos(angle), np.zeros(len(part))
-            axes = np.array([major * [sine, cosine, zero], minor * [cosine, -sine, zero]])
+            centres = np.where(part.own_north()[:, None], part.vectors(), field.phase_axes[2])
+            east, north = (field.phase_axes @ own.T for own in geometry.east_and_north(centres))
+            sine, cosine = np.sin(angle), np.cos(angle)
+            axes = np.array([major * (sine * east + cosine * north), minor * (cosine * east - sine * north)])
             self.tapers = pad(axes * np.pi / (2 * np.log(2)), np.float64)
 
 
@@ -91,7 +91,7 @@ class DirectEngine:
         state, angles = aligned((STATE_ROWS, block.lmn.shape[1])), view.angles.astype(np.float32)[..., None]
         for time, (start, stop) in enumerate(zip(view.bounds, view.bounds[1:], strict=False)):
             elements = stages[time][0][2].elements
-            wanted = products(view.correlations, elements, block.stokes, view.feed_angles[time])
+            wanted = products(view.correlations, elements, block.stokes, view.feed_angles[time], view.derotated)
             if not len(wanted.target):
                 continue
             x, y = geometry.dish_frame(block.lm[0], block.lm[1], angles[time])

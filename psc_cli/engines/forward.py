@@ -22,6 +22,7 @@ from psc_cli.options import Model
 from psc_cli.sky.coverage import Coverage
 from psc_cli.sky.load import Sky, load_sky
 from psc_cli.sky.model import Part
+from psc_cli.sky.origin import with_origins
 from psc_cli.sky.refinement import Refinement
 
 
@@ -33,6 +34,16 @@ class Term(NamedTuple):
 
 
 Terms = dict[int, list[Term]]  # by band
+
+
+def read_sky(ms: MeasurementSet, model: Model) -> Sky:
+    """A model's components, as the fields of this set see them."""
+    metadata = ms.metadata
+    names = [field.name for field in metadata.fields]
+    own = [(np.flatnonzero(find_fields(key, names)).tolist(), name) for key, name in model.field_skies.items()]
+    centres = [pointed(field, model.pointing_centre).pointing_axes[2] for field in metadata.fields]
+    coverage = Coverage.of(centres, [band.frequencies for band in metadata.bands], metadata.antennas.diameters)
+    return load_sky(model.sky, own, coverage, model.skip_bad_rows)
 
 
 class ForwardModel(Instrument):
@@ -49,14 +60,8 @@ class ForwardModel(Instrument):
         sky: Sky | None = None,
         terms: tuple[str, ...] = POINTING_TERMS,
     ) -> None:
-        super().__init__(ms, model, pool, terms)
-        names = [field.name for field in ms.metadata.fields]
-        own = [(np.flatnonzero(find_fields(key, names)).tolist(), name) for key, name in model.field_skies.items()]
-        centres = [pointed(field, model.pointing_centre).pointing_axes[2] for field in ms.metadata.fields]
-        coverage = Coverage.of(
-            centres, [band.frequencies for band in ms.metadata.bands], ms.metadata.antennas.diameters
-        )
-        self.sky, self.refinement = sky or load_sky(model.sky, own, coverage, model.skip_bad_rows), Refinement(1.0, [])
+        super().__init__(ms, with_origins(model), pool, terms)
+        self.sky, self.refinement = sky or read_sky(ms, model), Refinement(1.0, [])
         for field in self.fields.values():
             if not self.sky.for_field(field.id, field.phase_axes):
                 raise PscError(
@@ -182,6 +187,8 @@ class ForwardModel(Instrument):
 
 def summed(terms: Sequence[Term], view: View) -> np.ndarray:
     """The visibilities of all the terms together."""
+    if view.response:
+        return view.response.recorded(view.rows.delay, summed(terms, view.as_correlated()))
     out = np.zeros((len(view.rows.delay), len(view.correlations), view.terms, len(view.frequencies)), np.complex64)
     for engine, beamed in terms:
         engine.add(view if beamed else view.unbeamed(), out)

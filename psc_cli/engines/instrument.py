@@ -14,10 +14,13 @@ from psc_cli.engines.apparent import MeanBeam
 from psc_cli.engines.aproject.survey import Survey
 from psc_cli.engines.fringe_kernel import Rows
 from psc_cli.engines.protocol import View, baselines
+from psc_cli.engines.response import Response
 from psc_cli.errors import PscError, UsageError
 from psc_cli.execution import Pool
 from psc_cli.ms.dataset import Chunk, MeasurementSet
+from psc_cli.ms.history import is_derotated
 from psc_cli.ms.metadata import Band, Field
+from psc_cli.ms.response import side_shares
 from psc_cli.options import Model
 from psc_cli.sky import coordinates
 from psc_cli.units import ARCSEC
@@ -30,12 +33,14 @@ class Instrument:
     """The beams and geometry of a set: everything in a forward model but the sky."""
 
     def __init__(self, ms: MeasurementSet, model: Model, pool: Pool, terms: tuple[str, ...] = POINTING_TERMS) -> None:
+        model = with_the_sets_frames(model, ms)
         self.ms, self.model, self.pool = ms, model, pool
         self.beams = {band.id: array_beam(model, ms.metadata, band, ms.active) for band in ms.bands}
         self.terms = terms
         if terms != POINTING_TERMS:
             self.beams = {band.id: _shaped(self.beams[band.id], terms, band) for band in ms.bands}
-        self.fields = {field.id: pointed(field, model.pointing_centre) for field in ms.fields}
+        self.fields = {field.id: _centred(field, model) for field in ms.fields}
+        self._sides = side_shares(ms) if model.smearing else {}
         self._check()
 
     def _check(self) -> None:
@@ -45,7 +50,7 @@ class Instrument:
             field.require_fixed()
         if metadata.is_aperture_array and self.model.beam.lower() == "auto":
             log.warning("psc has no beam for an aperture array, and uses none: the sky model must be the apparent one")
-        if self.model.parang or not all(beam.is_flat for beam in self.beams.values()):
+        if self.model.parang or self.model.derotated or not all(beam.is_flat for beam in self.beams.values()):
             metadata.antennas.require_angles(used)
             lost = [metadata.antennas.names[k] for k in used if k in metadata.antennas.placeholders]
             if lost and len(metadata.antennas.placeholders) < len(metadata.antennas):
@@ -83,7 +88,7 @@ class Instrument:
 
     def survey(self, field: Field, bands: Sequence[Band], *, beamed: bool = True) -> Survey:
         beams = tuple(self.beams[band.id] if beamed else self.beams[band.id].flattened() for band in bands)
-        return Survey(self.ms, field, tuple(bands), beams, self.model.smearing, self.pool)
+        return Survey(self.ms, field, tuple(bands), beams, bool(self.model.smearing), self.pool)
 
     def view(
         self,
@@ -93,18 +98,21 @@ class Instrument:
         derivatives: bool = False,
     ) -> View:
         """A chunk as the engines see it."""
-        field = self.fields[chunk.field.id]
+        field, derotated = self.fields[chunk.field.id], bool(self.model.derotated) and chunk.band.feeds == "XY"
+        turning = self.model.parang or derotated
         return View(
             Rows(chunk.antenna1, chunk.antenna2, *baselines(chunk.uvw, chunk.durations, field)),
             chunk.bounds,
             chunk.frequencies,
-            chunk.band.widths[chunk.channels] * self.model.smearing,
+            chunk.band.widths[chunk.channels] * bool(self.model.smearing),
             self.ms.metadata.antennas.dish_angles(chunk.times, field.pointing_axes),
             self.beams[chunk.band.id],
             dish,
             correlations or chunk.band.correlations,
             derivatives,
-            self._feed_angles(chunk.times, field, chunk.band)[0] if self.model.parang else np.zeros(len(chunk.times)),
+            self._feed_angles(chunk.times, field, chunk.band)[0] if turning else np.zeros(len(chunk.times)),
+            derotated,
+            Response.of(chunk, field.origin - [0, 0, 1], self._sides.get(chunk.band.id, 0.0)),
         )
 
     def _feed_angles(self, times: np.ndarray, field: Field, band: Band) -> tuple[np.ndarray, np.ndarray]:
@@ -113,6 +121,34 @@ class Instrument:
         turns = np.exp(2j * angles[:, self.ms.selected_antennas])
         mean = turns.mean(axis=1)
         return np.angle(mean) / 2, np.abs(np.angle(turns * mean.conj()[:, None])).max(axis=1) / 2
+
+
+def with_the_sets_frames(model: Model, ms: MeasurementSet, column: str | None = None) -> Model:
+    """The model, with the set deciding whichever of `smearing_centre` and `derotated` is not given.
+
+    `column` is the data that it stands for; by default the corrected ones, as in CASA.
+    """
+    if (derotated := model.derotated) is None:
+        column = column or ("CORRECTED_DATA" if ms.has("CORRECTED_DATA") else "DATA")
+        derotated = can_be_derotated(model, ms) and is_derotated(ms.history, column)
+    return replace(model, smearing_centre=model.smearing_centre or "delay", derotated=derotated)
+
+
+def can_be_derotated(model: Model, ms: MeasurementSet) -> bool:
+    return not model.parang and model.beam.lower() != "none" and any(band.feeds == "XY" for band in ms.bands)
+
+
+def smearing_centre(field: Field, model: Model) -> np.ndarray:
+    """A unit vector, for a field as the set has it."""
+    if not model.smearing or model.smearing_centre == "phase":
+        return field.phase_axes[2]
+    return pointed(field, model.pointing_centre if model.smearing_centre == "pointing" else None).pointing_axes[2]
+
+
+def _centred(field: Field, model: Model) -> Field:
+    centre = smearing_centre(field, model)
+    is_apart = np.linalg.norm(centre - field.phase_axes[2]) > ARCSEC
+    return replace(pointed(field, model.pointing_centre), smearing_centre=centre if is_apart else None)
 
 
 def _shaped(beam: ArrayBeam, terms: tuple[str, ...], band: Band) -> ArrayBeam:

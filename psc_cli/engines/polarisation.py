@@ -13,25 +13,31 @@ _LINEAR = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 
 _CIRCULAR = _LINEAR[[0, 2, 3, 1]]
 
 
-def products(correlations: tuple[str, ...], elements: int, stokes: int, angle: float = 0) -> Products:
-    """The products for beams of that many Jones `elements`, one Stokes parameter, and feeds turned by `angle`."""
+def products(
+    correlations: tuple[str, ...], elements: int, stokes: int, angle: float = 0, derotated: bool = False
+) -> Products:
+    """The products for beams of that many Jones `elements`, one Stokes parameter, and feeds turned by `angle`.
+
+    If linear feeds are `derotated`, the correlations are those of R^T V R, where R turns by that angle.
+    """
     seen = np.eye(4)[stokes]
     if stokes in (1, 2):
         turned = complex(seen[1], seen[2]) * np.exp(-2j * angle)
         seen[1:3] = turned.real, turned.imag
-    return _products(correlations, elements, tuple(seen))
+    return _products(correlations, elements, tuple(seen), angle * derotated)
 
 
-@lru_cache(256)
-def _products(correlations: tuple[str, ...], elements: int, stokes: tuple[float, ...]) -> Products:
+@lru_cache(1024)
+def _products(correlations: tuple[str, ...], elements: int, stokes: tuple[float, ...], back: float) -> Products:
     weights: dict[tuple[int, int, int], complex] = {}
+    turn = np.array([[np.cos(back), np.sin(back)], [-np.sin(back), np.cos(back)]])
     for target, name in enumerate(correlations):
         brightness = np.tensordot(stokes, _CIRCULAR if name[0] in "RL" else _LINEAR, 1)
-        outputs = [(0, 0), (1, 1)] if name == "I" else [(HAND[name[0]], HAND[name[1]])]
-        for (a, b), c, d in product(outputs, (0, 1), (0, 1)):
-            if brightness[c, d] and (elements == 4 or (a, b) == (c, d)):
+        shares = np.eye(2) / 2 if name == "I" else np.outer(turn[:, HAND[name[0]]], turn[:, HAND[name[1]]])
+        for a, b, c, d in product((0, 1), repeat=4):
+            if shares[a, b] and brightness[c, d] and (elements == 4 or (a, b) == (c, d)):
                 key = (a + 2 * (a != c)) % elements, (b + 2 * (b != d)) % elements, target
-                weights[key] = weights.get(key, 0) + brightness[c, d] / len(outputs)
+                weights[key] = weights.get(key, 0) + brightness[c, d] * shares[a, b]
     keys = sorted(weights)
     first, second, targets = np.array(keys, np.int64).reshape(-1, 3).T.copy()
     return Products(first, second, targets, np.array([weights[key] for key in keys], np.complex64))

@@ -1,30 +1,34 @@
 """`psc apply`: calibrated data, into a column."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from psc_cli import log
+from psc_cli.engines.checks import check_model
 from psc_cli.engines.forward import ForwardModel
+from psc_cli.engines.instrument import with_the_sets_frames
 from psc_cli.errors import PscError
 from psc_cli.execution import Pool, progress
 from psc_cli.jobs.common import chunk_results, mapping, working_on
 from psc_cli.ms import columns, flags
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.index import Piece
+from psc_cli.ms.samples import dropouts, is_blank
 from psc_cli.options import Model, Resources, Selection
+from psc_cli.sky.origin import with_origins
 from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.binding import default_tables
 from psc_cli.solutions.calibration import load_calibration
 from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
 from psc_cli.solutions.lookup import Interpolation, Lookup
-from psc_cli.solutions.records import matching_refinement, portable, recorded_model
+from psc_cli.solutions.records import check_beam, matching_refinement, portable, recorded_model
 from psc_cli.solutions.types import Layer
-from psc_cli.solve.warnings import check_overlap
+from psc_cli.solve.gate import MUCH
 from psc_cli.units import quantity
 
 
@@ -32,7 +36,7 @@ from psc_cli.units import quantity
 class Applied:
     """Counts are of visibilities: rows times channels times correlations.
 
-    flagged: those flagged only because a gain was. nominal: those with a flagged offset, left at nominal pointing.
+    flagged: those that psc alone flags. nominal: those with a flagged offset, left at nominal pointing.
     """
 
     column: str
@@ -49,6 +53,15 @@ class Unflagged:
     """How many flags were taken back."""
 
     unflagged: int
+
+
+class _Corrected(NamedTuple):
+    """Cells (row, channel, correlation), those to flag, and how many are at nominal pointing or were zero."""
+
+    cells: np.ndarray
+    bad: np.ndarray
+    nominal: int
+    zeros: int
 
 
 @dataclass(frozen=True)
@@ -68,22 +81,27 @@ class _Recipe:
             return None
         return ForwardModel(ms, self.model, pool, terms=self.dishes.terms).refined(self.refinement)
 
-    def open(self, ms: MeasurementSet, pool: Pool, forward: ForwardModel | None = None) -> Callable[[Piece], tuple]:
+    def open(
+        self, ms: MeasurementSet, pool: Pool, forward: ForwardModel | None = None
+    ) -> Callable[[Piece], _Corrected]:
         forward, chain = forward or self.forward(ms, pool), GainChain(ms, self.gains, self.timing)
-        ready = forward and forward.prepared()
+        ready, is_filled = forward and forward.prepared(), not is_blank(ms, self.source)
         restored = {"correct": ready, "apparent": ready and ready.static(), "residual": None}[self.mode]
 
-        def work(chunk: Chunk) -> tuple[np.ndarray, np.ndarray, int]:
-            """The cells, those that have a flagged gain, and the number left at nominal pointing."""
-            values = np.ascontiguousarray(ms.read(self.source, chunk).swapaxes(1, 2))
-            bad = chain.transform(chunk, chunk.band.hands, values, invert=True)
+        def work(chunk: Chunk) -> _Corrected:
+            cells = ms.read(self.source, chunk)
+            empty = dropouts(cells, chunk.band) & ((chunk.antenna1 != chunk.antenna2) & is_filled)[:, None, None]
+            spoilt = (empty | ~np.isfinite(cells)).any(axis=-1, keepdims=True) if chain.is_full else False
+            values = np.ascontiguousarray(cells.swapaxes(1, 2))
+            bad = chain.transform(chunk, chunk.band.hands, values, invert=True).swapaxes(1, 2)
             dish, unknown = self.dishes.with_flags(chunk)
             if isinstance(self.model, str):
                 values -= ms.read(self.model, chunk).swapaxes(1, 2)
             elif ready:
                 seen = ready.predict(chunk, dish)
                 values -= (seen - restored.predict(chunk) if restored else seen)[:, :, 0]
-            return np.ascontiguousarray(values.swapaxes(1, 2)), bad.swapaxes(1, 2), _count(chunk, unknown)
+            counts = _count(chunk, unknown), int(empty[chunk.selected].sum()) if empty.any() else 0
+            return _Corrected(np.ascontiguousarray(values.swapaxes(1, 2)), bad | empty | spoilt, *counts)
 
         return lambda piece: pool.call(lambda: work(ms.chunk(piece)))
 
@@ -115,40 +133,63 @@ def apply(
     timing = Interpolation(interpolation, quantity(max_gap, "duration", zero=True))
     with working_on(path, selection, resources, write=True) as (ms, pool):
         if not (pointing or shape or gains):
-            pointing, gains = default_tables(ms)
+            pointing, gains = default_tables(ms, sound=True)
         if not (pointing or shape or gains):
             raise PscError(
                 f"{ms.path} has neither PSC_POINTING nor PSC_GAINS: solve first, or give --pointing or --gains"
             )
-        solved = load_calibration(ms, gains, pointing, shape, timing, from_field)
+        solved = load_calibration(ms, data_column, gains, pointing, shape, timing, from_field)
         last, dish = solved.last, solved.dishes.pointing and solved.dishes.pointing.lookup.layer
         assert last is not None
         _narrow(ms, dish or solved.gains[-1])
-        source = data_column or last.provenance.get("data_column", "DATA")
         model = recorded_model(last, model_changes or {}) if dish or mode != "correct" else None
         model_column = last.provenance.get("model_column") if mode == "residual" and not model else None
         if (dish or mode != "correct") and not (model or model_column):
             raise PscError(f"{solved.names[-1]} records no sky model: give one with --sky")
-        for name in filter(None, (source, model_column)):
+        for name in filter(None, (solved.column, model_column)):
             ms.require(name)
             columns.check_writable(ms, column, name)
+        model = model and with_the_sets_frames(with_origins(model), ms, solved.column)
         refinement = matching_refinement(last, model) if model else None
         model = portable(model) if model and resources.scheduler else model
-        recipe = _Recipe(mode, source, model or model_column, refinement, solved.dishes, solved.gains, timing)
+        recipe = _Recipe(mode, solved.column, model or model_column, refinement, solved.dishes, solved.gains, timing)
         if forward := recipe.forward(ms, pool):
-            check_overlap(forward)
-        visibilities = flagged = nominal = 0
-        with (
-            mapping(recipe, lambda: recipe.open(ms, pool, forward), ms, pool, resources) as mapped,
-            columns.writing(ms, column, source) as writer,
-        ):
-            for chunk, (values, bad, unknown) in chunk_results(mapped, ms, pool, "apply"):
-                writer.write(chunk, values.swapaxes(1, 2))
-                flagged += flags.set_own_flags(ms, chunk, bad)
-                visibilities, nominal = visibilities + int(chunk.selected.sum()) * values.shape[2], nominal + unknown
+            check_model(forward, names=bool({"sky", "field_skies", "sky_flux"} & set(model_changes or ())))
+            if not {"beam", "antenna_beams"} & set(model_changes or ()):
+                check_beam(last, forward.beam_name)
+        with mapping(recipe, lambda: recipe.open(ms, pool, forward), ms, pool, resources) as mapped:
+            counts = _write(ms, column, recipe, chunk_results(mapped, ms, pool, "apply"))
         ms.add_history(f"apply wrote {column} from {', '.join(solved.names)}")
-        flagged_offsets = int(dish.failed.sum()) if dish else 0
-        return Applied(column, mode, solved.names, visibilities, flagged, nominal, flagged_offsets)
+        return Applied(column, mode, solved.names, *counts, int(dish.failed.sum()) if dish else 0)
+
+
+def _write(
+    ms: MeasurementSet, column: str, recipe: _Recipe, results: Iterable[tuple[Chunk, _Corrected]]
+) -> tuple[int, int, int]:
+    """Write the column and its flags. Returns the counts of visibilities: in all, flagged, and left at nominal."""
+    visibilities = flagged = nominal = zeros = 0
+    mixed = GainChain(ms, recipe.gains).is_full
+    with columns.writing(ms, column, recipe.source) as writer:
+        own = flags.OwnFlags(ms, column)
+        for chunk, done in results:
+            writer.write(chunk, done.cells.swapaxes(1, 2))
+            flagged += own.replace(chunk, done.bad, mixed=mixed)
+            visibilities += int(chunk.selected.sum()) * done.cells.shape[2]
+            nominal, zeros = nominal + done.nominal, zeros + done.zeros
+    if zeros:
+        log.info("%d visibilities are exactly zero, as in a correlator's drop-out, and are flagged", zeros)
+    if own.kept:
+        needing = " or ".join(sorted(own.others))
+        log.info(
+            "%d flags of an earlier apply stay, as %s may need them; --undo-flags takes them back", own.kept, needing
+        )
+    if flagged > MUCH * visibilities:
+        log.warning(
+            "%.0f%% of the data are flagged for want of a good gain or value: check that the tables cover these "
+            "antennas, times and frequencies; --undo-flags takes it back",
+            100 * flagged / visibilities,
+        )
+    return visibilities, flagged, nominal
 
 
 def undo_flags(
@@ -158,6 +199,7 @@ def undo_flags(
     with working_on(path, selection, resources, write=True) as (ms, pool):
         pieces = ms.pieces(pool.samples)
         count = sum(flags.undo_own_flags(ms, ms.chunk(piece)) for piece in progress(pieces, len(pieces), "unflag"))
+        flags.forget_needs(ms)
         ms.add_history(f"apply took back {count} flags")
         return Unflagged(count)
 

@@ -9,11 +9,13 @@ import numpy as np
 from psc_cli import log
 from psc_cli.beams.choose import array_beam
 from psc_cli.beams.terms import parse_terms
+from psc_cli.engines.checks import check_model
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.engines.instrument import pointed
 from psc_cli.engines.signal import SourceShare, beam_slopes, strongest_sources
 from psc_cli.errors import PscError
 from psc_cli.execution import Pool
+from psc_cli.guard import guarded
 from psc_cli.jobs.common import working_on
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.samples import SampleReader, Samples
@@ -80,6 +82,7 @@ def sefd(tsys: float, efficiency: float, diameter: float) -> float:
     return 2 * _BOLTZMANN * tsys / (efficiency * np.pi * diameter**2 / 4) * 1e26
 
 
+@guarded()
 def budget(
     source: str | Path | Observation = PRESETS["vla"],
     model: Model = Model(),
@@ -122,6 +125,7 @@ def budget(
                 Path(scratch, "sky.txt").write_text(format_bbs(sky))
                 model = replace(model, sky=(str(Path(scratch, "sky.txt")),), sky_flux="intrinsic")
             forward = ForwardModel(ms, model, pool, terms=parse_terms(solve.terms)).prepared()
+            check_model(forward)
             result = _budget(forward, solve, _dish_sefd(ms, sensitivity), wanted, typical, pool)
             return result if plot is None else _plotted(result, forward, Path(plot))
 

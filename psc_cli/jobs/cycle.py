@@ -7,7 +7,8 @@ import numpy as np
 
 from psc_cli import log
 from psc_cli.beams.terms import POINTING_TERMS
-from psc_cli.engines.forward import ForwardModel
+from psc_cli.engines.checks import check_model
+from psc_cli.engines.forward import ForwardModel, read_sky
 from psc_cli.execution import Pool
 from psc_cli.imaging.deconvolve import Deconvolver, Depth
 from psc_cli.imaging.imager import Corrections, Imager, Images
@@ -19,7 +20,6 @@ from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.samples import SampleReader
 from psc_cli.options import GainSolve, Imaging, Loop, Model, PointingSolve
 from psc_cli.sky.load import Sky
-from psc_cli.solutions.binding import blank_solutions
 from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
 from psc_cli.solutions.types import Solutions
@@ -61,7 +61,9 @@ class Cycle:
         self.terms = POINTING_TERMS if loop.gains_only else model_terms(self.solve)
         self.imager = Imager(reader, coarse, imaging, pool, loop.sub_bands, self.terms)
         self.deconvolver = Deconvolver(self.imager, loop.spectral_terms, loop.multiscale)
-        self.given = ForwardModel(ms, self.model, pool).sky if self.model.has_sky else Sky(())
+        self.given = read_sky(ms, self.model) if self.model.has_sky else Sky(())
+        if self.model.has_sky:
+            check_model(ForwardModel(ms, self.model, pool, self.given))
         field = self.imager.field
         self.outside = rasterised(self.given.for_field(field.id, field.phase_axes), self.imager)
         self.grid_memory = pool.grid_memory
@@ -89,7 +91,7 @@ class Cycle:
             log.info("the image shows no source, so the first phases are solved against a point at its centre")
         plan = self._plan(kind, Sky((), 1.0) if seen.is_empty else seen.sky)
         found = solve(plan, run_here(plan, self.pool), self.pool, earlier)
-        solutions = self.job.solutions(found, blank_solutions(self.ms))
+        solutions = self.job.solutions(found, self.job.blank(self.ms))
         # Without a given sky, nothing else ties the flux scale to that of the data.
         return solutions if self.model.has_sky else on_the_datas_scale(solutions, np.inf)
 

@@ -5,6 +5,7 @@ from typing import Literal
 
 from psc_cli import log
 from psc_cli.errors import PscError
+from psc_cli.guard import guarded
 from psc_cli.ms.dataset import MeasurementSet, open_set
 from psc_cli.options import Resources
 from psc_cli.solutions import pointing_table, text
@@ -14,7 +15,7 @@ from psc_cli.solutions.ddfacet import as_ddfacet
 from psc_cli.solutions.sampling import solved_fields
 from psc_cli.solutions.table import locate, read_solutions
 from psc_cli.solutions.tracks import Track, track
-from psc_cli.solutions.types import BaselineLayer
+from psc_cli.solutions.types import BaselineLayer, Solutions
 
 
 def export_text(
@@ -39,7 +40,15 @@ def export_text(
     return text.as_csv(rows) if to == "csv" else text.as_json(solutions, rows)
 
 
-def export_casa(path: str | Path, output: str | Path, table: str = "PSC_POINTING", *, prior: bool = True) -> str:
+@guarded()
+def export_casa(
+    path: str | Path,
+    output: str | Path,
+    table: str = "PSC_POINTING",
+    *,
+    prior: bool = True,
+    resources: Resources = Resources(),
+) -> str:
     """Write a table's gains for CASA's applycal, times its `prior` gains. Returns the kind written, `G` or `B`."""
     with open_set(path) as ms:
         solutions = load_for(ms, table)
@@ -48,7 +57,7 @@ def export_casa(path: str | Path, output: str | Path, table: str = "PSC_POINTING
         if not layers:
             fix = "leave out --no-prior" if solutions.prior_gains else "name a table that has them"
             raise PscError(f"{table} was solved without gains: {fix}")
-        kind = write_caltable(Path(output), ms, layers)
+        kind = write_caltable(Path(output), ms, layers, resources.lock_seconds)
     if solutions.prior_gains:
         log.info(
             "the gains that the solve was given are %s",
@@ -58,7 +67,7 @@ def export_casa(path: str | Path, output: str | Path, table: str = "PSC_POINTING
         log.warning("a CASA gain table holds no closure errors, so they are left out: `psc apply` removes them")
     if solutions.dish:
         log.info("a CASA table holds no offsets: --to pointing exports them")
-    if (column := solutions.provenance.get("data_column", "DATA")) != "DATA":
+    if (column := solutions.data_column) != "DATA":
         log.warning("%s was solved on %s, but applycal starts from DATA: add the tables that made it", table, column)
     return kind
 
@@ -66,29 +75,30 @@ def export_casa(path: str | Path, output: str | Path, table: str = "PSC_POINTING
 def export_pointing(path: str | Path, table: str = "PSC_POINTING", *, resources: Resources = Resources()) -> None:
     """Replace the POINTING subtable with the solved directions. Fields that were not solved get nominal ones."""
     with open_set(path, write=True, timeout=resources.lock_seconds) as ms:
-        tracks = _solved_tracks(ms, table)
+        tracks = _solved_tracks(ms, table, load_for(ms, table))
         solved = {own.field.id for own in tracks}
-        pointing_table.write_pointing(ms, tracks + [track(ms, f, None) for f in ms.fields if f.id not in solved])
+        tracks += [track(ms, field, None) for field in ms.fields if field.id not in solved]
+        pointing_table.write_pointing(ms, tracks, resources.lock_seconds)
         ms.add_history(f"export wrote POINTING from {table}")
 
 
 def restore_pointing(path: str | Path, *, resources: Resources = Resources()) -> None:
     """Put back the POINTING subtable from before the first `export_pointing`."""
     with open_set(path, write=True, timeout=resources.lock_seconds) as ms:
-        pointing_table.restore_pointing(ms)
+        pointing_table.restore_pointing(ms, resources.lock_seconds)
         ms.add_history("export restored the original POINTING")
 
 
 def export_ddfacet(path: str | Path, table: str = "PSC_POINTING") -> str:
     """A table's offsets, as DDFacet's --PointingSolutions-PointingSolsCSV reads them."""
     with open_set(path) as ms:
-        return as_ddfacet(ms, _solved_tracks(ms, table))
+        solutions = load_for(ms, table)
+        return as_ddfacet(ms, _solved_tracks(ms, table, solutions), solutions.feeds)
 
 
-def _solved_tracks(ms: MeasurementSet, table: str) -> list[Track]:
+def _solved_tracks(ms: MeasurementSet, table: str, solutions: Solutions) -> list[Track]:
     from psc_cli.engines.instrument import pointed
 
-    solutions = load_for(ms, table)
     dish, centre = solutions.require_dish(table), (solutions.provenance.get("model") or {}).get("pointing_centre")
     tracks = [track(ms, pointed(field, centre), dish) for field in solved_fields(ms, dish)]
     solved = [own.solved[:, ms.active] for own in tracks]

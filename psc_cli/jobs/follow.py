@@ -10,28 +10,31 @@ from typing import Any
 import numpy as np
 
 from psc_cli import log
-from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import LockedError, NothingToSolve, PscError, Stopped, UsageError
 from psc_cli.execution import Pool, open_pool
+from psc_cli.guard import guarded
 from psc_cli.jobs.solving import Solved, SolveJob
+from psc_cli.ms import index
 from psc_cli.ms.dataset import MeasurementSet, open_set
 from psc_cli.ms.watch import Watcher, next_time
 from psc_cli.options import Model, PointingSolve, Resources, Selection
 from psc_cli.sky.load import Sky
-from psc_cli.solutions import table, text
+from psc_cli.solutions import text
 from psc_cli.solutions.binding import blank_solutions
 from psc_cli.solutions.types import Solutions
 from psc_cli.solve import loop
-from psc_cli.solve.intervals import Interval
+from psc_cli.solve.intervals import Interval, scans
 from psc_cli.solve.loop import Found
 from psc_cli.solve.outcome import Outcome
 from psc_cli.solve.plan import Plan
-from psc_cli.units import quantity
+from psc_cli.units import quantity, time_span
 
 _SHARED = "time_mjd_s", "interval_s", "field", "freq_hz", "bandwidth_hz", "spw"
 _TRIES = 3
+_Series = tuple[int, float]  # a field, and the low edge of a frequency window
 
 
+@guarded()
 def follow_pointing(
     path: str | Path,
     model: Model,
@@ -75,6 +78,21 @@ def follow_pointing(
     return follower.finish(patience)
 
 
+def _coming(ms: MeasurementSet, horizon: float, *, every_field: bool) -> np.ndarray:
+    """Runs that stand for the next integration: of the field that is being observed, or of any that may come back."""
+    if not np.isfinite(horizon):
+        return ms.runs[:0]
+    latest = np.concatenate([own[own["time"] == own["time"][-1]] for own in index.grouped(ms.runs, "field")])
+    latest = latest if every_field else latest[latest["time"] == ms.all_runs["time"].max()]
+    latest["time"] = horizon
+    return latest
+
+
+def _open_ended(blank: Solutions) -> Solutions:
+    """The set is expected to gain data."""
+    return replace(blank, fingerprint=blank.fingerprint and replace(blank.fingerprint, spans=np.array([[0, np.inf]])))
+
+
 class _Once(logging.Filter):
     """The set is opened again and again, and would repeat its warnings."""
 
@@ -99,8 +117,8 @@ class _Follower:
         self.plan: Plan | None = None
         self.checked: Solutions | None = None
         self.solved: list[tuple[Interval, Outcome]] = []
-        self.until: dict[float, float] = {}  # by the low edge of each frequency window: the last time solved
-        self.latest: dict[float, Solutions] = {}  # and the solutions there
+        self.until: dict[_Series, float] = {}  # the last time that was solved
+        self.latest: dict[_Series, Solutions] = {}  # and the solutions there
 
     def catch_up(self, pool: Pool, *, final: bool = False) -> None:
         """Solve what is complete. A read that crosses a flush may fail, and is then tried again."""
@@ -116,29 +134,36 @@ class _Follower:
                 time.sleep(0.2)
 
     def _solve(self, ms: MeasurementSet, pool: Pool, final: bool) -> None:
-        noticed, self.job = time.monotonic(), self.job or self.start(ms)
+        noticed, job = time.monotonic(), self.job or self.start(ms)
+        if self.job is None:
+            self.sky, self.job = job.plan(ms, pool).forward.sky, job
         everything, horizon = ms.runs, np.inf if final else next_time(ms)
-        waiting = everything[everything["time"] > min(self.until.values(), default=0)]
-        if len(waiting):
-            # An interval is complete if the next integration would not fall in it.
-            coming = everything[everything["time"] == ms.all_runs["time"].max()][: None if np.isfinite(horizon) else 0]
-            coming["time"] = horizon
-            ms.runs = np.concatenate([everything[np.isin(everything["scan"], waiting["scan"])], coming])
-            plan = self.plan = self.job.recipe.plan(ms, pool, self.sky)
-            if self.sky is None and isinstance(plan.inputs.model, ForwardModel):
-                self.sky = plan.inputs.model.sky
-                self.job.note_model(plan)
-            self.blank = blank_solutions(ms)
+        if self.blank is None or final:
+            self.blank = _open_ended(job.blank(ms))
+        if len(unfinished := self._unfinished(everything)):
+            ms.runs = np.concatenate(
+                [unfinished, _coming(ms, horizon, every_field=time_span(job.recipe.solve.solint) == "all")]
+            )
+            plan = self.plan = job.recipe.plan(ms, pool, self.sky)
+            self.blank = replace(blank_solutions(ms), fingerprint=self.blank.fingerprint)
             for interval in plan.intervals:
-                window, last = interval.window.low, interval.runs["time"].max()
-                if self.until.get(window, 0) < last < horizon:
+                series = interval.field, interval.window.low
+                # An interval is complete if the next integration would not fall in it.
+                if self.until.get(series, 0) < interval.runs["time"].max() < horizon:
                     alone = replace(plan, intervals=[interval])
-                    (outcome,) = loop.solve(alone, loop.run_here(alone, pool), pool, self.latest.get(window)).outcomes
+                    (outcome,) = loop.solve(alone, loop.run_here(alone, pool), pool, self.latest.get(series)).outcomes
                     self._report(interval, outcome, time.monotonic() - noticed)
         if final and any(outcome.samples for _, outcome in self.solved):
             ms.runs = everything
-            found = self._found(self.job.recipe.plan(ms, pool, self.sky))
-            self.checked = self.job.checked(found, blank_solutions(ms), pool)
+            self.checked = job.checked(self._found(job.recipe.plan(ms, pool, self.sky)), self.blank, pool)
+
+    def _unfinished(self, runs: np.ndarray) -> np.ndarray:
+        """The whole of each scan that has data still to be solved."""
+        waiting = [runs[:0]]
+        for own in index.grouped(runs, "field"):
+            done = min((last for (field, _), last in self.until.items() if field == own["field"][0]), default=0)
+            waiting += [scan for scan in scans(own) if scan["time"][-1] > done]
+        return np.concatenate(waiting)
 
     def _found(self, plan: Plan) -> Found:
         intervals, outcomes = map(list, zip(*self.solved, strict=True))
@@ -147,8 +172,8 @@ class _Follower:
     def _report(self, interval: Interval, outcome: Outcome, seconds: float) -> None:
         assert outcome.dish is not None and self.blank is not None
         self.solved.append((interval, outcome))
-        self.until[interval.window.low] = interval.runs["time"].max()
-        self.latest[interval.window.low] = replace(self.blank, dish=outcome.dish)
+        series = interval.field, interval.window.low
+        self.until[series], self.latest[series] = interval.runs["time"].max(), replace(self.blank, dish=outcome.dish)
         rows = list(text.records(self.blank, outcome.dish, text.dish_columns(outcome.dish)))
         offsets = [{key: value for key, value in row.items() if key not in _SHARED} for row in rows]
         chi2 = outcome.after / outcome.freedom / 2 if outcome.freedom else None
@@ -163,7 +188,7 @@ class _Follower:
             )
         job, found = self.job, self._found(self.plan)
         solutions = self.checked or job.solutions(found, self.blank)
-        table.write_solutions(job.path, solutions)
+        job.write(solutions, patience)
         try:
             if job.inside:
                 with open_set(self.watcher.path, write=True, timeout=patience) as ms:

@@ -1,9 +1,11 @@
 """`psc inspect`: what psc sees in a Measurement Set, a solution table, a beam or a sky model."""
 
+import re
 from pathlib import Path
 
 from psc_cli.beams.choose import KINDS
 from psc_cli.errors import PscError, UsageError
+from psc_cli.guard import guarded
 from psc_cli.jobs.inspect_beam import BeamSummary, inspect_beam
 from psc_cli.jobs.inspect_set import SetSummary, inspect_set
 from psc_cli.jobs.inspect_sky import SkySummary, inspect_sky
@@ -14,9 +16,8 @@ from psc_cli.solutions.casa_read import is_caltable
 from psc_cli.solutions.table import is_solution_table
 from psc_cli.units import quantity
 
-_FREQUENCY = 1.4e9
 
-
+@guarded()
 def inspect(
     path: str | Path,
     frequency: str | None = None,
@@ -32,7 +33,7 @@ def inspect(
     `selection`, the beams of `model` and `data_column` apply to a set.
     """
     hertz, place = quantity(frequency, "frequency") if frequency else None, Path(path)
-    if str(path).partition(":")[0].lower() in KINDS and not place.is_file() and not is_table(place):
+    if re.split("[:,]", str(path))[0].lower() in KINDS and not place.is_file() and not is_table(place):
         return inspect_beam(str(path), hertz, quantity(diameter, "length") if diameter else None, plot)
     if diameter or plot:
         raise UsageError(f"--diameter and --plot are for beams, such as vla or zernike:FILE: leave them out for {path}")
@@ -42,7 +43,7 @@ def inspect(
         raise PscError(f"{path} is a CASA calibration table, which means little without its set: give it to --gains")
     if _is_set(place):
         return inspect_set(place, selection, model, data_column)
-    return inspect_sky(place, hertz or _FREQUENCY, model.skip_bad_rows)
+    return inspect_sky(place, hertz, model.skip_bad_rows)
 
 
 def _is_set(path: Path) -> bool:

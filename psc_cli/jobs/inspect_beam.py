@@ -1,5 +1,6 @@
 """A beam, measured as the engines see it."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -7,10 +8,11 @@ import numpy as np
 
 from psc_cli.beams import meerkat
 from psc_cli.beams.array import ArrayBeam
-from psc_cli.beams.choose import make_beam
+from psc_cli.beams.choose import built_in, check_against_telescope, make_beam
 from psc_cli.beams.load import load_beam, read_sources
 from psc_cli.beams.planes import half_power_width
 from psc_cli.beams.protocol import Beam
+from psc_cli.beams.receivers import Tuning
 from psc_cli.beams.spec import parse_spec
 from psc_cli.errors import UsageError
 from psc_cli.files import check_destination
@@ -51,9 +53,15 @@ def _open_beam(spec: str, frequency: float | None, diameter: float | None) -> tu
     """The beam, the frequency in use, and a letter for each hand."""
     if file := parse_spec(spec):
         frequency = frequency or float(np.mean(read_sources(file, diameter, "I")[0].span))
-        beam = load_beam(file, diameter, frequency, frequency, "I")
+        beam, kind = (
+            load_beam(file, diameter, tuning := Tuning(frequency, frequency), "I"),
+            built_in(Path(file.path).name),
+        )
+        if kind:  # without a set, only the file's name tells the telescope
+            telescope, usual = ("EVLA", _DIAMETER) if kind == "vla" else (kind, meerkat.DIAMETER)
+            check_against_telescope(beam, telescope, diameter or usual, tuning)
         return beam, frequency, beam.source.feeds
-    kind, frequency = spec.lower(), frequency or _FREQUENCY
+    kind, frequency = re.split("[:,]", spec.lower())[0], frequency or _FREQUENCY
     if kind in ("auto", "none"):
         raise UsageError(f"the beam '{spec}' has no shape of its own: name a model, such as vla or airy:25m")
     diameter = diameter or (meerkat.DIAMETER if kind == "meerkat" else _DIAMETER)

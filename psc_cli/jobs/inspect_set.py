@@ -15,9 +15,9 @@ from psc_cli.errors import PscError, UsageError
 from psc_cli.ms import columns
 from psc_cli.ms.dataset import MeasurementSet, open_set
 from psc_cli.ms.metadata import Band, Field
-from psc_cli.ms.samples import weight_column
 from psc_cli.ms.selection import time_text
 from psc_cli.ms.storage import is_compressed
+from psc_cli.ms.weights import weight_column
 from psc_cli.options import Model, Selection
 from psc_cli.solutions.binding import load_for
 from psc_cli.solutions.table import solution_names
@@ -111,14 +111,14 @@ def _noting(problems: list[str]) -> Iterator[None]:
 def inspect_set(
     path: Path, selection: Selection = Selection(), model: Model = Model(), data_column: str | None = None
 ) -> SetSummary:
-    """Describe the selected data, under the beams of `model`. No visibilities are read."""
+    """Describe the selected data, under the beams of `model`."""
     with open_set(path, selection) as ms:
         antennas, used, runs = ms.metadata.antennas, ms.selected_antennas, ms.runs
         problems: list[str] = []
         with _noting(problems):
             ms.require(data_column or "DATA")
         fields = [_field(ms, pointed(own, model.pointing_centre), problems) for own in ms.fields]
-        bands = [_band(ms, band, model, problems) for band in ms.bands]
+        bands = [_band(ms, band, model, data_column or "DATA", problems) for band in ms.bands]
         if any(band.fwhm_arcmin for band in bands):
             with _noting(problems):
                 antennas.require_angles(used)
@@ -162,13 +162,13 @@ def _field(ms: MeasurementSet, own: Field, problems: list[str]) -> FieldSummary:
     return FieldSummary(own.id, own.name, own.frame, len(np.unique(runs["scan"])), len(times), *places)
 
 
-def _band(ms: MeasurementSet, band: Band, model: Model, problems: list[str]) -> BandSummary:
+def _band(ms: MeasurementSet, band: Band, model: Model, column: str, problems: list[str]) -> BandSummary:
     channels, (low, high) = int(ms.filter.channels[band.id].sum()), ms.selected_edges(band)
     name = fwhm = None
     with _noting(problems):
         beam = array_beam(model, ms.metadata, band, ms.active)
         name, fwhm = beam.name, None if beam.is_flat else float(np.degrees(beam.fwhm((low + high) / 2)) * 60)
-    weights = weight_column(ms, band.id) or "equal"
+    weights = weight_column(ms, band.id, column) or "equal"
     return BandSummary(band.spw, channels, low, high, list(band.correlations), weights, name, fwhm)
 
 

@@ -5,9 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from psc_cli import geometry
+from psc_cli import geometry, log
 from psc_cli.sky.load import read_parts
+from psc_cli.sky.validity import misfit, reference_frequency
 from psc_cli.units import ARCMIN
+
+_FREQUENCY = 1.4e9
 
 
 @dataclass(frozen=True)
@@ -24,9 +27,14 @@ class SkySummary:
     radius_arcmin: float | None
 
 
-def inspect_sky(path: Path, frequency: float, skip_bad_rows: bool = False) -> SkySummary:
-    """Count and weigh a model's components."""
+def inspect_sky(path: Path, frequency: float | None = None, skip_bad_rows: bool = False) -> SkySummary:
+    """Count and weigh a model's components: by default at 1.4 GHz, or at their own frequency if that is far off."""
     parts = read_parts(path, skip_bad_rows=skip_bad_rows)
+    wanted = frequency or _FREQUENCY
+    astray = next((part for part in parts if misfit(part, wanted, wanted)), None)
+    if astray and frequency:
+        log.warning("the spectra of %s %s, and do not hold at this frequency", path, misfit(astray, wanted, wanted))
+    frequency = frequency or (reference_frequency(astray) if astray else None) or wanted
     flux = np.concatenate([np.zeros(0), *(part.flux(np.array([frequency]))[0] for part in parts)])
     vectors = np.concatenate([np.zeros((0, 3)), *(part.vectors() for part in parts)])
     centre = np.abs(flux) @ vectors

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from psc_cli.engines.checks import check_model
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.execution import Pool
 from psc_cli.jobs.common import chunk_results, mapping, working_on
@@ -13,11 +14,13 @@ from psc_cli.ms import columns
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.index import Piece
 from psc_cli.options import Model, Resources, Selection
+from psc_cli.sky.origin import with_origins
 from psc_cli.sky.refinement import Refinement
-from psc_cli.solutions.binding import gain_layers, load_for, load_gains
+from psc_cli.solutions.binding import load_for
+from psc_cli.solutions.calibration import load_calibration
 from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
-from psc_cli.solutions.records import matching_refinement, portable
+from psc_cli.solutions.records import as_solved, matching_refinement, portable
 from psc_cli.solutions.types import Layer
 
 
@@ -73,10 +76,12 @@ def predict(
     with working_on(path, selection, resources, write=True) as (ms, pool):
         columns.check_writable(ms, column)
         tables = {name: load_for(ms, name) for name in (pointing, shape) if name}
+        model = with_origins(as_solved(model, tables.get(pointing or shape or "")))
         refinement = matching_refinement(tables[pointing], model) if pointing else None
-        dishes, layers = Dishes.of(tables, pointing, shape), gain_layers(load_gains(ms, gains))
+        dishes, layers = Dishes.of(tables, pointing, shape), load_calibration(ms, None, gains).gains
         recipe = _Recipe(portable(model) if resources.scheduler else model, refinement, dishes, layers)
         forward, samples = recipe.forward(ms, pool), 0
+        check_model(forward)
         with (
             mapping(recipe, lambda: recipe.open(ms, pool, forward), ms, pool, resources) as mapped,
             columns.writing(ms, column) as writer,

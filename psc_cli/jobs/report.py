@@ -10,6 +10,7 @@ from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import PscError, UsageError
 from psc_cli.execution import Pool
 from psc_cli.files import check_destination, write_text
+from psc_cli.guard import guarded
 from psc_cli.jobs.common import working_on
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.options import Resources, Selection
@@ -33,6 +34,7 @@ class Reported:
     left_out: dict[str, str]
 
 
+@guarded()
 def report(
     path: str | Path,
     table: str | None = None,

@@ -9,8 +9,10 @@ import numpy as np
 
 from psc_cli import log
 from psc_cli.engines.forward import ForwardModel
+from psc_cli.engines.instrument import with_the_sets_frames
 from psc_cli.errors import NothingToSolve, UsageError
 from psc_cli.files import check_destination
+from psc_cli.guard import guarded
 from psc_cli.imaging.deconvolve import require_radler
 from psc_cli.imaging.fits import write_image
 from psc_cli.imaging.imager import Images
@@ -19,10 +21,12 @@ from psc_cli.jobs.cycle import Cycle
 from psc_cli.jobs.found_sky import FoundSky
 from psc_cli.jobs.rounds import Checkpoint, Progress, Round
 from psc_cli.jobs.solving import SolveJob
+from psc_cli.locks import exclusive
 from psc_cli.options import Imaging, Loop, Model, PointingSolve, Resources, Selection
-from psc_cli.solutions import table
+from psc_cli.sky.origin import with_origins
 from psc_cli.solutions.records import model_record
 from psc_cli.solutions.summary import AntennaOffsets, antenna_offsets
+from psc_cli.solve.gate import costly_gains
 from psc_cli.solve.journal import fingerprint
 from psc_cli.solve.warnings import UNSETTLED
 
@@ -44,6 +48,7 @@ class SelfCalibrated:
     antennas: list[AntennaOffsets]
 
 
+@guarded()
 def selfcal(
     path: str | Path,
     out: str | Path,
@@ -65,15 +70,21 @@ def selfcal(
     The table is `name`: by default PSC_POINTING, or PSC_GAINS if only gains are solved.
     """
     require_radler()
-    check_destination(Path(f"{out}-restored.fits"))
-    if model.has_sky and model.sky_flux == "apparent":
+    for kind in "residual", "restored", "restored-pb", "beam", *(f"model.tt{term}" for term in range(10)):
+        check_destination(Path(f"{out}-{kind}.fits"))
+    if with_origins(model).sky_flux == "apparent" and model.has_sky:
         raise UsageError("selfcal builds an intrinsic model: start it from an intrinsic --sky, or from none")
-    if any(str(Path(sky).resolve()).startswith(str(Path(f"{out}-model").resolve())) for sky in model.skies):
-        raise UsageError(f"--out {out} would replace the starting model: choose another prefix")
     name = name or ("PSC_GAINS" if loop.gains_only else "PSC_POINTING")
-    with working_on(path, selection, resources, write=output is None) as (ms, pool):
-        solve = replace(solve, refine=f"all,{solve.refine}".strip(","), smooth=True)
-        job = SolveJob(ms, replace(model, sky_flux="intrinsic"), solve, name, output, gains, data_column)
+    with (
+        exclusive(Path(f"{out}-restored"), resources.lock_seconds),  # and with it the checkpoint
+        working_on(path, selection, resources, write=output is None) as (ms, pool),
+    ):
+        # The images judge the rounds, so there is no gate.
+        solve = replace(solve, refine=f"all,{solve.refine}".strip(","), smooth=True, max_flagged=1.0)
+        model = replace(with_origins(model), sky_flux="intrinsic")
+        job = SolveJob(
+            ms, with_the_sets_frames(model, ms, data_column or "DATA"), solve, name, output, gains, data_column
+        )
         cycle = Cycle(ms, pool, job, imaging, loop)
         described = job.record | {"imaging": asdict(imaging), "loop": asdict(replace(loop, rounds=0))}
         checkpoint = Checkpoint(out, fingerprint(ms, described | model_record(model), job.recipe.prior))
@@ -81,12 +92,12 @@ def selfcal(
         while not state or not cycle.is_finished(state):
             state = cycle.next_round(state)
             checkpoint.save(state)
-        result = _finish(cycle, state, out)
+        result = _finish(cycle, state, out, resources.lock_seconds)
         checkpoint.remove()
         return result
 
 
-def _finish(cycle: Cycle, state: Progress, out: str | Path) -> SelfCalibrated:
+def _finish(cycle: Cycle, state: Progress, out: str | Path, timeout: float) -> SelfCalibrated:
     found = cycle.found_sky(state).folded()
     files, solutions, job = _write_images(cycle, found, state.images, out), state.solutions, cycle.job
     if solutions is None:
@@ -100,6 +111,7 @@ def _finish(cycle: Cycle, state: Progress, out: str | Path) -> SelfCalibrated:
         job.warnings.append(_MEAN_OFFSET)
     if not solutions.provenance.get("settled", True):
         job.warnings.append(UNSETTLED)
+    job.warnings.extend(filter(None, [costly_gains(solutions)]))
     for warning in job.warnings:
         log.warning(warning)
     final = replace(cycle.model, sky=(*cycle.model.sky, *[files["model"]] * bool(state.model.any())))
@@ -108,7 +120,8 @@ def _finish(cycle: Cycle, state: Progress, out: str | Path) -> SelfCalibrated:
     refinement = found.corrections_for(
         written, len(cycle.given.parts) - len(cycle.given.only)
     )  # each field's own come last
-    table.write_solutions(job.path, replace(solutions, refinement=refinement, provenance=solutions.provenance | made))
+    solutions = replace(solutions, refinement=refinement, provenance=solutions.provenance | made)
+    job.write(solutions, timeout)
     if job.inside:
         job.link(cycle.ms)
     offsets = antenna_offsets(solutions, solutions.dish) if solutions.dish else []

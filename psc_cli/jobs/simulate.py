@@ -7,20 +7,24 @@ import numpy as np
 
 from psc_cli.beams.choose import array_beam
 from psc_cli.beams.terms import ordered, parse_terms
+from psc_cli.engines.checks import check_model
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import PscError
 from psc_cli.execution import Pool, progress
-from psc_cli.files import replacing, write_text
+from psc_cli.files import check_destination, replacing, write_text
+from psc_cli.guard import guarded
 from psc_cli.jobs.common import working_on
 from psc_cli.jobs.predict import corrupted
 from psc_cli.ms import columns
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.index import Piece
+from psc_cli.ms.lockfile import no_writer
 from psc_cli.options import Errors, Model, Observation, Resources, Selection
 from psc_cli.simulation import truth
 from psc_cli.simulation.empty_set import create_set
 from psc_cli.simulation.skies import random_sky
 from psc_cli.sky.bbs_write import format_bbs
+from psc_cli.sky.origin import with_origins
 from psc_cli.solutions import table
 from psc_cli.solutions.binding import blank_solutions
 from psc_cli.solutions.dishes import Dishes
@@ -45,6 +49,7 @@ class Simulated:
     noise_jy: float
 
 
+@guarded()
 def simulate(
     path: str | Path,
     observation: Observation = Observation(),
@@ -72,7 +77,11 @@ def simulate(
     sky_rng, offset_rng, gain_rng, shape_rng, baseline_rng = np.random.default_rng(errors.seed).spawn(5)
     refined = truth.refined_terms(errors)
     terms = ordered(parse_terms(errors.terms), refined)
-    with replacing(path) as scratch:
+    # This sky is the truth, whatever made it.
+    model = with_origins(replace(model, smearing=model.smearing is not False))
+    if not model.has_sky:
+        check_destination(sky_path)
+    with no_writer(path, resources.lock_seconds), replacing(path) as scratch:
         create_set(scratch, observation)
         with working_on(scratch, Selection(), resources, write=True) as (ms, pool):
             band = ms.bands[0]
@@ -84,11 +93,12 @@ def simulate(
                 write_text(sky_path, format_bbs(random_sky(sky_rng, ms.fields[0].pointing_axes, fwhm, sources, total)))
                 model = replace(model, sky=(str(sky_path),))
             forward = ForwardModel(ms, model, pool, terms=terms).prepared()
+            check_model(forward)
             if len(terms) > 2:
                 ranges = forward.beams[band.id].ranges(quantity(observation.frequency, "frequency"))
                 offsets = truth.with_terms(ms, offsets, terms, ranges, errors, shape_rng)
             noise = float(truth.sample_noise(sefd, band.widths[0], float(ms.runs["interval"][0])))
-            made = {"model": model_record(model), "observation": asdict(observation), "errors": asdict(errors)}
+            made = {"model": model_record(forward.model), "observation": asdict(observation), "errors": asdict(errors)}
             with_gains = replace(
                 blank_solutions(ms, **made), gains=gains, baselines=truth.true_baselines(ms, errors, baseline_rng)
             )

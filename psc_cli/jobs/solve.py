@@ -6,15 +6,18 @@ from typing import Any
 
 from psc_cli.errors import UsageError
 from psc_cli.files import check_destination, write_text
+from psc_cli.guard import guarded
 from psc_cli.jobs.common import working_on
 from psc_cli.jobs.solving import Solved, SolveJob
 from psc_cli.options import GainSolve, Model, PointingSolve, Resources, Selection
 from psc_cli.sky.bbs_write import format_bbs
+from psc_cli.sky.origin import origin_comment
 from psc_cli.sky.refined_list import refined_list
 from psc_cli.solve.kinds.choose import refinements
 from psc_cli.solve.plan import require_dishes
 
 
+@guarded()
 def solve_di(
     path: str | Path,
     model: Model | str = "MODEL_DATA",
@@ -31,9 +34,10 @@ def solve_di(
     """Solve for direction-independent gains against a sky model, or against the column that `model` names."""
     with working_on(path, selection, resources, write=output is None) as (ms, pool):
         job = SolveJob(ms, model, solve, name, output, gains, data_column)
-        return job.judge(*job.run(job.recipe.plan(ms, pool), pool, resources, resume))
+        return job.judge(*job.run(job.plan(ms, pool), pool, resources, resume))
 
 
+@guarded()
 def solve_pointing(
     path: str | Path,
     model: Model,
@@ -55,18 +59,16 @@ def solve_pointing(
     if refined_sky is not None:
         if not refinements(solve) & {"sky", "flux"}:
             raise UsageError("--refined-sky needs fluxes to write: add --refine sky, or --refine flux")
-        if any(Path(refined_sky).resolve() == Path(given).resolve() for given in model.skies):
-            raise UsageError("--refined-sky would replace the model that `apply` needs: choose another name")
-        check_destination(Path(refined_sky))
+        check_destination(Path(refined_sky), "--refined-sky")
     with working_on(path, selection, resources, write=output is None) as (ms, pool):
         require_dishes(ms)
         job = SolveJob(ms, model, solve, name, output, gains, data_column)
-        plan = job.recipe.plan(ms, pool)
+        plan = job.plan(ms, pool)
         found, solutions = job.run(plan, pool, resources, resume)
         result = job.judge(found, solutions)
         if refined_sky is not None and solutions.refinement:
             listed = refined_list(plan.forward.sky.parts, solutions.refinement, *ms.edges)
-            write_text(Path(refined_sky), format_bbs(listed))
+            write_text(Path(refined_sky), format_bbs(listed, origin_comment(plan.forward.model)), "--refined-sky")
         return result
 
 

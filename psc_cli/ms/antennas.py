@@ -1,5 +1,6 @@
 """The ANTENNA table, and the receptors' angles from FEED."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -36,6 +37,11 @@ class Antennas:
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def given_names(self) -> tuple[str, ...]:
+        """The names as ANTENNA has them. An antenna that was moved has a row for each place, under one name."""
+        return tuple(map(given_name, self.names))
+
     @cached_property
     def _zeniths(self) -> np.ndarray:
         return geometry.zeniths(self.positions)
@@ -70,6 +76,11 @@ class Antennas:
                     "no antenna has a position on the Earth, so the parallactic angle is unknown: "
                     "put ITRF positions in the ANTENNA table, or use --beam none without --parang"
                 )
+
+
+def given_name(name: str) -> str:
+    """One of `Antennas.names`, without the row number that made it unique."""
+    return re.sub(r"#\d+$", "", name)
 
 
 def read_antennas(path: Path) -> Antennas:

@@ -16,6 +16,7 @@ from psc_cli.ms.dataset import INCOMPLETE, Chunk, MeasurementSet
 from psc_cli.ms.staging import StagedTable
 from psc_cli.ms.storage import is_compressed, set_column_keyword
 from psc_cli.ms.tables import CASACORE, storing
+from psc_cli.ms.virtual import drop_virtual
 from psc_cli.options import Selection
 
 _TILE_BYTES = 1 << 18
@@ -71,21 +72,26 @@ def _check_room(ms: MeasurementSet, column: str, dtype: type) -> set[tuple[int, 
 
 
 def add_column(ms: MeasurementSet, column: str, dtype: type) -> None:
-    """Add a column shaped like DATA, with a tiled storage manager of its own, marked as incomplete."""
+    """Add a column shaped like DATA, with a tiled storage manager of its own, marked as incomplete.
+
+    Its cells have a fixed shape only if DATA's have: CASA's `concat` may later add rows with other channels.
+    """
     shapes = _check_room(ms, column, dtype)
+    like = next(iter(ms.visibility_columns()), None) if not ms.has("DATA") else "DATA"
+    fixed = len(shapes) == 1 and bool(like and len(ms.table.getcoldesc(like).get("shape", ())))
     channels, correlations = max(shapes)
     description = makearrcoldesc(
         column,
         dtype(),
         ndim=2,
-        shape=[channels, correlations] if len(shapes) == 1 else [],
+        shape=[channels, correlations] if fixed else [],
         valuetype="boolean" if dtype is bool else "complex",
         keywords={INCOMPLETE: _NEW},
     )
     taken = {manager["NAME"] for manager in ms.table.getdminfo().values()}
     name = next(name for number in range(len(taken) + 1) if (name := f"Tiled{column}{number or ''}") not in taken)
     tile = np.array([correlations, channels, max(1, _TILE_BYTES // (8 * correlations * channels))], np.int32)
-    kind = "TiledColumnStMan" if len(shapes) == 1 else "TiledShapeStMan"
+    kind = "TiledColumnStMan" if fixed else "TiledShapeStMan"
     ms.table.addcols(maketabdesc(description), {"TYPE": kind, "NAME": name, "SPEC": {"DEFAULTTILESHAPE": tile}})
     if not isinstance(ms.table, StagedTable):  # which keeps the column out of sight until the next flush
         flush(ms)
@@ -171,3 +177,5 @@ def writing(ms: MeasurementSet, column: str, source: str | None = None) -> Itera
             fill(ms, column, None)  # flags may be flushed midway, and casacore would then do this in one long call
     yield ColumnWriter(ms, column)
     mark(ms, column, None)
+    if column == "MODEL_DATA":
+        drop_virtual(ms)

@@ -14,7 +14,9 @@ from casacore.tables import table as Table
 
 from psc_cli import __version__, log
 from psc_cli.errors import PscError
+from psc_cli.guard import note_input
 from psc_cli.ms import index
+from psc_cli.ms.history import Step, read_history
 from psc_cli.ms.index import Piece
 from psc_cli.ms.lockfile import write_lock
 from psc_cli.ms.metadata import Band, Field, read_metadata
@@ -80,7 +82,7 @@ class MeasurementSet:
     def select(self, selection: Selection) -> None:
         """Restrict `runs`, and the samples of every chunk, to `selection`."""
         runs = self.all_runs
-        self.selection, self.filter = selection, resolve(selection, self.metadata, runs["time"].min())
+        self.selection, self.filter = selection, resolve(selection, self.metadata, runs["time"].min(), self.timing.step)
         self.runs = runs[self.filter.integrations(runs["field"], runs["band"], runs["scan"], runs["time"])]
         if not len(self.runs) or not self.filter.baselines[tuple(self.pairs.T)].any():
             raise PscError(f"the selection matches no data in {self.path}: widen it; `psc inspect` lists what is there")
@@ -123,6 +125,11 @@ class MeasurementSet:
     def active(self) -> np.ndarray:
         """The antennas that have rows; the ANTENNA table may list more."""
         return np.unique(self.pairs)
+
+    @cached_property
+    def history(self) -> list[Step]:
+        """As it was when first asked for."""
+        return read_history(self.storage.subtables)
 
     @property
     def selected_antennas(self) -> np.ndarray:
@@ -172,6 +179,17 @@ class MeasurementSet:
             with self.cells(piece.rows) as (table, span):
                 columns = table.getcol("UVW", *span), self.timing.durations(table.getcol("INTERVAL", *span))
             yield columns
+
+    def ends(self, rows: np.ndarray) -> np.ndarray:
+        """ANTENNA1 and ANTENNA2 (row, 2)."""
+        with self.cells(rows) as (table, span):
+            return np.stack([table.getcol(f"ANTENNA{end}", *span) for end in (1, 2)], axis=1)
+
+    def cell(self, column: str, row: int) -> np.ndarray | None:
+        """None if the column is missing, or has nothing in that row."""
+        with CASACORE:
+            defined = self.has(column) and self.table.iscelldefined(column, int(row))
+            return self.table.getcell(column, int(row)) if defined else None
 
     @contextmanager
     def cells(self, rows: np.ndarray) -> Iterator[tuple[Table, tuple[int, int]]]:
@@ -251,6 +269,7 @@ def open_set(
     path: str | Path, selection: Selection = Selection(), *, write: bool = False, timeout: float = 0
 ) -> Iterator[MeasurementSet]:
     """Open a set. A writer holds its lock until the end, having waited up to `timeout` seconds for it."""
+    note_input(Path(path))
     with open_table(Path(path), write=write, timeout=timeout) as table:
         if write and is_table(history := Path(path, "HISTORY")):
             with write_lock(history, timeout):  # better to learn now than after the work that it is taken

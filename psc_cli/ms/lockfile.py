@@ -19,6 +19,17 @@ _PLACES = 32
 _REQUESTS = struct.Struct(f">{1 + 2 * _PLACES}i")  # a count, then pairs of process and host
 
 
+_RECORD = struct.Struct(">II8x4sI")  # its length, and the start of an AipsIO object: a mark, a type and a version
+_MARK, _VERSIONS = 0xBEBEBEBE, (1, 2)
+
+
+def is_understood(content: bytes) -> bool:
+    """Whether a lock file is laid out as described above. Nothing is written into one that is not."""
+    waiting, *_ = _REQUESTS.unpack(content[: _REQUESTS.size].ljust(_REQUESTS.size, b"\0"))
+    length, *head = _RECORD.unpack(content[_REQUESTS.size :][: _RECORD.size].ljust(_RECORD.size, b"\0"))
+    return 0 <= waiting <= _PLACES and (not length or head in [[_MARK, b"sync", version] for version in _VERSIONS])
+
+
 @dataclass(frozen=True)
 class WriteLock:
     """A table's write lock. `shared` says that another process has the table open."""
@@ -71,9 +82,24 @@ def write_lock(path: Path, timeout: float) -> Iterator[WriteLock]:
 
 def _request(descriptor: int, waiting: bool) -> None:
     """Join or leave the waiting list. A program with casacore's default locking lets go only for those on it."""
+    if not is_understood(os.pread(descriptor, _REQUESTS.size + _RECORD.size, 0)):
+        return
     count, *numbers = _REQUESTS.unpack(os.pread(descriptor, _REQUESTS.size, 0).ljust(_REQUESTS.size, b"\0"))
     listed, own = list(zip(numbers[::2], numbers[1::2], strict=True))[: max(count, 0)], (os.getpid(), 0)
     if (own in listed) != waiting:
         listed = [*listed[: _PLACES - 1], own] if waiting else [entry for entry in listed if entry != own]
         numbers = [number for entry in listed for number in entry]
         os.pwrite(descriptor, _REQUESTS.pack(len(listed), *numbers, *[0] * (2 * _PLACES - len(numbers))), 0)
+
+
+@contextmanager
+def no_writer(path: Path, timeout: float) -> Iterator[None]:
+    """Keep writers from the table at `path`, if there is one, having waited for any that has it. Readers may stay."""
+    if not (path / "table.lock").is_file():
+        yield
+        return
+    with open(path / "table.lock", "rb") as file:
+        for _ in attempts(timeout, f"{path} is locked by another process: try again later, or raise --lock-timeout"):
+            if try_lock(file.fileno(), 0, fcntl.F_RDLCK):
+                break
+        yield

@@ -26,13 +26,21 @@ _STATION_TABLES = "LOFAR_ANTENNA_FIELD", "MWA_TILE_POINTING", "PHASED_ARRAY"
 
 @dataclass(frozen=True)
 class Band:
-    """One DATA_DESCRIPTION row: channel centres and widths in Hz, and correlations (`RR`, `XY`, `I`) in file order."""
+    """One DATA_DESCRIPTION row: channel centres and widths in Hz, and correlations (`RR`, `XY`, `I`) in file order.
+
+    name, reference: the window's NAME and REF_FREQUENCY. resolution: its RESOLUTION, in channel widths.
+    together: the `edges` of every band that was observed at the same time, itself included.
+    """
 
     id: int
     spw: int
     frequencies: np.ndarray
     widths: np.ndarray
     correlations: tuple[str, ...]
+    name: str = ""
+    reference: float = 0.0
+    resolution: float = 1.0
+    together: tuple[tuple[float, float], ...] = ()
 
     @property
     def hands(self) -> np.ndarray:
@@ -79,7 +87,18 @@ def read_metadata(path: Path, main: Table, runs: np.ndarray, pairs: np.ndarray) 
     if telescope.upper() == "ASKAP":
         antennas, fields = askap.rolled(antennas), askap.beam_fields(path, main, runs, fields, antennas)
     stations = bool(_STATION_NAMES.match(telescope)) or set(antennas.mounts) == {"phased"} or _lists_elements(path)
-    return Metadata(telescope, antennas, fields, bands, stations)
+    return Metadata(telescope, antennas, fields, _with_company(bands, runs), stations)
+
+
+def _with_company(bands: tuple[Band, ...], runs: np.ndarray) -> tuple[Band, ...]:
+    numbers, first = np.unique(runs["band"], return_index=True)
+    edges = [band.edges() for band in bands]
+    together: dict[int, tuple[tuple[float, float], ...]] = {}
+    starts, start_of = np.unique(runs["time"][first], return_inverse=True)
+    for k, time in enumerate(starts):
+        present = np.unique(runs["band"][np.abs(runs["time"] - time) <= runs["interval"] / 2 + 1e-3])
+        together |= dict.fromkeys(numbers[start_of == k].tolist(), tuple(edges[number] for number in present))
+    return tuple(replace(band, together=together.get(band.id, ())) for band in bands)
 
 
 def _read_telescope(path: Path) -> str:
@@ -122,7 +141,15 @@ def _read_bands(path: Path) -> tuple[Band, ...]:
                 )
             names = tuple(CORRELATIONS.get(code, "?") for code in polarisations.getcell("CORR_TYPE", kind))
             frequencies = windows.getcell("CHAN_FREQ", spw)
-            bands.append(Band(row, spw, frequencies, _widths(windows, spw, frequencies), names))
+            widths = _widths(windows, spw, frequencies)
+            name, reference, resolution = (
+                windows.getcell(column, spw)
+                if column in windows.colnames() and windows.iscelldefined(column, spw)
+                else 0
+                for column in ("NAME", "REF_FREQUENCY", "RESOLUTION")
+            )
+            described = float(reference or frequencies.mean()), float(np.abs(resolution).mean() / widths.mean() or 1)
+            bands.append(Band(row, spw, frequencies, widths, names, str(name or ""), *described))
         return tuple(bands)
 
 

@@ -10,9 +10,16 @@ import struct
 from pathlib import Path
 from typing import BinaryIO
 
+from psc_cli import log
+
 _EMPTY_LOCK = 264  # bytes in a lock file that records no row count
 _HEADER = 512  # bytes before a storage manager's first bucket
 _COUNT_AT = 21  # where version 2 of table.dat has its row count
+_NEWEST = {b"StandardStMan": 3, b"IncrementalStMan": 5, b"SSMIndex": 2, b"ISMIndex": 2, b"Block": 1, b"Table": 3}
+
+
+class UnknownVersion(Exception):
+    """An object is newer than those whose layout is known here."""
 
 
 class _Stream:
@@ -30,6 +37,8 @@ class _Stream:
         """Step into an object; gives its type and version."""
         _, length = self.read("II")
         name, version = self.read(f"{length}sI")
+        if version > _NEWEST.get(name, version):
+            raise UnknownVersion(f"{name.decode()} version {version}")
         return name, version
 
     def skip(self) -> None:
@@ -58,9 +67,27 @@ def lost_row_count(path: Path) -> int | None:
                 count = _stored_rows(file, "<" if little_endian else ">")
             if count is not None:
                 return count if count != recorded else None
+    except UnknownVersion as unknown:
+        log.warning(
+            "%s has lost its table.lock, and may open without its last rows (%s): restore that file", path, unknown
+        )
     except (struct.error, IndexError):
         pass  # a damaged table: casacore reports it on opening
     return None
+
+
+def has_known_versions(path: Path) -> bool:
+    """Whether a table's description and storage managers are of versions that are known here."""
+    try:
+        for entry in path.iterdir():
+            if re.fullmatch(r"table\.(dat|f\d+)", entry.name) and entry.is_file():
+                with open(entry, "rb") as file:
+                    head = file.read(64)
+                if head[12:].startswith(tuple(_NEWEST)):
+                    _Stream(head, "<" if head[8] else ">").enter()
+    except UnknownVersion:
+        return False
+    return True
 
 
 def recorded_row_count(description: Path) -> int | None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
-from fnmatch import fnmatchcase
+from fnmatch import translate
 
 import numpy as np
 
@@ -53,17 +53,15 @@ class Filter:
         """Which samples (row, channel) of selected integrations are selected."""
         mask = self.baselines[pairs][:, None] & self.channels[band.id][channels]
         if self.uv:
-            metres = np.hypot(uvw[:, :1], uvw[:, 1:2])
-            lengths = {False: metres, True: metres * band.frequencies[channels] / LIGHT_SPEED}
-            inside = np.zeros_like(mask)
+            metres, inside = np.hypot(uvw[:, 0], uvw[:, 1]), np.zeros(len(uvw), bool)
             for least, most, scaled in self.uv:
-                inside |= _within(lengths[scaled], [(least, most)])
-            mask &= inside
+                inside |= _within(metres * (band.reference / LIGHT_SPEED if scaled else 1), [(least, most)])
+            mask &= inside[:, None]
         return mask
 
 
-def resolve(selection: Selection, metadata: Metadata, first_time: float) -> Filter:
-    """Parse `selection`. Times without a date fall on the day of `first_time`."""
+def resolve(selection: Selection, metadata: Metadata, first_time: float, step: float) -> Filter:
+    """Parse `selection`. Times without a date fall on the day of `first_time`; integrations are `step` seconds long."""
     fields = find_fields(selection.field, [field.name for field in metadata.fields])
     with _parsing("spw", selection.spw) as text:
         channels = _channels(text or "*", metadata.bands)
@@ -72,7 +70,7 @@ def resolve(selection: Selection, metadata: Metadata, first_time: float) -> Filt
     with _parsing("scan", selection.scan) as text:
         scans = [_whole_range(item) for item in _items(text)]
     with _parsing("timerange", selection.timerange) as text:
-        times = [_time_range(item, first_time) for item in _items(text)]
+        times = [_time_range(item, first_time, step) for item in _items(text)]
     with _parsing("uvrange", selection.uvrange) as text:
         uv = [_uv_range(item) for item in _items(text)]
     return Filter(fields, channels, baselines, scans, times, uv)
@@ -81,15 +79,15 @@ def resolve(selection: Selection, metadata: Metadata, first_time: float) -> Filt
 def find_fields(selection: str, names: Sequence[str]) -> np.ndarray:
     """A mask of the fields that a selection picks."""
     with _parsing("field", selection) as text:
-        return _named(text or "*", [names], "field", numbers_first=True)
+        return _listed(text or "*", lambda item: _picked(item, [names], "field"))
 
 
-def find_antenna(name: str, antennas: Antennas) -> int:
-    """The one antenna of that name, station or number."""
+def find_antenna(name: str, antennas: Antennas) -> np.ndarray:
+    """The rows of the one antenna of that name, station or number: more than one if it was moved."""
     found = np.flatnonzero(_antennas(name, antennas))
-    if len(found) != 1:
-        raise PscError(f"'{name}' matches {len(found)} antennas: name one of {_listing(antennas.names)}")
-    return int(found[0])
+    if (count := len({antennas.given_names[row] or row for row in found})) != 1:
+        raise PscError(f"'{name}' matches {count} antennas: name one of {_listing(antennas.names)}")
+    return found
 
 
 def time_text(time: float) -> str:
@@ -101,7 +99,7 @@ def time_text(time: float) -> str:
 def _parsing(option: str, text: str) -> Iterator[str]:
     try:
         yield text.strip()
-    except (ValueError, KeyError, OverflowError):
+    except (ValueError, KeyError, OverflowError, re.error):
         raise UsageError(f"cannot read --{option} '{text}': write it like {_EXAMPLES[option]}") from None
 
 
@@ -136,45 +134,91 @@ def _whole_range(text: str) -> tuple[float, float]:
     return (-np.inf, np.inf) if text == "*" else _range(text, int, 1)
 
 
-def _named(text: str, labels: Sequence[Sequence[str]], kind: str, *, numbers_first: bool) -> np.ndarray:
-    """Which entries a list of names, patterns, numbers and ranges picks. `labels` holds each kind of name in turn."""
-    names, chosen = labels[0], np.zeros(len(labels[0]), bool)
-    for item in _items(text):
-        tries = [np.array([item == label or fnmatchcase(label, item) for label in group], bool) for group in labels]
-        if re.fullmatch(r"[<>]=?\d+|\d+(~\d+)?", item):
-            numbered = _within(np.arange(len(names)), [_whole_range(item)])
-            tries.insert(0 if numbers_first else len(tries), numbered)
-        elif item.count("~") == 1 and set(item.split("~")) <= set(names):
-            first, last = sorted(names.index(name) for name in item.split("~"))
-            tries.append(_within(np.arange(len(names)), [(first, last)]))
-        found = next((mask for mask in tries if mask.any()), None)
-        if found is None:
-            raise PscError(f"the set has no {kind} '{item}': choose from {_listing(names)}")
-        chosen |= found
-    return chosen
+def _matching(item: str, labels: Sequence[Sequence[str]]) -> np.ndarray:
+    """Which entries a name, a pattern or a /regular expression/ picks, in the first kind of label that it fits."""
+    expression = item[1:-1] if re.fullmatch("/.+/", item) else translate(item)
+    tries = (np.array([item == own or bool(re.fullmatch(expression, own)) for own in group], bool) for group in labels)
+    return next((mask for mask in tries if mask.any()), np.zeros(len(labels[0]), bool))
+
+
+def _numbered(item: str, labels: Sequence[Sequence[str]], *, names_first: bool) -> np.ndarray:
+    """Which entries a number or a range picks. Each number in it is a row or a name, whichever is tried first."""
+    names, (least, most) = labels[0], _whole_range(item)
+    rows = _within(np.arange(len(names)), [(least, most)])
+    values = np.array([int(name) if name.isdecimal() and name == str(int(name)) else -1 for name in names])
+    named = _within(values, [(max(least, 0), most)])
+    if item[0] in "<>":
+        return rows
+    if not names_first:
+        return rows if rows.any() else _matching(item, labels)
+    if item != item.lstrip("0") and (padded := _matching(item, labels[:1])).any():
+        return padded
+    found = named | (rows & ~np.isin(np.arange(len(names)), values))
+    return found if found.any() else _matching(item, labels)
+
+
+def _picked(item: str, labels: Sequence[Sequence[str]], kind: str, *, names_first: bool = False) -> np.ndarray:
+    """Which entries one item picks. `labels` holds each kind of name in turn."""
+    names = labels[0]
+    if item.startswith("^"):
+        found = ~_matching(item[1:], labels)
+    elif re.fullmatch(r"[<>]=?\d+|\d+(~\d+)?", item):
+        found = _numbered(item, labels, names_first=names_first)
+    elif item.count("~") == 1 and set(item.split("~")) <= set(names):
+        first, last = sorted(names.index(name) for name in item.split("~"))
+        found = _within(np.arange(len(names)), [(first, last)])
+    else:
+        found = _matching(item, labels)
+    if not found.any():
+        raise PscError(f"the set has no {kind} '{item}': choose from {_listing(names)}")
+    return found
+
+
+def _listed(text: str, pick: Callable[[str], np.ndarray]) -> np.ndarray:
+    """What the items of a list pick, less what those with a leading ! do."""
+    items = _items(text)
+    wanted = [pick(item) for item in items if not item.startswith("!")]
+    unwanted = [pick(item[1:].strip()) for item in items if item.startswith("!")]
+    return (np.any(wanted, axis=0) if wanted else True) & ~np.any(unwanted, axis=0)
 
 
 def _antennas(text: str, antennas: Antennas) -> np.ndarray:
-    return _named(text, [antennas.names, antennas.stations], "antenna", numbers_first=False)
+    labels = antennas.given_names, antennas.names, antennas.stations
+
+    def pick(item: str) -> np.ndarray:
+        name, at, station = item.partition("@")
+        found = _picked(name or "*", labels, "antenna", names_first=True)
+        return found & _picked(station, labels[2:], "station") if at else found
+
+    return _listed(text, pick)
+
+
+def _pairs(text: str, antennas: Antennas) -> np.ndarray:
+    """The baselines (antenna, antenna) of one term: two lists around &, && or &&&, one list, or a range of lengths."""
+    if re.fullmatch(r"([<>]|[\d.]+~)[\d.]+k?m", text):
+        lengths = np.linalg.norm(antennas.positions[:, None] - antennas.positions, axis=-1)
+        return _within(lengths, [_uv_range(text)[:2]])
+    if not (match := re.fullmatch(r"([^&]+)(&{0,3})([^&]*)", text)):
+        raise ValueError(text)
+    left, own = _antennas(match[1], antennas), np.eye(len(antennas), dtype=bool)
+    right = _antennas(match[3], antennas) if match[3] else left if match[2] else np.ones_like(left)
+    pairs = np.outer(left, right) | np.outer(right, left)
+    if not match[2]:  # an antenna that the list excludes is on none of its baselines
+        excluded = ",".join(item for item in _items(match[1]) if item.startswith("!"))
+        allowed = _antennas(excluded or "*", antennas)
+        pairs &= np.outer(allowed, allowed)
+    return pairs & {"&&&": own, "&&": True}.get(match[2], ~own)
 
 
 def _baselines(text: str, antennas: Antennas) -> np.ndarray:
-    items = _items(text, ";")
-    own = np.eye(len(antennas), dtype=bool)
-    chosen = np.full(own.shape, all(item.startswith("!") for item in items))
-    for item in items:
-        negated = item.startswith("!")
-        match = re.fullmatch(r"([^&]+)(&{0,3})([^&]*)", item.replace("!", ""))
-        if not match:
-            raise ValueError(item)
-        left = _antennas(match[1], antennas)
-        right = _antennas(match[3], antennas) if match[3] else left if match[2] else np.ones_like(left)
-        pairs = np.outer(left, right) | np.outer(right, left)
-        if match[2] == "&&&":
-            pairs &= own
-        elif match[2] == "&" or not (match[2] or negated):
-            pairs &= ~own
-        chosen = chosen & ~pairs if negated else chosen | pairs
+    """Terms count from left to right: one adds its baselines, and one with a leading ! takes them away."""
+    terms = _items(text, ";")
+    chosen = np.full((len(antennas), len(antennas)), not terms or terms[0].startswith("!"))
+    for term in terms:
+        if term.startswith("!"):  # it covers the whole term, so any further ! at the start of an item says no more
+            chosen &= ~_pairs(re.sub(r"(^|[,&])\s*!\s*", r"\1", term), antennas)
+        else:
+            chosen |= _pairs(term, antennas)
     return chosen
 
 
@@ -197,20 +241,36 @@ def _channel_mask(text: str, band: Band) -> np.ndarray:
     return mask
 
 
+def _windows(text: str, bands: Sequence[Band]) -> list[Band]:
+    """The bands of those numbers, names or frequencies. As in casacore, a window has one frequency."""
+    if re.fullmatch(r"\*|[<>]=?\d+|\d+(~\d+)?", text):
+        least, most = _whole_range(text)
+        return [band for band in bands if least <= band.spw <= most]
+    if not text.lower().endswith("hz"):
+        named = _picked(text, [[band.name for band in bands]], "spectral window")
+        return [band for band, own in zip(bands, named, strict=True) if own]
+    least, most = _frequency_range(text)
+    if text[0] in "<>":
+        return [band for band in bands if least < band.reference < most]
+    middles = {band.id: band.frequencies[[0, -1]].mean() for band in bands}
+    if least < most:
+        return [band for band in bands if least <= middles[band.id] <= most]
+    near = [band for band in bands if abs(middles[band.id] - least) < band.widths.max()]
+    return [band for band in near if band.spw == min(own.spw for own in near)]
+
+
 def _channels(text: str, bands: Sequence[Band]) -> tuple[np.ndarray, ...]:
     masks = tuple(np.zeros(len(band.frequencies), bool) for band in bands)
     for item in _items(text):
         windows, _, channels = item.partition(":")
-        if windows.lower().endswith("hz"):
-            least, most = _frequency_range(windows)
-            found = [band for band in bands if band.edges()[0] < most and band.edges()[1] > least]
-        else:
-            least, most = _whole_range(windows)
-            found = [band for band in bands if least <= band.spw <= most]
+        found = _windows(windows, bands)
         picked = {band.id: _channel_mask(channels or "*", band) for band in found}
         if not any(mask.any() for mask in picked.values()):
             have = _listing([f"{band.spw}:0~{len(band.frequencies) - 1}" for band in bands])
-            raise PscError(f"--spw '{item}' selects no channel: the set has {have}")
+            hint = f"; for the channels at those frequencies, write '*:{item}'" * (
+                item.lower().endswith("hz") > bool(channels)
+            )
+            raise PscError(f"--spw '{item}' selects no channel: the set has {have}{hint}")
         for number, mask in picked.items():
             masks[number][mask] = True
     return masks
@@ -232,13 +292,17 @@ def _time(text: str, day: float) -> float:
     return midnight + _clock(text[date.end() :] or "0:0")
 
 
-def _time_range(text: str, first_time: float) -> tuple[float, float]:
+def _time_range(text: str, first_time: float, step: float) -> tuple[float, float]:
+    """One time, or a range in brackets, takes in the integrations that reach it."""
+    if text[:1] + text[-1:] == "[]":
+        start, end = _time_range(text[1:-1], first_time, 0)
+        return start - step / 2, end + step / 2
     if text[:1] in ("<", ">"):
         return _range(text, lambda end: _time(end, first_time))
     first, sign, last = re.split(r"([~+]|$)", text, maxsplit=1)
     start = _time(first, first_time)
     if not sign:
-        return start - 0.5, start + 0.5
+        return start - step / 2, start + step / 2
     end = start + _clock(last) if sign == "+" else _time(last, start)
     if end < start and re.match(r"\s*\d\d?:", last):
         end += DAY  # across midnight

@@ -17,11 +17,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import casacore
 from casacore.tables import table as Table
 
+from psc_cli import log
 from psc_cli.errors import PscError
+from psc_cli.ms import lockfile
 from psc_cli.ms.lockfile import WriteLock
-from psc_cli.ms.rowcount import lost_row_count, record_row_count, recorded_row_count
+from psc_cli.ms.rowcount import has_known_versions, lost_row_count, record_row_count, recorded_row_count
 
 _PREFIX = ".psc-stage-"
 _DESCRIPTIONS = "table.info", "table.dat"
@@ -34,6 +37,11 @@ def is_plain(path: Path) -> bool:
     """Whether a table keeps its own data, in separate files: the kind that can be staged."""
     with open(path / "table.dat", "rb") as file:
         return b"PlainTable" in file.read(64) and not any(path.glob("table.mf*"))
+
+
+def is_understood(path: Path, lock: WriteLock) -> bool:
+    """Whether this casacore and a table's files are of the versions that the stage was made for."""
+    return casacore.__version__.startswith("3.") and has_known_versions(path) and lockfile.is_understood(lock.content())
 
 
 class Stage:
@@ -137,7 +145,11 @@ def _sync(path: Path) -> None:
 
 @contextmanager
 def staged(path: Path, lock: WriteLock) -> Iterator[Stage | None]:
-    """A stage, if the file system allows one. What has not been published when the block ends is dropped."""
+    """A stage, if the table and the file system allow one. What is not published when the block ends is dropped."""
+    if not is_understood(path, lock):
+        log.warning("%s is in a newer format than psc knows, so it is written in place: do not kill this run", path)
+        yield None
+        return
     stage = Stage(path, lock)
     try:
         yield stage if stage.build() else None

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
@@ -20,6 +19,7 @@ _COLUMN = re.compile(
     r"""(\w+(?::\d+)?)(?: *= *(fixed)?(\[[^\]]*\]|'[^']*'|"[^"]*"|[^\s,;]*))? *([^\w\s]|\t|)""", re.IGNORECASE
 )
 _ENCLOSED = re.compile(r"""(\[[^\]\n]*\]|'[^'\n]*'|"[^"\n]*")""")
+_BARE = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?")
 _JOINER = "\0"  # stands for separators within brackets and quotes; `read_text` lets none through
 _NAMES = """Name Type Patch RefType Ra Dec Rah Rad Ram Ras Dech Decd Decm Decs I Q U V SpectralIndex LogarithmicSI
 ReferenceFrequency MajorAxis MinorAxis Orientation RotationMeasure PolarizedFraction PolarizationAngle
@@ -103,38 +103,42 @@ def _without_patches(rows: Rows) -> Rows:
 def _block(rows: Rows) -> Block:
     gaussian = rows.choice("Type", {"": False, "point": False, "gaussian": True}, "POINT and GAUSSIAN")
     rows.choice("RefType", dict.fromkeys(("", "j2000", "icrs"), True), "J2000 and ICRS")
-    position = (
-        rows.right_ascension("Ra") if "Ra" in rows else _from_parts(rows, "Ra"),
-        rows.declination("Dec") if "Dec" in rows else _from_parts(rows, "Dec"),
-    )
+    position = _position(rows)
     stokes = [rows.number("I"), *(rows.number(name, 0) for name in "QUV")]
     spectrum, logarithmic = _spectrum(rows), rows.choice("LogarithmicSI", _TRUTH, "true and false")
     reference = rows.number("ReferenceFrequency", 0)
-    reference[(reference <= 0) & ~spectrum.any(axis=1)] = 1e9
     shape = [rows.number(name, 0) * gaussian * ARCSEC for name in ("MajorAxis", "MinorAxis")]
     shape.append(np.radians(rows.number("Orientation", 0)))
+    absolute = rows.choice("OrientationIsAbsolute", _TRUTH | {"": False}, "true and false")
     rotation, wavelength = rows.number("RotationMeasure", 0), rows.number("ReferenceWavelength", 0)
     fraction, angle = rows.number("PolarizedFraction", 0), rows.number("PolarizationAngle", 0)
     by_wavelength = (rotation != 0) & (fraction == 0) & ((stokes[1] != 0) | (stokes[2] != 0))
-    rows.reject(by_wavelength & (wavelength <= 0), "Q and U with a RotationMeasure need a ReferenceWavelength")
-    names = rows.text("Name")
-    sources, _ = rows.sources(
-        names, position, stokes, reference, spectrum, shape, logarithmic=logarithmic, rotation=rotation
-    )
+    unreferred = by_wavelength & (wavelength <= 0) & (reference <= 0)
+    rows.reject(unreferred, "Q and U with a RotationMeasure need a ReferenceWavelength or a ReferenceFrequency")
+    reference[(reference <= 0) & ~spectrum.any(axis=1)] = 1e9
+    wavelength = np.where(wavelength > 0, wavelength, LIGHT_SPEED / np.maximum(reference, 1)) * by_wavelength
+    settings = {"logarithmic": logarithmic, "rotation": rotation, "absolute": absolute}
+    sources, _ = rows.sources(rows.text("Name"), position, stokes, reference, spectrum, shape, **settings)
     if fraction.any() or by_wavelength.any():
-        good = ~rows.bad
-        _refer_polarisation(sources, (fraction * np.exp(2j * angle))[good], (wavelength * by_wavelength)[good])
+        _refer_polarisation(sources, (fraction * np.exp(2j * angle))[~rows.bad], wavelength[~rows.bad])
     return sources, rows
+
+
+def _position(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Bare numbers are radians, as DP3 reads them. If some are too large for that, they are all degrees."""
+    ra = rows.right_ascension("Ra") if "Ra" in rows else _from_parts(rows, "Ra")
+    dec = rows.declination("Dec") if "Dec" in rows else _from_parts(rows, "Dec")
+    bare = [np.fromiter(map(bool, map(_BARE.fullmatch, rows.text(name))), bool, len(rows)) for name in ("Ra", "Dec")]
+    limits = np.radians([2 * np.pi, np.pi / 2 + 1e-9])
+    if any((np.abs(angles[own]) > limit).any() for angles, own, limit in zip((ra, dec), bare, limits, strict=True)):
+        return ra, dec
+    return np.where(bare[0], np.degrees(ra), ra), np.where(bare[1], np.degrees(dec), dec)
 
 
 def _refer_polarisation(sources: Sources, fraction: np.ndarray, wavelength: np.ndarray) -> None:
     """Set Q and U at the reference frequency, from a complex fraction at zero wavelength or Q and U at another."""
-    own = LIGHT_SPEED / sources.reference
-    there = replace(sources, reference=np.where(wavelength > 0, wavelength / own, 1)).flux(np.ones(1))[0]
-    intensity, linear = sources.stokes[:, 0], sources.stokes[:, 1] + 1j * sources.stokes[:, 2]
-    linear = np.where(fraction != 0, intensity * fraction, linear)
-    linear *= np.divide(intensity, there, out=np.ones(len(there)), where=there != 0)
-    linear *= np.exp(2j * sources.rotation * (own**2 - wavelength**2))
+    linear = np.where(fraction != 0, sources.stokes[:, 0] * fraction, sources.stokes[:, 1] + 1j * sources.stokes[:, 2])
+    linear *= np.exp(2j * sources.rotation * ((LIGHT_SPEED / sources.reference) ** 2 - wavelength**2))
     sources.stokes[:, 1], sources.stokes[:, 2] = linear.real, linear.imag
 
 

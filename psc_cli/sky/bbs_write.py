@@ -10,10 +10,11 @@ from psc_cli.units import ARCSEC, LIGHT_SPEED
 _HEADER = "Format = Name, Type, Ra, Dec, I, Q, U, V, SpectralIndex, LogarithmicSI, ReferenceFrequency, MajorAxis, "
 
 
-def format_bbs(sources: Sources) -> str:
+def format_bbs(sources: Sources, comment: str = "") -> str:
     """The text of a list that `read_bbs`, DP3 and WSClean read."""
-    turning = bool(sources.rotation.any())
-    lines = [_HEADER + "MinorAxis, Orientation" + ", RotationMeasure, ReferenceWavelength" * turning]
+    turning, absolute = bool(sources.rotation.any()), bool(sources.absolute.any())
+    further = ", RotationMeasure, ReferenceWavelength" * turning + ", OrientationIsAbsolute" * absolute
+    lines = [f"{_HEADER}MinorAxis, Orientation{further}", *[f"# {comment}"] * bool(comment)]
     for k, name in enumerate(sources.names):
         major, minor, orientation = sources.shape[k]
         cells = [re.sub(r"[,\s\[\]'#]", "_", name), "GAUSSIAN" if major or minor else "POINT"]
@@ -24,6 +25,7 @@ def format_bbs(sources: Sources) -> str:
         shape = major / ARCSEC, minor / ARCSEC, np.degrees(orientation)
         cells += [f"{value:.9g}" if major or minor else "" for value in shape]
         cells += [f"{sources.rotation[k]:.12g}", f"{LIGHT_SPEED / sources.reference[k]:.15g}"] * turning
+        cells += [str(sources.absolute[k]).lower()] * absolute
         lines.append(",".join(cells))
     return "\n".join(lines) + "\n"
 

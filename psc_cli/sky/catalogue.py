@@ -1,9 +1,10 @@
-"""What the columns of a catalogue mean, whatever the file's format: PyBDSF's, AIPS's, VizieR's and HEASARC's names."""
+"""What the columns of a catalogue mean, whatever the file's format: PyBDSF's, Aegean's, AIPS's and the archives'."""
 
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -36,8 +37,13 @@ _NAMES = {
     "fitted major": "majorax:deg",
     "fitted minor": "minorax:deg",
 }
+# Aegean states no units, and gives each source the beam that its fitted size includes.
+_AEGEAN = {"i": "intflux:jy", "fitted major": "a:arcsec", "fitted minor": "b:arcsec"}
+_AEGEAN |= {"beam major": "psfa:arcsec", "beam minor": "psfb:arcsec", "beam pa": "psfpa:deg"}
+_AEGEAN_KEYS = {"island", "intflux", "a", "b"}
 _UNITS = dict.fromkeys(("i", "peak", "q", "u", "v", "linear"), JANSKY) | {"reference": HERTZ, "rm": PER_SQUARE_METRE}
 _UNITS |= dict.fromkeys(("ra", "dec", "angle", "major", "minor", "pa", "fitted major", "fitted minor"), RADIANS)
+_UNITS |= dict.fromkeys(("beam major", "beam minor", "beam pa"), RADIANS)
 _AT_1400_MHZ = {"s14", "flux20cm", "intflux20cm"}
 _IN_NAME = re.compile(rf"(.+?)\s*(?:[\[(]([^\d\])][^\])]*)[\])]|[_ ]({'|'.join(JANSKY | HERTZ | RADIANS)}))", re.I)
 _SEXAGESIMAL = re.compile(r"""["']?[hd]:?m:?s["']?""")
@@ -73,7 +79,7 @@ def _find(names: Iterable[str]) -> dict[str, tuple[str, str, str]]:
         match = _IN_NAME.fullmatch(name.strip())
         keys.setdefault(_key(match[1] if match else name), (name, (match[2] or match[3]) if match else ""))
     found = {}
-    for quantity, spellings in _NAMES.items():
+    for quantity, spellings in (_NAMES | _AEGEAN if keys.keys() >= _AEGEAN_KEYS else _NAMES).items():
         for key, _, usual in (spelling.partition(":") for spelling in spellings.split()):
             if key in keys and quantity not in found:
                 found[quantity] = *keys[key], usual
@@ -108,8 +114,9 @@ class Columns:
 
     def _drop_sizes(self, found: dict[str, tuple[str, str, str]], fitted: bool) -> None:
         """Sizes that include an unknown beam are of no use."""
-        fitted |= "fitted major" in found and not self.heading.beam
-        fitted |= "major" not in found and {"a", "b"} <= set(map(_key, self.heading.units))
+        has_beam = self.heading.beam or found.keys() >= {"beam major", "beam minor"}
+        fitted |= "fitted major" in found and not has_beam
+        fitted |= not {"major", "fitted major"} & found.keys() and {"a", "b"} <= set(map(_key, self.heading.units))
         if fitted:
             log.warning("%s has fitted sizes but no deconvolved ones: its sources are taken as points", self.path)
         for quantity in ("major", "minor", "fitted major", "fitted minor") if fitted else ():
@@ -121,7 +128,7 @@ class Columns:
         size = RADIANS["deg"] if _SEXAGESIMAL.fullmatch(unit) else unit_size(unit, known)
         if size is None:
             cause = f"is in '{unit}', which psc does not know" if unit else "has no unit"
-            example = "mJy" if known is JANSKY else "MHz" if known is HERTZ else "arcsec"
+            example = "Jy" if known is JANSKY else "MHz" if known is HERTZ else "arcsec"
             raise PscError(f"{self.path}: the column {column} {cause}; state its unit, as in `{column} [{example}]`")
         return size
 
@@ -155,7 +162,8 @@ class Columns:
         for axis, name in enumerate(("major limit", "minor limit")):
             if name in self.names:
                 shape[axis][[cell == "<" for cell in rows.text(self.names[name])]] = 0
-        if "fitted major" in self.names and (beam := self.heading.beam):
+        if "fitted major" in self.names:
+            beam = self.heading.beam or tuple(self._value(rows, f"beam {name}") for name in ("major", "minor", "pa"))
             fitted = self._value(rows, "fitted major"), self._value(rows, "fitted minor"), shape[2]
             growth = np.maximum(fitted[0] * fitted[1] / (beam[0] * beam[1]), 1) if "peak" in self.names else 1
             stokes, shape = [own * growth for own in stokes], deconvolved(fitted, beam)
@@ -166,7 +174,7 @@ class Columns:
         return rows.sources(names, position, stokes, reference, spectrum, shape, rotation=rotation)
 
 
-def deconvolved(fitted: tuple[np.ndarray, ...], beam: tuple[float, float, float]) -> list[np.ndarray]:
+def deconvolved(fitted: tuple[np.ndarray, ...], beam: tuple[Any, ...]) -> list[np.ndarray]:
     """The Gaussians (major, minor, angle) that the beam widens into the fitted ones; no axis is less than zero."""
     mean = (fitted[0] ** 2 + fitted[1] ** 2 - beam[0] ** 2 - beam[1] ** 2) / 2
     first, second = ((major**2 - minor**2) / 2 * np.exp(2j * angle) for major, minor, angle in (fitted, beam))

@@ -57,6 +57,7 @@ def _angles(cells: Sequence[str], hours: str) -> np.ndarray:
 
 def _angle(text: str, hours: str) -> float:
     word = text.strip().lower().replace("\N{MINUS SIGN}", "-").replace("\N{DEGREE SIGN}", "d")
+    word = re.sub(r"^([-+]?\d+(?::\d+|[hd]\d+m))$", r"\1:0", word).replace("m:", "m")  # without seconds
     if match := _SEXAGESIMAL.fullmatch(word):
         sign, whole, mark, minutes, seconds = match.groups()
         if int(minutes) > 60 or float(seconds) > 60:
@@ -64,7 +65,8 @@ def _angle(text: str, hours: str) -> float:
         degrees = (int(whole) + int(minutes) / 60 + float(seconds) / 3600) * (15 if mark in hours else 1)
         return math.radians(-degrees if sign == "-" else degrees)
     try:
-        value = float(word[:-3]) if word.endswith("rad") else math.radians(float(re.sub("d(eg)?$", "", word)))
+        number, unit = re.split(r"(rad|deg|d|h|)$", word, maxsplit=1)[:2]
+        value = float(number) if unit == "rad" else math.radians(float(number) * (15 if unit == "h" else 1))
     except ValueError:
         value = math.nan
     if not math.isfinite(value):

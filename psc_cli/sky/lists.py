@@ -28,6 +28,11 @@ def read_list(path: Path, skip_bad_rows: bool = False) -> Sources | None:
     check_size(path, rows=text.count("\n") - 1)
     if bbs.is_bbs(text):
         return collect(path, bbs.read_bbs(path, text), skip_bad_rows)
+    if tigger_ascii.is_sagecal(text):
+        raise PscError(
+            f"{path} is a SAGECal sky model, which psc does not read: give the list that it was made from, "
+            "or convert it to the BBS format"
+        )
     if text_catalogue.is_text_catalogue(text) and not tigger_ascii.has_format(text):
         return Catalogue(**vars(collect(path, text_catalogue.read_text_catalogue(path, text), skip_bad_rows)))
     if tigger_ascii.is_tigger_ascii(text):

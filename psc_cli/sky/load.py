@@ -4,8 +4,10 @@ import errno
 import glob
 import hashlib
 import os
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,7 @@ import numpy as np
 from psc_cli import geometry, log
 from psc_cli.errors import PscError, UsageError
 from psc_cli.files import checksum
+from psc_cli.guard import note_input
 from psc_cli.sky.corrections import Corrections
 from psc_cli.sky.coverage import Coverage
 from psc_cli.sky.lists import read_list
@@ -47,6 +50,15 @@ class Sky:
             return np.zeros(len(own), bool)
         return self.coverage.seen(own, field_id) if self.coverage and isinstance(own, Catalogue) else None
 
+    def brightest(self, count: int, frequency: float) -> "Sky":
+        """With only that many components of each part."""
+
+        def cut(part: Part) -> Part:
+            order = np.argpartition(-np.abs(part.flux(np.array([frequency]))[0]), min(count, len(part) - 1))
+            return part.take(np.sort(order[:count]))
+
+        return replace(self, parts=tuple(map(cut, self.parts)))
+
     def for_field(self, field_id: int, phase_axes: np.ndarray, corrections: Corrections | None = None) -> list[Part]:
         parts = []
         for number, part in enumerate(self.parts):
@@ -70,20 +82,44 @@ def load_sky(
         *(Path(name) for name in names if not _is_point(name)), coverage=coverage, skip_bad_rows=skip_bad_rows
     )
     only: dict[int, list[int]] = {}
+    seen_by_all, seen = (
+        {_identity(files) for name in names for files in model_files(name)},
+        defaultdict[Files, set[int]](set),
+    )
     for fields, name in by_field:
-        for part in read_parts(Path(name), coverage=coverage, skip_bad_rows=skip_bad_rows):
-            only[len(parts)], parts = fields, (*parts, part)
+        for files in _noted(models(_existing(Path(name)))):
+            new = [field for field in fields if field not in seen[_identity(files)]]
+            seen[_identity(files)].update(new)
+            for part in _read(files, coverage, skip_bad_rows) if new and _identity(files) not in seen_by_all else ():
+                only[len(parts)], parts = new, (*parts, part)
     return Sky(parts, sum(_point_flux(name) for name in names if _is_point(name)), only, coverage)
 
 
 def read_parts(*names: Path, coverage: Coverage | None = None, skip_bad_rows: bool = False) -> tuple[Part, ...]:
     """Read the models that the names stand for, each once. One file of a series stands for all of it."""
-    paths = []
-    for name in names:
-        if not (found := matches(name)):
-            raise PscError(f"the sky model {name} does not exist: check the path")
-        paths += found
-    return tuple(part for files in models(paths) for part in _read(files, coverage, skip_bad_rows))
+    paths = [path for name in names for path in _existing(name)]
+    return tuple(part for files in _noted(models(paths)) for part in _read(files, coverage, skip_bad_rows))
+
+
+def model_files(name: str) -> list[Files]:
+    """The files of each model that a name stands for."""
+    return [] if _is_point(name) else _noted(models(_existing(Path(name))))
+
+
+def _noted(found: list[Files]) -> list[Files]:
+    for path in chain.from_iterable(found):
+        note_input(path)
+    return found
+
+
+def _existing(name: Path) -> list[Path]:
+    if not (found := matches(name)):
+        raise PscError(f"the sky model {name} does not exist: check the path")
+    return found
+
+
+def _identity(files: Files) -> Files:
+    return tuple(path.resolve() for path in files)
 
 
 def describe(name: str) -> dict[str, str]:

@@ -30,6 +30,9 @@ class Part(Protocol):
     def ellipses(self) -> np.ndarray:
         """(component, 3): major and minor FWHM, and orientation north through east. Zero for points."""
 
+    def own_north(self) -> np.ndarray:
+        """Whether each orientation is from the north at the component, and not from that at the phase centre."""
+
     def take(self, index: np.ndarray | slice) -> Self:
         """Some of the components."""
 
@@ -55,6 +58,9 @@ class Rescaled:
     def ellipses(self) -> np.ndarray:
         return self.part.ellipses()
 
+    def own_north(self) -> np.ndarray:
+        return self.part.own_north()
+
     def take(self, index: np.ndarray | slice) -> Self:
         """A subclass with arrays of its own for each component must take those too."""
         return replace(self, part=self.part.take(index))
@@ -78,10 +84,12 @@ class Sources:
     logarithmic: np.ndarray  # (n,) bool
     shape: np.ndarray  # (n, 3), as `Part.ellipses`
     rotation: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (n,) rad/m^2; zeros if left out
+    absolute: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))  # (n,), as `Part.own_north`; likewise
 
     def __post_init__(self) -> None:
-        if not len(self.rotation):
-            object.__setattr__(self, "rotation", np.zeros(len(self)))
+        for name in "rotation", "absolute":
+            if not len(given := getattr(self, name)):
+                object.__setattr__(self, name, np.zeros(len(self), given.dtype))
 
     @classmethod
     def joined(cls, lists: Sequence["Sources"]) -> Self:
@@ -139,6 +147,9 @@ class Sources:
 
     def ellipses(self) -> np.ndarray:
         return self.shape
+
+    def own_north(self) -> np.ndarray:
+        return self.absolute
 
     def take(self, index: np.ndarray | slice) -> Self:
         return type(self)(*(getattr(self, column.name)[index] for column in fields(self)))

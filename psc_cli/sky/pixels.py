@@ -67,5 +67,8 @@ class Pixels:
     def ellipses(self) -> np.ndarray:
         return np.broadcast_to(0.0, (len(self), 3))
 
+    def own_north(self) -> np.ndarray:
+        return np.broadcast_to(False, len(self))
+
     def take(self, index: np.ndarray | slice) -> Self:
         return replace(self, x=self.x[index], y=self.y[index], planes=self.planes[:, index])

@@ -129,7 +129,7 @@ def _spectrum(stack: list[_Plane]) -> tuple[list[_Plane], Taylor | Sampled]:
         listed = ", ".join(f"tt{term}" for term in terms)
         raise PscError(f"{first.path} comes with the Taylor terms {listed}: supply one plane of each, from tt0 up")
     if len(stack) == 1:
-        return stack, Taylor()
+        return stack, Taylor(1, first.frequency if first.frequency > 0 else 1.0)
     for plane in stack[:1] if terms[0] == 0 else stack:
         if not plane.frequency > 0:
             raise PscError(f"{plane.path} does not give the frequency of its planes: give it a FREQ axis in Hz")

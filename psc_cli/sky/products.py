@@ -8,7 +8,7 @@ from psc_cli.errors import PscError
 from psc_cli.sky.image import Image
 
 _UNIT = re.compile(r"(?:([MU]?)(?:JY|JANSKYS?)(?:/(PIX|PIXEL|BEAM)| (PIX|PIXEL|BEAM)-1)?)?")
-_NAME = re.compile(r"[-.]([a-z]+)(?:-pb|\.tt\d+|\.pbcor)*(?:\.fits)?(?:\.gz)?$")
+_NAME = re.compile(r"[-.]([a-z]+)(?:-f?pb|\.tt\d+|\.pbcor)*(?:\.fits)?(?:\.gz)?$")
 _PRODUCTS = {
     "image": "a restored image",
     "dirty": "a dirty image",

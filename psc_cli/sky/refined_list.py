@@ -34,7 +34,8 @@ def _refined(part: Part, number: int, refinement: Refinement, low: float, high: 
     stokes[:, 0] = fitted[0]
     count = len(part)
     spectra = np.full(count, reference), fitted[1:].T, np.zeros(count, bool)
-    plain = Sources(part.labels(), *geometry.angles(part.vectors()), stokes, *spectra, part.ellipses())
+    where = geometry.angles(part.vectors())
+    plain = Sources(part.labels(), *where, stokes, *spectra, part.ellipses(), absolute=part.own_north())
     if not isinstance(given, Sources):
         return plain
     part = given

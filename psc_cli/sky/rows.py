@@ -47,7 +47,8 @@ class Rows:
         if not fresh.any():
             return
         for row in np.flatnonzero(fresh)[:_SHOWN]:
-            self.faults[self.places[row]] = reason if cells is None else reason.replace("{}", str(cells[row])[:60])
+            cell = "{}" if cells is None else str(cells[row])
+            self.faults[self.places[row]] = cell[:200] if reason == "{}" else reason.replace("{}", cell[:60])
         self.bad |= fresh
 
     def without(self, which: np.ndarray) -> "Rows":
@@ -125,6 +126,7 @@ class Rows:
         *,
         logarithmic: ArrayLike = True,
         rotation: ArrayLike = 0.0,
+        absolute: ArrayLike = True,
     ) -> "Block":
         """The rows as components, after the checks that hold in every format. A reference of 0 means none."""
         ra, dec = position
@@ -139,9 +141,8 @@ class Rows:
         ellipses = np.stack(shape, axis=1)
         ellipses[~ellipses[:, :2].any(axis=1)] = 0
         reference = np.where(reference > 0, reference, 1e9)
-        every = Sources(
-            np.array(labels, str), ra, dec, np.stack(stokes, 1), reference, spectrum, logarithmic, ellipses, rotation
-        )
+        spectra, north = (reference, spectrum, logarithmic), np.asarray(absolute, bool) & ellipses.any(axis=1)
+        every = Sources(np.array(labels, str), ra, dec, np.stack(stokes, 1), *spectra, ellipses, rotation, north)
         return every.take(~self.bad), self
 
 

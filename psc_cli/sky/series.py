@@ -13,7 +13,7 @@ Files = tuple[Path, ...]
 _FITS = r"\.(?i:fits)(?:\.gz)?"
 _TAYLOR = re.compile(rf"(?P<stem>.+)[._-]tt(?P<term>\d+)(?P<ending>(?:{_FITS})?)")
 _WSCLEAN = re.compile(
-    rf"(?P<stem>.+?)(?:-(?P<channel>\d{{4,5}}|MFS))?(?:-(?P<stokes>[IQUV]|RR|LL|XX|YY))?-model(?P<ending>(?:-pb)?{_FITS})"
+    rf"(?P<stem>.+?)(?:-(?P<channel>\d{{4,5}}|MFS))?(?:-(?P<stokes>[IQUV]|RR|LL|XX|YY))?-model(?P<ending>(?:-f?pb)?{_FITS})"
 )
 _AFTER_PREFIX = (".tt0", ".model.tt0", ".tt0.fits", ".model.tt0.fits", ".tt0.fits.gz", ".model.tt0.fits.gz")
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from psc_cli.errors import PscError
 from psc_cli.sky.lines import HEAD, line_blocks, line_number, separator, tabulated
-from psc_cli.sky.rows import Block, Rows, from_natural_logarithms
+from psc_cli.sky.rows import Block, Rows, floats, from_natural_logarithms
 from psc_cli.units import ARCSEC
 
 _FORMAT = re.compile(r'^[ \t"]*#[ \t]*format[ \t]*:(.*)', re.IGNORECASE | re.MULTILINE)
 _DEFAULT = "name ra_h ra_m ra_s dec_d dec_m dec_s i q u v spi rm emaj_s emin_s pa_d freq0 tags..."
 _DEFAULT_ROW = re.compile(r"\s*\S+(\s+[-+]?\d+\s+\d+\s+[\d.]+){2}\s+[-+.\d]")
+_SAGECAL = re.compile(r"^\s*#.*(sagecal|\beX\W+eY\W+eP\b|extent_X)", re.IGNORECASE | re.MULTILINE)
 _RADIANS = {"rad": 1.0, "d": 3600 * ARCSEC, "h": 54000 * ARCSEC, "m": 60 * ARCSEC, "s": ARCSEC}
 
 
@@ -25,6 +26,15 @@ def is_tigger_ascii(text: str) -> bool:
     """Whether it has a format line, or starts with a row in Tigger's default order."""
     first = next((lines[0] for _, lines in line_blocks(text[:HEAD])), "")
     return has_format(text) or bool(_DEFAULT_ROW.match(first))
+
+
+def is_sagecal(text: str) -> bool:
+    """SAGECal's rows look like Tigger's default ones, but have sizes in radians, and perhaps three spectral terms."""
+    first = next((lines[0] for _, lines in line_blocks(text[:HEAD])), "")
+    if has_format(text) or not _DEFAULT_ROW.match(first):
+        return False
+    cells = first.split()
+    return bool(_SAGECAL.search(text, 0, HEAD)) or (len(cells) == 19 and floats(cells[-1:])[0] > 1e6)
 
 
 def read_tigger_ascii(path: Path, text: str) -> Iterator[Block]:

@@ -1,7 +1,5 @@
 """Tying solutions to a set: recording which set they came from, and renumbering them for the one they are used on."""
 
-import re
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,9 +8,11 @@ import numpy as np
 
 from psc_cli import __version__, geometry
 from psc_cli.errors import PscError
+from psc_cli.ms.antennas import given_name
 from psc_cli.ms.dataset import MeasurementSet, command_line
-from psc_cli.ms.tables import CASACORE, is_table, open_table
 from psc_cli.solutions.casa_read import is_caltable, read_caltable
+from psc_cli.solutions.lookup import Lookup, across_subarrays
+from psc_cli.solutions.staleness import data_change, with_its_column
 from psc_cli.solutions.table import locate, read_solutions, solution_names
 from psc_cli.solutions.types import BaselineLayer, Layer, Solutions
 from psc_cli.units import ARCSEC
@@ -31,79 +31,109 @@ def _bands(ms: MeasurementSet) -> list[list[float]]:
 
 
 def load_for(ms: MeasurementSet, name: str) -> Solutions:
-    """The psc or CASA table `name`, with antennas matched to the set's by name and fields by direction.
+    """The psc or CASA table `name`, with antennas matched to the set's by name, and fields and windows by place.
 
     A subtable that no longer describes its set is refused. A table given by its path may come from any set.
     """
     path = locate(ms.path, name)
     foreign, here = is_caltable(path), blank_solutions(ms)
-    solutions = read_caltable(path, ms) if foreign else read_solutions(path)
-    if not foreign and Path(name).name == name and path.parent == ms.path:
-        for what, same in (
-            ("antennas", solutions.antennas == here.antennas),
-            ("fields", _field_numbers(solutions, here) == list(range(len(here.fields)))),
-            ("spectral windows", solutions.provenance["bands"] == here.provenance["bands"]),
-            ("data", not _split_since(ms, name)),
-        ):
-            if not same:
-                raise PscError(
-                    f"{name} is stale: the set's {what} have changed since it was solved, as after a split. "
-                    f"Solve again; or, if these data are still uncalibrated, give its path, {path.absolute()}"
-                )
-    if solutions.feeds != here.feeds:
-        raise PscError(f"{name} is for {solutions.feeds} feeds and the set has {here.feeds}: use another table")
-    order = np.array([solutions.antennas.index(own) if own in solutions.antennas else -1 for own in here.antennas])
-    if (order[ms.active] < 0).all():
+    solutions = read_caltable(path, ms) if foreign else with_its_column(ms, name, read_solutions(path))
+    if (
+        not foreign
+        and is_own(ms, name)
+        and (change := _layout_change(solutions, here) or data_change(ms, name, solutions))
+    ):
+        raise PscError(
+            f"{name} is stale: {change}. Solve again; or, if these data are still uncalibrated, give its path, "
+            f"{path.absolute()}"
+        )
+    rows = [_namesakes(own, solutions.antennas) for own in here.antennas]
+    if not any(rows[antenna] for antenna in ms.active):
         raise PscError(f"{name} shares no antenna names with {ms.path}: use a table from the same array")
-    numbers = np.array(_field_numbers(solutions, here))
+    fields, windows = np.array(_field_numbers(solutions, here)), _window_numbers(solutions, here)
 
     def renumbered(layer: Layer) -> Layer:
-        layer = layer.take(antennas=order)
         slots = layer.slots.copy()
-        slots["field"] = np.where(slots["field"] >= 0, numbers[slots["field"]], -1)
-        missing = (order < 0)[:, None] | (order < 0) if isinstance(layer, BaselineLayer) else (order < 0)[:, None]
-        return replace(layer, slots=slots, flag=layer.flag | missing)
+        slots["field"] = np.where(slots["field"] >= 0, fields[slots["field"]], -1)
+        for theirs, ours in windows.items():
+            slots["spw"][layer.slots["spw"] == theirs] = ours
+        return across_subarrays(replace(_by_antenna(layer, rows), slots=slots))
 
-    return replace(solutions.changed(renumbered), antennas=here.antennas, fields=here.fields)
-
-
-def _split_since(ms: MeasurementSet, name: str) -> bool:
-    """Whether HISTORY shows that CASA moved the corrected data into DATA after the table was solved."""
-    if not is_table(ms.storage.subtables / "HISTORY"):
-        return False
-    with CASACORE, open_table(ms.storage.subtables / "HISTORY") as history:
-        rows = list(zip(history.getcol("ORIGIN"), history.getcol("MESSAGE"), strict=True)) if history.nrows() else []
-    solves = [number for number, (_, message) in enumerate(rows) if message == f"solved {name}"]
-    return bool(solves) and any(
-        origin in ("split", "mstransform") and re.match(r"datacolumn\s*=\s*.corrected\b", message, re.IGNORECASE)
-        for origin, message in rows[solves[-1] :]
-    )
+    solutions = replace(solutions.changed(renumbered), antennas=here.antennas, fields=here.fields)
+    if not foreign:
+        _check_feeds(ms, name, solutions)
+    return solutions
 
 
-def default_tables(ms: MeasurementSet) -> tuple[str | None, list[str]]:
-    """The pointing table and the gain tables to use if none is named."""
+def is_own(ms: MeasurementSet, name: str) -> bool:
+    """Whether `name` is that of a subtable, and not a path."""
+    return Path(name).name == name and locate(ms.path, name).parent == ms.path
+
+
+def _layout_change(solutions: Solutions, here: Solutions) -> str | None:
+    for what, same in (
+        ("antennas", solutions.antennas == here.antennas),
+        ("fields", _field_numbers(solutions, here) == list(range(len(here.fields)))),
+        ("spectral windows", solutions.provenance["bands"] == here.provenance["bands"]),
+    ):
+        if not same:
+            return f"the set's {what} have changed since it was solved, as after a split"
+    return None
+
+
+def _check_feeds(ms: MeasurementSet, name: str, solutions: Solutions) -> None:
+    """A set may have other feeds in other windows, so only those at the table's frequencies count."""
+    lookup = Lookup(solutions.dish or solutions.all_gains[-1])
+    feeds = [band.feeds for band in ms.bands if lookup.covers(ms.fields[0].id, band)]
+    if feeds and solutions.feeds not in feeds:
+        raise PscError(f"{name} is for {solutions.feeds} feeds and the set has {feeds[0]}: use another table")
+
+
+def _namesakes(name: str, antennas: tuple[str, ...]) -> list[int]:
+    """The antenna of that very name or, for one that was moved, all its rows."""
+    if name in antennas:
+        return [antennas.index(name)]
+    return [row for row, own in enumerate(antennas) if given_name(own) == given_name(name) != ""]
+
+
+def _by_antenna(layer: Layer, rows: list[list[int]]) -> Layer:
+    """With an antenna for each of `rows`: in each slot, the first of them that had data; flagged if there is none."""
+    first, missing = np.array([own[0] if own else 0 for own in rows]), np.array([not own for own in rows])
+    if isinstance(layer, BaselineLayer):
+        layer = layer.take(antennas=first)
+        return replace(layer, flag=layer.flag | missing[:, None] | missing)
+    chosen, present = np.tile(first, (len(layer.slots), 1)), layer.present
+    for antenna, own in enumerate(rows):
+        if len(own) > 1:
+            chosen[:, antenna] = np.array(own)[present[:, own].argmax(axis=1)]
+    layer = layer.filled_from(np.arange(len(chosen))[:, None], chosen)
+    return replace(layer, flag=layer.flag | missing[:, None])
+
+
+def _window_numbers(solutions: Solutions, here: Solutions) -> dict[int, int]:
+    """For each spectral window of `solutions`, that of `here` with the nearest edges; its own number if possible."""
+    spws, _, lows, highs = np.array(here.provenance["bands"]).T
+    numbers = {}
+    for spw, _, low, high in solutions.provenance.get("bands", []):
+        shared = (np.minimum(highs, high) - np.maximum(lows, low)) / (np.maximum(highs, high) - np.minimum(lows, low))
+        best = np.lexsort([spws == spw, shared.round(6)])[-1]
+        numbers[spw] = int(spws[best]) if shared[best] > 0 else -1
+    return numbers
+
+
+def default_tables(ms: MeasurementSet, *, sound: bool = False) -> tuple[str | None, list[str]]:
+    """The pointing table and the gain tables to use if none is named. One that must be `sound` passed its gate."""
     names = solution_names(ms.path)
-    if "PSC_POINTING" not in names:
-        return None, ["PSC_GAINS"] * ("PSC_GAINS" in names)
-    # `selfcal` leaves gains alone in it, if offsets did not help.
-    return ("PSC_POINTING", []) if read_solutions(locate(ms.path, "PSC_POINTING")).dish else (None, ["PSC_POINTING"])
-
-
-def gain_layers(tables: Iterable[Solutions]) -> tuple[Layer, ...]:
-    """The gains of all the tables in order. A layer that one table took from another counts once."""
-    layers: list[Layer] = []
-    for table in tables:
-        layers += [layer for layer in table.all_gains if not any(layer.same_as(known) for known in layers)]
-    return tuple(layers)
-
-
-def load_gains(ms: MeasurementSet, names: Iterable[str]) -> list[Solutions]:
-    """The tables that `--gains` names."""
-    tables = {name: load_for(ms, name) for name in names}
-    for name, table in tables.items():
-        if not table.all_gains:
-            raise PscError(f"{name} holds no gains: name a table that was solved with them")
-    return list(tables.values())
+    if (name := next((own for own in ("PSC_POINTING", "PSC_GAINS") if own in names), None)) is None:
+        return None, []
+    table = read_solutions(locate(ms.path, name))
+    if sound and (failure := table.provenance.get("failed")):
+        option = "--pointing" if table.dish else "--gains"
+        raise PscError(
+            f"{name} failed its quality gate ({failure}): solve again, or use it anyway with {option} {name}"
+        )
+    # `selfcal` leaves gains alone in PSC_POINTING, if offsets did not help.
+    return (name, []) if table.dish and name == "PSC_POINTING" else (None, [name])
 
 
 def _field_numbers(solutions: Solutions, here: Solutions) -> list[int]:

@@ -5,11 +5,13 @@ from pathlib import Path
 import numpy as np
 from casacore.tables import table as Table
 
+from psc_cli import log
 from psc_cli.errors import PscError
 from psc_cli.ms.antennas import read_antennas
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.metadata import Band
 from psc_cli.ms.tables import CASACORE, open_table
+from psc_cli.solutions.lookup import nearest_present
 from psc_cli.solutions.types import SLOT, Layer, Solutions
 
 _KINDS = "G Jones", "T Jones", "B Jones"
@@ -40,19 +42,52 @@ def read_caltable(path: Path, ms: MeasurementSet) -> Solutions:
         if not table.nrows():
             raise PscError(f"{path} holds no solutions: check the CASA task that wrote it")
         antennas, spws, layers = read_antennas(path).names, table.getcol("SPECTRAL_WINDOW_ID"), []
-        for spw in np.unique(spws).tolist():
-            centres, half = windows.getcell("CHAN_FREQ", spw), np.abs(windows.getcell("CHAN_WIDTH", spw)) / 2
-            edges = np.stack([centres - half, centres + half], axis=1)
-            band = None if kind == "B Jones" else _home(ms, spw, centres.mean())
-            if band and len(edges) == 1:  # a gain solved on some channels serves its whole window
-                edges = np.array([[min(edges[0, 0], band.edges()[0]), max(edges[0, 1], band.edges()[1])]])
+        solved = np.unique(spws).tolist()
+        for spw in solved:
             with table.selectrows(np.flatnonzero(spws == spw)) as rows:
-                if len(rows.getcell("CPARAM", 0)) != len(edges):
+                if len(rows.getcell("CPARAM", 0)) != len(_edges(windows, spw)):
                     raise PscError(f"{path} disagrees with its own channels in spectral window {spw}: solve it again")
-                layers.append(_layer(rows, band.spw if band else spw, edges, len(antennas), kind == "B Jones"))
+                combined = _combined(ms, windows, spw, solved)
+                if combined and kind == "B Jones":
+                    raise PscError(f"{path} is a bandpass solved with combine='spw': apply it with CASA's applycal")
+                if combined:
+                    log.info("%s was solved with combine='spw', and serves its windows %s", path, list(combined))
+                for number, edges in (combined or {spw: _edges(windows, spw)}).items():
+                    band = None if kind == "B Jones" else _home(ms, number, edges.mean())
+                    if band and len(edges) == 1:  # a gain solved on some channels serves its whole window
+                        edges = np.array([[min(edges[0, 0], band.edges()[0]), max(edges[0, 1], band.edges()[1])]])
+                    layers.append(_layer(rows, band.spw if band else number, edges, len(antennas), kind == "B Jones"))
         centres = [fields.getcell("PHASE_DIR", row)[0].tolist() for row in range(fields.nrows())]
         directions = tuple((name, ra, dec) for name, (ra, dec) in zip(fields.getcol("NAME"), centres, strict=True))
     return Solutions(antennas, ms.bands[0].feeds, directions, Layer.join(layers), provenance={"casa": kind})
+
+
+def _edges(windows: Table, spw: int) -> np.ndarray:
+    """(channel, 2)."""
+    centres, half = windows.getcell("CHAN_FREQ", spw), np.abs(windows.getcell("CHAN_WIDTH", spw)) / 2
+    return np.stack([centres - half, centres + half], axis=1)
+
+
+def _combined(ms: MeasurementSet, windows: Table, spw: int, solved: list[int]) -> dict[int, np.ndarray]:
+    """The windows, with their edges (1, 2), that `combine='spw'` has filed under `spw`; none if it has not.
+
+    CASA moves that window to the mean frequency of them all, and leaves its REF_FREQUENCY and the other windows alone.
+    """
+    stop = min([own for own in solved if own > spw], default=windows.nrows())
+    ranges = {own: np.array([[(edges := _edges(windows, own)).min(), edges.max()]]) for own in range(spw, stop)}
+    ((low, high),), reference = ranges[spw], windows.getcell("REF_FREQUENCY", spw)
+    same = [band for band in ms.metadata.bands if abs(band.reference - reference) < 1]
+    if home := min(same, key=lambda band: band.spw != spw, default=None):
+        ranges[spw] = np.array([home.edges()])
+        moved = max(home.edges()[0] - low, high - home.edges()[1]) > 0.2 * (high - low) < np.ptp(ranges[spw]) / 4
+    else:
+        ranges[spw] = reference + np.array([[-0.5, 0.5]]) * (high - low)
+        overlaps = [min(high, own.max()) - max(low, own.min()) for own in list(ranges.values())[1:]]
+        moved = abs((low + high) / 2 - reference) > 0.45 * (high - low) < 2 * max(overlaps, default=0)
+    if not moved or len(ranges) == 1:
+        return {}
+    means = np.cumsum([own.mean() for own in ranges.values()]) / np.arange(1, len(ranges) + 1)
+    return dict(list(ranges.items())[: 2 + int(np.abs(means[1:] - (low + high) / 2).argmin())])
 
 
 def _home(ms: MeasurementSet, spw: int, frequency: float) -> Band | None:
@@ -71,9 +106,14 @@ def _layer(rows: Table, spw: int, edges: np.ndarray, antennas: int, bandpass: bo
     slots["field"], slots["spw"], slots["start"], slots["end"] = fields, spw, times - reach, times + reach
     slots["low"], slots["high"] = edges.T
 
+    # Antennas of different subarrays have rows at different times, and CASA looks each one up among its own.
+    present = np.zeros((len(times), antennas), bool)
+    present[stamp_of.ravel(), rows.getcol("ANTENNA1")] = True
+    source = nearest_present(times[:, 0], present)
+
     def gridded(column: str, missing: complex) -> np.ndarray:
         values = np.full((*slots.shape, antennas, 2), missing)
         values[stamp_of.ravel(), :, rows.getcol("ANTENNA1")] = rows.getcol(column)
-        return values.reshape(-1, antennas, 2)
+        return values[source, :, np.arange(antennas)].swapaxes(1, 2).reshape(-1, antennas, 2)
 
     return Layer(slots.ravel(), gridded("CPARAM", 1 + 0j), gridded("PARAMERR", np.inf), gridded("FLAG", True))

@@ -17,6 +17,7 @@ from psc_cli import __version__
 from psc_cli.errors import PscError
 from psc_cli.files import replacing
 from psc_cli.ms.dataset import Chunk, MeasurementSet, command_line
+from psc_cli.ms.lockfile import no_writer
 from psc_cli.ms.metadata import Band
 from psc_cli.ms.tables import CASACORE, open_table
 from psc_cli.solutions.casa_read import is_caltable
@@ -59,7 +60,7 @@ class _Product:
         return {"CPARAM": np.where(flag, 1, value), "PARAMERR": error, "SNR": snr, "FLAG": flag}
 
 
-def write_caltable(path: Path, ms: MeasurementSet, layers: Sequence[Layer]) -> str:
+def write_caltable(path: Path, ms: MeasurementSet, layers: Sequence[Layer], timeout: float = 0) -> str:
     """Write the product of `layers` for the data of `ms`. Returns `G`, or `B` if it varies within a window."""
     if any(layer.value.shape[-1] == 4 for layer in layers):
         raise PscError(
@@ -74,7 +75,12 @@ def write_caltable(path: Path, ms: MeasurementSet, layers: Sequence[Layer]) -> s
     kind = "B" if any(product.slots(probe).size > len(layers) for probe in probes) else "G"
     runs = ms.runs[np.isin(ms.runs["field"], [field.id for field in fields])]
     spws = np.array([band.spw for band in ms.metadata.bands])[runs["band"]]
-    with CASACORE, replacing(path) as scratch, Table(str(scratch), _description(), ack=False) as table:
+    with (
+        CASACORE,
+        no_writer(path, timeout),
+        replacing(path) as scratch,
+        Table(str(scratch), _description(), ack=False) as table,
+    ):
         for spw, band in bands.items():
             for ends in _stretches(ms, product, band, runs[spws == spw]):
                 chunk = moments(ms.metadata.fields[ends["field"][0]], band, ends["time"][:1])

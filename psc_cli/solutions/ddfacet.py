@@ -17,9 +17,9 @@ from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.solutions.tracks import Track
 
 
-def as_ddfacet(ms: MeasurementSet, tracks: Sequence[Track]) -> str:
+def as_ddfacet(ms: MeasurementSet, tracks: Sequence[Track], feeds: str) -> str:
     """One line for each antenna, hand and integration."""
-    antennas, feeds = ms.metadata.antennas, ms.bands[0].feeds
+    antennas = ms.metadata.antennas
     if feeds == "I":
         raise PscError("DDFacet takes pointing solutions only for circular or linear correlations, not Stokes I")
     names = [antennas.names[antenna] for antenna in ms.active]

@@ -7,7 +7,9 @@ import numpy as np
 
 from psc_cli.ms.dataset import Chunk
 from psc_cli.ms.metadata import Band
-from psc_cli.solutions.types import Layer
+from psc_cli.solutions.types import BaselineLayer, Layer
+
+_JITTER = 0.05  # seconds, by which slots that only touch may seem to overlap
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,32 @@ class Lookup:
         if (field, band.id) not in self._grids:
             self._grids[field, band.id] = _make_grid(self.layer.slots, field, band)
         return self._grids[field, band.id]
+
+
+def nearest_present(times: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """For rising `times`, the nearest (time, antenna) at which each antenna is `present`; its own if it never is."""
+    nearest = np.tile(np.arange(len(times))[:, None], present.shape[1])
+    for antenna in np.flatnonzero(present.any(axis=0) & ~present.all(axis=0)):
+        own, absent = np.flatnonzero(present[:, antenna]), ~present[:, antenna]
+        nearest[absent, antenna] = own[np.searchsorted((times[own[1:]] + times[own[:-1]]) / 2, times[absent])]
+    return nearest
+
+
+def across_subarrays(layer: Layer) -> Layer:
+    """Where slots overlap in time, each gets the solutions of the antennas that only the others had."""
+    if isinstance(layer, BaselineLayer):
+        return layer
+    slots, present = layer.slots, layer.present
+    source = np.tile(np.arange(len(slots))[:, None], present.shape[1])
+    order = np.lexsort([layer.times, *(slots[key] for key in ("high", "low", "spw", "field"))])
+    keys = slots[["field", "spw", "low", "high"]][order]
+    for own in np.split(order, np.flatnonzero(keys[1:] != keys[:-1]) + 1):
+        start, end = slots["start"][own], slots["end"][own] - _JITTER
+        if (start[1:] < end[:-1]).any():
+            other = nearest_present((start + end) / 2, present[own])
+            overlaps = (start[other] < end[:, None]) & (start[:, None] < end[other])
+            source[own] = np.where(overlaps, own[other], own[:, None])
+    return layer.filled_from(source, np.arange(present.shape[1]))
 
 
 def _blend(early: np.ndarray, late: np.ndarray, share: np.ndarray) -> np.ndarray:

@@ -4,7 +4,8 @@ The original lies inside the table that replaces it, so that one swap of folders
 """
 
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +15,10 @@ from casacore.tables import table as Table
 from psc_cli import geometry, log
 from psc_cli.errors import PscError
 from psc_cli.files import replacing, set_aside
+from psc_cli.locks import attempts
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.frames import frame_of
+from psc_cli.ms.lockfile import write_lock
 from psc_cli.ms.tables import CASACORE, is_table, open_table
 from psc_cli.solutions.table import attach
 from psc_cli.solutions.tracks import Track
@@ -24,11 +27,10 @@ _ORIGINAL = "PSC_ORIGINAL"
 _MARK = "PSC_EXPORT"  # a keyword: whether there was an original, and the antennas that it numbers
 
 
-def write_pointing(ms: MeasurementSet, tracks: Sequence[Track]) -> None:
+def write_pointing(ms: MeasurementSet, tracks: Sequence[Track], timeout: float = 0) -> None:
     """Replace POINTING with one row for each antenna and integration. The set must be open for writing."""
-    with CASACORE:
+    with CASACORE, _alone(path := _location(ms), timeout):
         _check_frames(ms)
-        path = _location(ms)
         mark = _mark(path)
         original = path / _ORIGINAL if mark else path
         mark = mark or {"had_original": is_table(path), "antennas": list(ms.metadata.antennas.names)}
@@ -41,10 +43,9 @@ def write_pointing(ms: MeasurementSet, tracks: Sequence[Track]) -> None:
         attach(ms, ms.path / "POINTING")
 
 
-def restore_pointing(ms: MeasurementSet) -> None:
+def restore_pointing(ms: MeasurementSet, timeout: float = 0) -> None:
     """Put back the POINTING that the set had before the first export, or none if it had none."""
-    with CASACORE:
-        path = _location(ms)
+    with CASACORE, _alone(path := _location(ms), timeout):
         mark = _mark(path)
         if not mark:
             raise PscError(f"psc has not replaced the POINTING table of {ms.path}: there is nothing to restore")
@@ -61,6 +62,16 @@ def restore_pointing(ms: MeasurementSet) -> None:
         else:
             with replacing(path) as scratch:
                 shutil.copytree(path / _ORIGINAL, scratch)
+
+
+@contextmanager
+def _alone(path: Path, timeout: float) -> Iterator[None]:
+    """A process that merely has the table open would go on with the old files, and write their layout over the new."""
+    for _ in attempts(timeout, f"{path} is open in another process: close it there, or raise --lock-timeout"):
+        with write_lock(path, timeout) if is_table(path) else nullcontext() as lock:
+            if not (lock and lock.shared):
+                yield
+                return
 
 
 def _location(ms: MeasurementSet) -> Path:

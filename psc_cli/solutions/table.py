@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +12,16 @@ from casacore.tables import table as Table
 from psc_cli.beams.terms import UNITS
 from psc_cli.errors import PscError
 from psc_cli.files import check_destination, displaced, replacing, set_aside
+from psc_cli.guard import note_input
 from psc_cli.ms.dataset import MeasurementSet
+from psc_cli.ms.fingerprint import Fingerprint
+from psc_cli.ms.lockfile import no_writer
 from psc_cli.ms.tables import CASACORE, is_table, open_table, storing
 from psc_cli.sky.corrections import Corrections, Legendre
 from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.types import SLOT, BaselineLayer, Layer, Solutions
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 TRUE_POINTING, TRUE_GAINS = "PSC_TRUE_POINTING", "PSC_TRUE_GAINS"  # of a simulated set
 _TYPE = "PSC Solutions"
 _SLOT_COLUMNS = {
@@ -59,6 +63,7 @@ def locate(ms_path: Path, name: str) -> Path:
         known = solution_names(ms_path) if ms_path.is_dir() else []
         fix = f"the set has {', '.join(known)}" if known else "run solve-di or solve-pointing first"
         raise PscError(f"there is no table {name} in {ms_path}, nor at that path: {fix}")
+    note_input(found)
     return found
 
 
@@ -86,8 +91,8 @@ def attach(ms: MeasurementSet, path: Path) -> None:
             ms.table.flush(recursive=False)
 
 
-def write_solutions(path: Path, solutions: Solutions) -> None:
-    """Write a table, replacing any earlier one in a single step."""
+def write_solutions(path: Path, solutions: Solutions, timeout: float = 0) -> None:
+    """Write a table, replacing any earlier one in a single step, once no other process is writing to that."""
     layers = [
         ("PRIOR_BASELINES" if isinstance(own, BaselineLayer) else "PRIOR_GAINS", own) for own in solutions.prior_gains
     ]
@@ -97,6 +102,7 @@ def write_solutions(path: Path, solutions: Solutions) -> None:
     with (
         CASACORE,
         storing(path),
+        no_writer(path, timeout),
         replacing(path) as scratch,
         Table(str(scratch), _description(), nrow=rows, ack=False) as table,
     ):
@@ -125,7 +131,19 @@ def write_solutions(path: Path, solutions: Solutions) -> None:
         )
         if solutions.refinement and solutions.refinement.corrections:
             table.putkeyword("CORRECTIONS", _corrections_record(solutions.refinement.corrections))
+        if solutions.fingerprint:
+            table.putkeyword("FINGERPRINT", _fingerprint_record(solutions.fingerprint))
         table.putinfo({"type": _TYPE, "subType": "", "readme": "Written by psc"})
+
+
+def _fingerprint_record(fingerprint: Fingerprint) -> dict:
+    return {name.upper(): values for name, values in vars(fingerprint).items() if len(values)}
+
+
+def _fingerprint(record: dict | None) -> Fingerprint | None:
+    if record is None:
+        return None
+    return Fingerprint(*(record.get(field.name.upper(), np.zeros(0)) for field in fields(Fingerprint)))
 
 
 def _corrections_record(corrections: Corrections) -> dict:
@@ -192,4 +210,5 @@ def read_solutions(path: Path) -> Solutions:
         Refinement.from_record(record, _corrections(keywords.get("CORRECTIONS"))) if record else None,
         tuple(json.loads(keywords.get("REFINED_TERMS", "[]"))),
         baselines,
+        _fingerprint(keywords.get("FINGERPRINT")),
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from psc_cli.beams.terms import POINTING_TERMS
 from psc_cli.errors import PscError
+from psc_cli.ms.fingerprint import Fingerprint
 from psc_cli.sky.refinement import Refinement
 
 # The stretch of data that one solution holds for. `spw` is -1 where it spans spectral windows.
@@ -45,6 +46,10 @@ class Layer:
         arrays = {name: values[slots][:, antennas] for name, values in vars(self).items() if np.ndim(values) > 1}
         return type(self)(self.slots[slots], **arrays)
 
+    def filled_from(self, slots: np.ndarray, antennas: np.ndarray) -> Self:
+        """Each antenna's solution in each slot taken from another: the indices broadcast to (slot, antenna)."""
+        return replace(self, **{name: own[slots, antennas] for name, own in vars(self).items() if np.ndim(own) > 1})
+
     def same_as(self, other: Self) -> bool:
         return np.array_equal(self.slots, other.slots) and np.array_equal(self.value, other.value)
 
@@ -57,6 +62,11 @@ class Layer:
     def attempted(self) -> np.ndarray:
         """Which solutions had data; the shape of `flag`."""
         return np.isfinite(self.error).reshape(*self.flag.shape, -1).all(axis=-1)
+
+    @property
+    def present(self) -> np.ndarray:
+        """Which antennas had data (slot, antenna)."""
+        return self.attempted.max(axis=2)
 
     @property
     def failed(self) -> np.ndarray:
@@ -102,7 +112,7 @@ class Solutions:
     dish: the offsets, and any further `terms`. The `refined_terms` among them go wherever the offsets do.
     baselines: the closure errors solved in this run.
     refinement: the changes to the sky and beam that were solved with them.
-    provenance: what made it, as JSON types.
+    provenance: what made it, as JSON types. fingerprint: of the data that it was solved on.
     """
 
     antennas: tuple[str, ...]
@@ -116,6 +126,12 @@ class Solutions:
     refinement: Refinement | None = None
     refined_terms: tuple[str, ...] = ()
     baselines: BaselineLayer | None = None
+    fingerprint: Fingerprint | None = None
+
+    @property
+    def data_column(self) -> str:
+        """The column that it was solved on."""
+        return self.provenance.get("data_column", "DATA")
 
     @property
     def all_gains(self) -> tuple[Layer, ...]:

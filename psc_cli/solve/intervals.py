@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from psc_cli.ms import index
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.metadata import Band
+from psc_cli.ms.windows import window_groups
 from psc_cli.solutions.types import SLOT
 
 Span = float | str  # seconds or Hz, or a word such as `scan`
+_JITTER = 0.1  # of an integration, by which its baselines may differ in time
+_PAUSE = 120.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,22 @@ class Interval:
         gain_times = self.gain_times[np.unique(self.time_slots(kept))]
         return replace(self, runs=self.runs[np.isin(self.runs["time"], kept)], gain_times=gain_times)
 
+    def sampled(self, samples: int, baselines: int) -> "Interval":
+        """About that many rows times channels: a few integrations, and if need be only channels high in the band."""
+        channels = sum(some.stop - some.start for some in self.window.channels.values())
+        some, room = self.thinned(int(np.clip(samples // baselines // channels, 1, 4))), max(4, samples // baselines)
+        if channels <= room:
+            return some
+        parts = list(some.by_frequency(max(1, len(self.gain_windows) * room // channels)))
+        some, kept = max(parts[: 1 + 4 * len(parts) // 5][::-1], key=lambda part: len(part.runs) > 0), {}
+        for number, own in list(some.window.channels.items())[-room:]:
+            count = min(own.stop - own.start, max(1, room // len(some.window.channels)))
+            start = own.start + 4 * (own.stop - own.start - count) // 5
+            kept[number] = slice(start, start + count)
+        return replace(
+            some, runs=some.runs[np.isin(some.runs["band"], list(kept))], window=replace(some.window, channels=kept)
+        )
+
     def by_frequency(self, most: int) -> Iterator["Interval"]:
         """Parts of at most that many gain windows. They are independent only if nothing but gains is solved for."""
         for start in range(0, len(self.gain_windows), most):
@@ -86,11 +106,11 @@ def plan_intervals(
     ms: MeasurementSet, solint: Span, solbw: Span, gain_solint: Span, gain_solbw: Span
 ) -> list[Interval]:
     """Every interval that holds selected data, in order of time."""
-    bands = ms.metadata.bands
+    bands, groups = ms.metadata.bands, window_groups(ms)
     whole = {band.id: slice(0, len(band.frequencies)) for band in ms.bands}
     intervals = []
-    for window in _selected(ms, split_band(bands, whole, solbw)):
-        gain_windows = tuple(_selected(ms, split_band(bands, window.channels, gain_solbw)))
+    for window in _selected(ms, split_band(bands, whole, solbw, groups)):
+        gain_windows = tuple(_selected(ms, split_band(bands, window.channels, gain_solbw, groups)))
         window = _trimmed(ms, window)
         for runs in split_time(ms.runs, solint):
             runs = runs[np.isin(runs["band"], list(window.channels))]
@@ -102,18 +122,52 @@ def plan_intervals(
 
 
 def split_time(runs: np.ndarray, span: Span) -> list[np.ndarray]:
-    """Runs by interval. Each scan starts an interval; only `all` spans scans, and nothing spans fields."""
+    """Runs by interval. Each of `scans` starts one, unless it follows at once and fits. None spans fields."""
     if span == "all":
         return list(index.grouped(runs, "field"))
     parts = []
-    for scan in index.grouped(runs, "field", "observation", "scan"):
-        elapsed = scan["time"] - scan["time"][0]
-        if isinstance(span, str):  # the baselines of one integration may differ a little in time
-            number = np.cumsum(np.diff(elapsed, prepend=0) > 0.1 * scan["interval"].min()) * (span == "int")
-        else:  # time stamps jitter, so an integration that starts a hair early still opens its interval
-            number = (elapsed + 0.1 * min(span, scan["interval"][0]) + 1e-4) // span
-        parts += np.split(scan, np.flatnonzero(np.diff(number)) + 1)
+    for field in index.grouped(runs, "field"):
+        for scan in scans(field) if isinstance(span, str) else _packed(scans(field), span):
+            elapsed = scan["time"] - scan["time"][0]
+            if isinstance(span, str):
+                number = np.cumsum(np.diff(elapsed, prepend=0) > _JITTER * scan["interval"].min()) * (span == "int")
+            else:  # an integration that starts a hair early still opens its interval
+                number = (elapsed + _JITTER * min(span, scan["interval"][0]) + 1e-4) // span
+            parts += np.split(scan, np.flatnonzero(np.diff(number)) + 1)
     return sorted(parts, key=lambda part: part["time"][0])
+
+
+def scans(runs: np.ndarray) -> list[np.ndarray]:
+    """One field's runs, in order of time, cut where the array really started anew.
+
+    Scan numbers only suggest where. Scans that overlap in time are one, as are unbroken scans of one integration each,
+    and a long pause ends a scan whatever its number.
+    """
+    times, steps = runs["time"], runs["interval"]
+    order = np.lexsort([times, runs["scan"], runs["observation"]])
+    keys = runs[["observation", "scan"]][order]
+    ends = np.append((keys[1:] != keys[:-1]) | (np.diff(times[order]) > np.maximum(_PAUSE, 5 * steps[order][1:])), True)
+    last = np.empty(len(runs))
+    last[order] = times[order][ends][np.cumsum(ends) - ends]
+    starts = np.flatnonzero(times[1:] > np.maximum.accumulate(last)[:-1] + _JITTER * steps[1:]) + 1
+    lone = times[starts - 1] - times[np.append(0, starts)[:-1]] < _JITTER * steps[starts - 1]
+    return np.split(runs, starts[~(lone & _follows(runs[starts - 1], runs[starts]))])
+
+
+def _follows(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Whether there is no room for an integration in between."""
+    return after["time"] - before["time"] < 0.75 * (before["interval"] + after["interval"])
+
+
+def _packed(scans: list[np.ndarray], span: float) -> Iterator[np.ndarray]:
+    """Scans that follow one another without a break, joined as far as they fit in `span` seconds."""
+    group = scans[:1]
+    for scan in scans[1:]:
+        if not (_follows(group[-1][-1], scan[0]) and scan["time"][-1] - group[0]["time"][0] < span - 1e-3):
+            yield np.concatenate(group)
+            group = []
+        group.append(scan)
+    yield np.concatenate(group)
 
 
 def _extent(runs: np.ndarray) -> tuple[float, float, float, float]:
@@ -129,11 +183,16 @@ def _disjoint(extents: np.ndarray) -> np.ndarray:
     return np.stack([start, end], axis=1)
 
 
-def split_band(bands: tuple[Band, ...], channels: dict[int, slice], span: Span) -> Iterator[Window]:
-    """Windows over `channels`. A bandwidth cuts a wider spectral window into parts, and joins narrower ones whole."""
+def split_band(
+    bands: tuple[Band, ...], channels: dict[int, slice], span: Span, groups: dict[int, int]
+) -> Iterator[Window]:
+    """Windows over `channels`. A bandwidth cuts a wider spectral window into parts, and joins narrower ones whole.
+
+    Bands that `groups` maps to one number count as one spectral window.
+    """
     by_spw: dict[int, dict[int, slice]] = {}
     for number in sorted(channels, key=lambda number: bands[number].edges(channels[number])):
-        by_spw.setdefault(bands[number].spw, {})[number] = channels[number]
+        by_spw.setdefault(groups[number], {})[number] = channels[number]
     width = np.inf if isinstance(span, str) else span * (1 + 1e-6)
     group: dict[int, slice] = {}
     for members in by_spw.values():
@@ -144,13 +203,22 @@ def split_band(bands: tuple[Band, ...], channels: dict[int, slice], span: Span) 
         if alone.high - alone.low <= width:
             group |= members
             continue
-        number, some = next(iter(members.items()))
-        bins = (bands[number].frequencies[some] - alone.low) // width
-        edges = some.start + np.concatenate([[0], np.flatnonzero(np.diff(bins)) + 1, [len(bins)]])
-        for start, stop in zip(edges.tolist(), edges[1:].tolist(), strict=False):
-            yield _window(bands, dict.fromkeys(members, slice(start, stop)))
+        yield from _cut(bands, members, alone.low, width)
     if group:
         yield _window(bands, group)
+
+
+def _cut(bands: tuple[Band, ...], channels: dict[int, slice], low: float, width: float) -> Iterator[Window]:
+    """Windows of the channels whose middles lie in each `width` from `low`."""
+    bins: dict[float, dict[int, slice]] = {}
+    for number, some in channels.items():
+        places = (bands[number].frequencies[some] - low) // width
+        edges = np.concatenate([[0], np.flatnonzero(np.diff(places)) + 1, [len(places)]]).tolist()
+        for start, stop in pairwise(edges):
+            bins.setdefault(places[start], {})[number] = slice(some.start + start, some.start + stop)
+    several = len({bands[number].spw for number in channels}) > 1  # wide channels would make their windows overlap
+    for place, own in bins.items():
+        yield Window(-1, low + place * width, low + (place + 1) * width, own) if several else _window(bands, own)
 
 
 def _window(bands: tuple[Band, ...], channels: dict[int, slice]) -> Window:

@@ -4,14 +4,18 @@ import hashlib
 import io
 import json
 import struct
+import tempfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
 from psc_cli import __version__, log
+from psc_cli.errors import LockedError
+from psc_cli.locks import exclusive
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.solutions.types import Layer
 from psc_cli.solve.linearise import Linearised, Weighting
@@ -38,11 +42,20 @@ def fingerprint(ms: MeasurementSet, description: dict[str, Any], prior: Sequence
 
 
 class Journal:
-    """An append-only file of results, in the order in which a solve asks for them. A torn last record is dropped."""
+    """An append-only file of results, in the order in which a solve asks for them. A torn last record is dropped.
+
+    It belongs to one run at a time. Another run for the same table keeps a nameless one, and cannot be resumed.
+    """
 
     def __init__(self, table: Path, key: bytes, resume: bool) -> None:
-        self.path, self.resumed = table.with_name(f".{table.name}.psc-resume"), 0
-        self._file = open(self.path, "r+b" if self.path.exists() else "w+b")  # noqa: SIM115
+        self.path: Path | None = table.with_name(f".{table.name}.psc-resume")
+        self.resumed, self._held = 0, ExitStack()
+        try:
+            self._held.enter_context(exclusive(self.path, 0))
+            self._file: BinaryIO = open(self.path, "r+b" if self.path.exists() else "w+b")  # noqa: SIM115
+        except LockedError:
+            log.warning("another run is solving for %s too: the table of the one that ends later will stay", table)
+            self.path, self._file = None, tempfile.TemporaryFile(dir=table.parent)  # noqa: SIM115
         self._replaying = resume and _read(self._file) == key
         if not self._replaying:
             if resume:
@@ -65,9 +78,10 @@ class Journal:
                 yield outcome
 
     def close(self, *, finished: bool) -> None:
-        self._file.close()
-        if finished:
-            self.path.unlink(missing_ok=True)
+        with self._held:
+            self._file.close()
+            if finished and self.path:
+                self.path.unlink(missing_ok=True)
 
     def _append(self, record: bytes) -> None:
         self._file.truncate()

@@ -22,6 +22,7 @@ from psc_cli.solve.kinds import choose
 from psc_cli.solve.kinds.dish import DishKind, numbered
 from psc_cli.solve.kinds.protocol import Point, SharedKind
 from psc_cli.solve.linearise import Gathering, held_fit, linearise
+from psc_cli.solve.noise import Noise
 from psc_cli.solve.outcome import Judge, Outcome, Rules, Uncertainty
 from psc_cli.solve.solver import IntervalSolver
 from psc_cli.solve.sweep import Inputs, Sweeper
@@ -88,8 +89,8 @@ class Plan:
     def sweeper(self, interval: Interval, pool: Pool, columns: int = 0) -> Sweeper:
         return Sweeper(self.inputs, self.layout, interval, pool, columns)
 
-    def solver(self, interval: Interval, pool: Pool) -> IntervalSolver:
-        return IntervalSolver(self.sweeper(interval, pool), self.ranges(interval), self.rules.robust)
+    def solver(self, interval: Interval, pool: Pool, noise: Noise | None = None) -> IntervalSolver:
+        return IntervalSolver(self.sweeper(interval, pool), self.ranges(interval), self.rules.robust, noise)
 
     def with_model(self, model: ForwardModel) -> "Plan":
         return replace(self, inputs=replace(self.inputs, model=model))

@@ -1,13 +1,11 @@
 """Signs that a solution should not be trusted. Each check gives a warning with its remedy, or None."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from psc_cli import geometry, log
+from psc_cli import geometry
+from psc_cli.engines.checks import warned
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.engines.signal import group_sources
 from psc_cli.errors import PscError
@@ -26,40 +24,16 @@ UNSETTLED = (
     "the joint fit had not settled when it was stopped, so its last step is added to the uncertainties: "
     "flag any interference, check --sky-flux and --beam, or refine less"
 )
-_APPARENT_NAME = re.compile(r"(-sources\.txt|-model\.fits(\.gz)?)$|apparent", re.IGNORECASE)
-_INTRINSIC_NAME = re.compile(r"-pb\.(txt|fits)|pbcor|intrinsic", re.IGNORECASE)
 
 
-def check_overlap(forward: ForwardModel) -> list[str]:
-    """Warn of fields that have no component in their main lobe."""
-    band, empty = min(forward.ms.bands, key=lambda band: band.frequencies.min()), []
-    width = min(forward.beams[band.id].fwhm(band.frequencies.min()), np.radians(30))
-    for field in forward.fields.values():
-        parts = forward.sky.for_field(field.id, field.phase_axes)
-        cosines = [
-            part.take(slice(0, None, 1 + len(part) // 20011)).vectors() @ field.pointing_axes[2] for part in parts
-        ]
-        if (nearest := np.arccos(min(1, np.concatenate(cosines).max()))) > width:
-            empty.append((field, np.degrees(nearest)))
-    if not empty:
-        return []
-    (field, distance), others = empty[0], f" (nor {len(empty) - 1} more)" * (len(empty) > 1)
-    return _warned(
-        f"the sky model does not overlap field {field.name}{others}: its nearest component is {distance:.2f} degrees "
-        "from the pointing centre; check --sky, --field and --pointing-centre"
-    )
-
-
-def check_solution(found: Found, solutions: Solutions, pool: Pool) -> list[str]:
-    """Run every check on a pointing solution, and log what they find."""
+def check_solution(found: Found, solutions: Solutions, pool: Pool, *, misread: bool = False) -> list[str]:
+    """Run every check on a pointing solution, and log what they find. A `misread` model is not worth refitting."""
     plan, outcomes, forward, dish = found.plan, found.outcomes, found.plan.forward, solutions.dish
     assert dish is not None
     excess = residual_over_noise(plan, outcomes, pool)
-    misread = _other_reading(plan, forward, excess > _LOUD, pool)
-    return _warned(
+    return warned(
         None if found.is_settled else UNSETTLED,
         _loud(found, excess, pool) if excess > _LOUD else None if misread else _worth_refitting(found, solutions, pool),
-        misread,
         _dominant_source(forward, dish, outcomes),
         _fixed_on_sky(forward, dish),
         _mostly_noise(plan, dish),
@@ -112,39 +86,6 @@ def _mostly_noise(plan: Plan, dish: Layer) -> str | None:
         f"the offsets are mostly noise ({size / ARCSEC:.1f} arcsec rms, with uncertainties of {noise / ARCSEC:.1f}): "
         f"give --smooth{', or a longer --solint' * (dish.intervals > 1)}"
     )
-
-
-def _warned(*messages: str | None) -> list[str]:
-    for message in filter(None, messages):
-        log.warning(message)
-    return list(filter(None, messages))
-
-
-def _other_reading(plan: Plan, forward: ForwardModel, loud: bool, pool: Pool) -> str | None:
-    model, apparent = forward.model, forward.model.sky_flux == "apparent"
-    other, pattern = ("intrinsic", _INTRINSIC_NAME) if apparent else ("apparent", _APPARENT_NAME)
-    named = [name for name in model.skies if pattern.search(Path(name).name)]
-    if not (loud or named) or not forward.sky.parts:
-        return None
-    interval = plan.intervals[len(plan.intervals) // 2].thinned(4)
-    try:
-        changed = ForwardModel(
-            forward.ms,
-            replace(model, sky_flux="intrinsic" if apparent else "apparent"),
-            pool,
-            forward.sky,
-            forward.terms,
-        )
-        ours, theirs = (
-            plan.with_model(own).solver(interval, pool).free_fit().variance for own in (forward.refined(None), changed)
-        )
-    except PscError:  # its grid does not fit
-        ours = theirs = 1.0
-    if ours > _LOUD * theirs:
-        return f"the data fit {other} fluxes {ours / theirs:.1f} times better in chi-square: give --sky-flux {other}"
-    if named and theirs < _LOUD * ours:
-        return f"the name {Path(named[0]).name} suggests {other} fluxes: if they are, give --sky-flux {other}"
-    return None
 
 
 def _dominant_source(forward: ForwardModel, dish: Layer, outcomes: Sequence[Outcome]) -> str | None:

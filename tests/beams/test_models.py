@@ -55,14 +55,14 @@ def test_the_vla_squints_at_the_position_angle_of_each_feed(telescope, gigahertz
 
 
 @pytest.mark.parametrize(("band", "megahertz"), [("L", 1475.0), ("UHF", 700.0)])
-def test_meerkat_is_katbeam(band, megahertz, rng):
+def test_meerkat_is_katbeam_with_y_downwards(band, megahertz, rng):
     x, y = rng.normal(0, 1, (2, 200))
     model = JimBeam(f"MKAT-AA-{band}-JIM-2020")
     ours = voltages(beam_of("auto", megahertz * 1e6, "MeerKAT", 13.5), np.radians(x), np.radians(y), megahertz * 1e6)
-    np.testing.assert_allclose(ours, [model.HH(x, y, megahertz), model.VV(x, y, megahertz)], atol=1e-6)
+    np.testing.assert_allclose(ours, [model.HH(x, -y, megahertz), model.VV(x, -y, megahertz)], atol=1e-6)
 
 
-@pytest.mark.parametrize("spec", ["parabola", "airy:25", "gaussian:40arcmin", "vla:L"])
+@pytest.mark.parametrize("spec", ["parabola", "airy:25", "gaussian:40arcmin", "vla:Z", "meerkat:L,S"])
 def test_bad_names_are_usage_errors(spec):
     with pytest.raises(UsageError):
         beam_of(spec, 1e9)

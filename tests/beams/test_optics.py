@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from psc_cli.beams.aperture import grid
-from psc_cli.beams.vla import vla
 from psc_cli.bundled import find
 from psc_cli.errors import PscError
 from tests.beams.samples import open_beam, sampled
@@ -30,7 +29,7 @@ def plain(folder, blocked=0, offset=0, taper=0, feeds="RL"):
 @pytest.mark.parametrize("gigahertz", [1.5, 3, 6, 10, 15, 22, 33, 44])
 def test_every_vla_feed_has_the_known_squint_and_width(gigahertz):
     frequency = np.array([gigahertz * 1e9])
-    ours, known = open_beam("optics:vla", frequency[0], frequency[0]), vla(frequency[0])
+    ours, known = open_beam("optics:vla", frequency[0], frequency[0]), open_beam("vla", frequency[0], frequency[0])
     assert (
         np.abs(ours.squint(frequency) - known.squint(frequency)).max() < 0.012 * np.abs(known.squint(frequency)).max()
     )

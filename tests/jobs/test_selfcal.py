@@ -77,8 +77,9 @@ def test_a_stopped_loop_resumes_and_a_worse_round_is_dropped(field, tmp_path, mo
 @pytest.mark.parametrize("option", ["sky", "field_skies"])
 def test_the_starting_model_is_never_replaced(ms, tmp_path, option):
     given = str(tmp_path / "f-model.tt0.fits")
+    fits.writeto(given, np.ones((4, 4)))
     model = Model(**{option: (given,) if option == "sky" else {"0": given}})
-    with pytest.raises(UsageError, match="would replace the starting model"):
+    with pytest.raises(UsageError, match="would replace .*f-model.tt0.fits"):
         selfcal(ms, ms / ".." / "f", IMAGING, model)
 
 

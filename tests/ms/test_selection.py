@@ -43,7 +43,7 @@ class Samples:
         (Selection(timerange=">2024/03/01/10:01"), lambda s: s.elapsed > 60),
         (Selection(timerange="2024-03-01T10:00:00+0:0:15"), lambda s: s.elapsed < 15),
         (Selection(uvrange="100m~0.4km"), lambda s: (s.metres > 100) & (s.metres < 400)),
-        (Selection(uvrange=">2klambda"), lambda s: s.metres * s.hertz / C > 2000),
+        (Selection(uvrange=">2klambda"), lambda s: s.metres * s.hertz.mean(axis=1, keepdims=True) / C > 2000),
     ],
 )
 def test_exactly_the_selected_samples_are_written(ms, selection, rule):

@@ -160,15 +160,3 @@ def test_a_stale_table_is_accepted_by_its_absolute_path(noisy):
         apply(noisy)
     result = apply(noisy, gains=[str(noisy / "PSC_GAINS")])
     assert 0 < result.flagged < result.visibilities / 4
-
-
-@pytest.mark.parametrize("source", ["data", "corrected"])
-def test_a_split_of_corrected_data_makes_a_table_stale(psc, noisy, source):
-    solve_di(noisy, POINT)
-    with table(f"{noisy}/HISTORY", readonly=False, ack=False) as t:
-        t.addrows(1)
-        t.putcell("ORIGIN", t.nrows() - 1, "split")
-        t.putcell("MESSAGE", t.nrows() - 1, f'datacolumn  = "{source}"')
-    assert ("is stale" in psc("apply", noisy).err) == (source == "corrected")
-    solve_di(noisy, POINT)
-    assert psc("apply", noisy).code == 0

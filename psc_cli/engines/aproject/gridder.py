@@ -92,7 +92,9 @@ class Gridder:
                     checkpoint()
                     pose = poses[time].channels(channels)
                     beams = view.beam.sample(where[0][time], where[1][time], pose, view.derivatives)
-                    wanted = products(view.correlations, poses[time].elements, self.stokes, view.feed_angles[time])
+                    wanted = products(
+                        view.correlations, pose.elements, self.stokes, view.feed_angles[time], view.derotated
+                    )
                     kernel = track_kernel.grid if adjoint else track_kernel.degrid
                     kernel(
                         tracks,

@@ -1,0 +1,86 @@
+"""What the program that made a sky model says about its fluxes."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from psc_cli import log
+from psc_cli.options import Model
+from psc_cli.sky.fits_image import is_fits, open_fits
+from psc_cli.sky.load import model_files
+
+Flux = Literal["intrinsic", "apparent"]
+
+_HEAD = 4096  # bytes
+_WSCLEAN_LIST = re.compile(r"Format = Name, Type, Ra, Dec, I, SpectralIndex,.*\ns\d+c\d+,")
+_OWN_LIST = re.compile(r"^# psc: (intrinsic|apparent) fluxes(, smeared already)?", re.MULTILINE)
+_WSCLEAN_PLAIN, _WSCLEAN_CORRECTED = re.compile(r"-(sources\.txt|model\.fits)"), re.compile(r"-f?pb\.(txt|fits)")
+_CASA_PLAIN, _CASA_CORRECTED = re.compile(r"\.model(\.tt\d+)?(\.fits)?(\.gz)?$"), re.compile("pbcor")
+
+
+class Origin(NamedTuple):
+    """`is_smeared`: an imager made it from smeared data, and so has put the smearing into its components."""
+
+    flux: Flux | None = None
+    is_smeared: bool = False
+
+
+def with_origins(model: Model) -> Model:
+    """The model, with its files deciding whichever of `sky_flux` and `smearing` was not given."""
+    if model.sky_flux and model.smearing is not None:
+        return model
+    origins = _origins(model)
+    if model.smearing is None:
+        model = replace(model, smearing=not (origins and all(own.is_smeared for own in origins.values())))
+    apparent = [path for path, own in origins.items() if own.flux == "apparent"]
+    if model.sky_flux or not apparent:
+        return replace(model, sky_flux=model.sky_flux or "intrinsic")
+    if len(apparent) < len(origins):
+        log.warning(
+            "%s has apparent fluxes and the other sky models may not, so all are taken as intrinsic: "
+            "give models of one kind, and say which with --sky-flux",
+            apparent[0],
+        )
+        return replace(model, sky_flux="intrinsic")
+    log.info("%s is an imager's model without beam correction, so its fluxes are taken as apparent", apparent[0])
+    return replace(model, sky_flux="apparent")
+
+
+def stated_flux(model: Model) -> Flux | None:
+    """The kind of fluxes that all the files have by their origin, if there is one."""
+    kinds = {own.flux for own in _origins(model).values()}
+    return kinds.pop() if len(kinds) == 1 else None
+
+
+def origin_comment(model: Model) -> str:
+    """The line that lets a list made from this model be read in the same way."""
+    return f"psc: {model.sky_flux} fluxes{', smeared already' * (not model.smearing)}"
+
+
+def _origins(model: Model) -> dict[Path, Origin]:
+    return {files[0]: _origin(files[0]) for name in model.skies for files in model_files(name)}
+
+
+def _origin(path: Path) -> Origin:
+    if path.is_dir():
+        maker = "casa" * (path / "logtable").is_dir()
+    elif is_fits(path):
+        with open_fits(path) as units:
+            maker = str(units[0].header.get("ORIGIN", "")).lower()
+    else:
+        with open(path, "rb") as file:
+            head = file.read(_HEAD).decode(errors="replace")
+        if own := _OWN_LIST.search(head):
+            return Origin("apparent" if own[1] == "apparent" else "intrinsic", bool(own[2]))
+        maker = "wsclean" * bool(_WSCLEAN_LIST.match(head))
+    names = path.name, path.resolve().name
+    if maker.startswith("wsclean"):
+        plain, corrected = _WSCLEAN_PLAIN, _WSCLEAN_CORRECTED
+    elif maker.startswith("casa") and any(".model" in name for name in names):  # CASA also writes made-up images
+        plain, corrected = _CASA_PLAIN, _CASA_CORRECTED
+    else:
+        return Origin()
+    if any(map(corrected.search, names)):
+        return Origin("intrinsic", True)
+    return Origin("apparent" if any(map(plain.search, names)) else None, True)

@@ -1,0 +1,139 @@
+"""Where a model can be read in more than one way, each way is fitted to a small sample of the data."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from psc_cli import log
+from psc_cli.beams.choose import turned_over
+from psc_cli.engines.checks import misnamed, other_flux
+from psc_cli.engines.forward import ForwardModel
+from psc_cli.engines.instrument import can_be_derotated, smearing_centre
+from psc_cli.execution import Pool
+from psc_cli.geometry import EARTH_ROTATION
+from psc_cli.options import Model
+from psc_cli.solve.fit import freedom
+from psc_cli.solve.intervals import Interval
+from psc_cli.solve.model_error import dish_scatter, gain_scatter
+from psc_cli.solve.noise import Noise
+from psc_cli.solve.plan import Plan
+from psc_cli.units import ARCSEC, LIGHT_SPEED
+
+COMPONENTS = 1000  # the brightest of each part stand for it
+_SAMPLES = 20_000  # rows times channels, in each of
+_INTERVALS = 2
+_EVIDENCE = 25.0  # in chi-square, once the model's own errors are allowed for
+_FAR_BETTER = 1.5  # a ratio of variances
+_SLIGHT = 0.1  # radians of fringe across a sample, which take 0.04% of the flux
+_CENTRES = {"delay": "the delay centre", "phase": "the phase centre", "pointing": "the pointing centre"}
+
+
+class _Score(NamedTuple):
+    """The residuals' variance, their degrees of freedom, and by how much the model's errors inflate chi-square."""
+
+    variance: float
+    freedom: float
+    inflation: float
+
+    def beats(self, other: "_Score") -> bool:
+        return 2 * self.freedom * (other.variance / self.variance - 1) > _EVIDENCE * self.inflation
+
+
+class Readings:
+    """`plan` solves each interval on its own, against a sky that is cheap to predict. `model` is the best so far."""
+
+    def __init__(self, plan: Plan, pool: Pool) -> None:
+        self.plan, self.pool, self.model = plan, pool, plan.forward.model
+        self._samples: list[tuple[Interval, Noise | None]] = []
+        self._scores: dict[str, _Score | None] = {}
+        spread = np.linspace(0, len(plan.intervals) - 1, 4 * _INTERVALS + 1).round().astype(int)
+        for number in dict.fromkeys([*spread[2::4], *spread]):  # some may be flagged
+            if len(self._samples) < _INTERVALS:
+                solver = plan.solver(some := plan.intervals[number].sampled(_SAMPLES, len(plan.layout.pairs)), pool)
+                if freedom(plan.layout, solver.free_fit().equations.sums) > 0:
+                    self._samples.append((some, solver.noise))
+
+    def settled(self, given: Model) -> Model:
+        """The model, with the data deciding what is None in the `given` one."""
+        for choices in self._smearings, self._frames:
+            first = self.model
+            for other, description in list(choices(given)):
+                if self._is_better(other):
+                    self.model, chosen = other, description
+            if self.model is not first:
+                log.info("the data fit better %s", chosen)
+        return self.model
+
+    def misread_fluxes(self) -> str | None:
+        """A warning, if the data or a file's name speak for the other kind of fluxes."""
+        forward, other = self.plan.forward, other_flux(self.model)
+        if not forward.sky.parts or all(beam.is_flat for beam in forward.beams.values()):
+            return None
+        ours, theirs = self._score(self.model), self._score(replace(self.model, sky_flux=other))
+        ratio = ours.variance / theirs.variance if ours and theirs else 1.0
+        if ratio > _FAR_BETTER:
+            return f"the data fit {other} fluxes {ratio:.1f} times better in chi-square: give --sky-flux {other}"
+        return misnamed(self.model) if ratio > 1 / _FAR_BETTER else None
+
+    def beam_upside_down(self) -> str | None:
+        """A warning, if the data fit MeerKAT's squints better the other way up."""
+        beam = turned_over(self.model.beam, self.plan.inputs.ms.metadata.telescope)
+        if beam == self.model.beam or self.model.squint or not self.plan.dish_kinds:
+            return None
+        if not self._is_better(replace(self.model, beam=beam)):
+            return None
+        return f"the data fit MeerKAT's squints better upside down, which moves every offset: give --beam {beam}"
+
+    def _smearings(self, given: Model) -> Iterator[tuple[Model, str]]:
+        if given.smearing is False or not self._is_smeared():
+            return
+        if given.smearing is None:
+            word = "without" if self.model.smearing else "with"
+            yield replace(self.model, smearing=not self.model.smearing), f"{word} smearing"
+        smeared, fields = replace(self.model, smearing=True), self.plan.inputs.ms.fields
+        tried = [np.array([smearing_centre(field, smeared) for field in fields])]
+        for name in ("phase", "pointing") if given.smearing_centre is None else ():
+            other = replace(smeared, smearing_centre=name)
+            centres = np.array([smearing_centre(field, other) for field in fields])
+            if all(np.abs(centres - known).max() > ARCSEC for known in tried):
+                tried.append(centres)
+                yield other, f"with smearing about {_CENTRES[name]}"
+
+    def _frames(self, given: Model) -> Iterator[tuple[Model, str]]:
+        forward = self.plan.forward
+        hands_differ = any(beam.pose(np.array([forward.ms.edges[1]])).elements > 1 for beam in forward.beams.values())
+        is_polarised = any(part.shines(stokes).any() for part in forward.sky.parts for stokes in (1, 2))
+        if given.derotated is None and can_be_derotated(given, forward.ms) and hands_differ and not is_polarised:
+            word = "not " if self.model.derotated else ""
+            yield replace(self.model, derotated=not self.model.derotated), f"if {word}corrected for parallactic angle"
+
+    def _is_smeared(self) -> bool:
+        """Whether that could matter on the longest baseline, a beam's width from the axis."""
+        forward = self.plan.forward
+        ms, positions = forward.ms, forward.ms.metadata.antennas.positions[forward.ms.active]
+        delay = np.linalg.norm(np.ptp(positions, axis=0)) / LIGHT_SPEED
+        turn, band = EARTH_ROTATION * float(ms.runs["interval"].max()), max(ms.bands, key=lambda own: own.widths.max())
+        frequency = float(band.frequencies.min())
+        width = min(forward.beams[band.id].fwhm(frequency), 0.1)
+        return bool(2 * np.pi * delay * width * max(band.widths.max(), turn * frequency) > _SLIGHT)
+
+    def _is_better(self, other: Model) -> bool:
+        ours, theirs = self._score(self.model), self._score(other)
+        return bool(ours and theirs and theirs.beats(ours))
+
+    def _score(self, model: Model) -> _Score | None:
+        """All models are judged with the same weights, and on their own best gains and offsets."""
+        if repr(model) not in self._scores:
+            base = self.plan.forward
+            plan = self.plan.with_model(ForwardModel(base.ms, model, self.pool, base.sky))
+            fits = [plan.solver(some, self.pool, noise).free_fit() for some, noise in self._samples]
+            scatter = dish_scatter if plan.dish_kinds else gain_scatter
+            counts = [freedom(plan.layout, own.equations.sums) for own in fits]
+            variance = (
+                np.exp(np.average(np.log([own.variance for own in fits]), weights=counts)) if sum(counts) > 0 else 0
+            )
+            inflation = np.mean([np.mean(scatter(own).inflation) for own in fits]) if variance else 0
+            self._scores[repr(model)] = _Score(float(variance), sum(counts), float(inflation)) if variance else None
+        return self._scores[repr(model)]
