@@ -165,7 +165,8 @@ class SolveJob:
         if isinstance(given, str):
             self.record["model_column"] = given
             return self.recipe.plan(ms, pool)
-        plan = self.recipe.plan(ms, pool, self.settle(ms, pool))
+        sky = self.settle(ms, pool)
+        plan = self.recipe.plan(ms, pool, sky)
         self.record |= {"model": model_record(plan.forward.model), "beam": plan.forward.beam_name}
         self.record["model_squint_arcsec"] = plan.forward.squint()
         return plan

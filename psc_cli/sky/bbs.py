@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
@@ -137,8 +138,12 @@ def _position(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
 
 def _refer_polarisation(sources: Sources, fraction: np.ndarray, wavelength: np.ndarray) -> None:
     """Set Q and U at the reference frequency, from a complex fraction at zero wavelength or Q and U at another."""
-    linear = np.where(fraction != 0, sources.stokes[:, 0] * fraction, sources.stokes[:, 1] + 1j * sources.stokes[:, 2])
-    linear *= np.exp(2j * sources.rotation * ((LIGHT_SPEED / sources.reference) ** 2 - wavelength**2))
+    own = LIGHT_SPEED / sources.reference
+    there = replace(sources, reference=np.where(wavelength > 0, wavelength / own, 1)).flux(np.ones(1))[0]
+    intensity, linear = sources.stokes[:, 0], sources.stokes[:, 1] + 1j * sources.stokes[:, 2]
+    linear = np.where(fraction != 0, intensity * fraction, linear)
+    linear *= np.divide(intensity, there, out=np.ones(len(there)), where=there != 0)
+    linear *= np.exp(2j * sources.rotation * (own**2 - wavelength**2))
     sources.stokes[:, 1], sources.stokes[:, 2] = linear.real, linear.imag
 
 

@@ -104,8 +104,7 @@ class Readings:
     def _frames(self, given: Model) -> Iterator[tuple[Model, str]]:
         forward = self.plan.forward
         hands_differ = any(beam.pose(np.array([forward.ms.edges[1]])).elements > 1 for beam in forward.beams.values())
-        is_polarised = any(part.shines(stokes).any() for part in forward.sky.parts for stokes in (1, 2))
-        if given.derotated is None and can_be_derotated(given, forward.ms) and hands_differ and not is_polarised:
+        if given.derotated is None and can_be_derotated(given, forward.ms) and hands_differ:
             word = "not " if self.model.derotated else ""
             yield replace(self.model, derotated=not self.model.derotated), f"if {word}corrected for parallactic angle"
 

@@ -79,7 +79,7 @@ def test_the_starting_model_is_never_replaced(ms, tmp_path, option):
     given = str(tmp_path / "f-model.tt0.fits")
     fits.writeto(given, np.ones((4, 4)))
     model = Model(**{option: (given,) if option == "sky" else {"0": given}})
-    with pytest.raises(UsageError, match="would replace .*f-model.tt0.fits"):
+    with pytest.raises(UsageError, match=r"would replace .*f-model\.tt0"):
         selfcal(ms, ms / ".." / "f", IMAGING, model)
 
 

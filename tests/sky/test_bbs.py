@@ -83,7 +83,7 @@ def test_rotation_measures_follow_makesourcedb(tmp_path):
     frequencies = np.array([0.8e9, 1.3e9])
     wavelength = 299792458 / frequencies
     first = 0.1 * 2e9 / frequencies * np.exp(2j * (0.4 + 30 * wavelength**2))
-    second = 0.3 * 1e9 / frequencies * np.exp(-24j * (wavelength**2 - 0.2**2))
+    second = 0.3 * wavelength / 0.2 * np.exp(-24j * (wavelength**2 - 0.2**2))
     for own in sky, read(tmp_path, format_bbs(sky)):
         linear = own.flux(frequencies, 1) + 1j * own.flux(frequencies, 2)
         np.testing.assert_allclose(linear.T, [first, second], rtol=1e-7)
