@@ -28,9 +28,10 @@ class Model:
     `pointing_centre` is `RA,DEC` (J2000), or None for FIELD.DELAY_DIR.
     `parang` turns Stokes Q and U into the frame of the feeds, for data that are not corrected for parallactic angle.
     `skip_bad_rows` leaves out a list's malformed rows with a warning, where they would refuse it.
-    `smearing_centre` is where nothing is smeared: FIELD.DELAY_DIR, PHASE_DIR or `pointing_centre`.
+    `smearing_shares` are the correlator's own shares of the bandwidth and of the time smearing, in data that were
+    rephased: 1 / n^2 if they were then averaged n times.
     `derotated` says that linear feeds have been turned into the frame of the sky, as by `applycal(parang=True)`.
-    Where `sky_flux`, `smearing` or either of those two is None, the files' origin, the set or its data decide.
+    Where `sky_flux`, `smearing` or either of the last two is None, the files' origin, the set or its data decide.
     """
 
     sky: tuple[str, ...] = ()
@@ -45,7 +46,7 @@ class Model:
     field_skies: dict[str, str] = field(default_factory=dict)
     parang: bool = False
     skip_bad_rows: bool = False
-    smearing_centre: Literal["delay", "phase", "pointing"] | None = None
+    smearing_shares: tuple[float, float] | None = None
     derotated: bool | None = None
 
     @property

@@ -28,11 +28,13 @@ class _Log(logging.Handler):
         super().__init__()
         self.quiet = quiet
         self.warnings: list[str] = []
+        self._said: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
         serious = record.levelno >= logging.WARNING
-        if serious and record.getMessage() in self.warnings:
-            return
+        if record.levelno > logging.DEBUG and record.getMessage() in self._said:
+            return  # a run may read the same input more than once
+        self._said.add(record.getMessage())
         if serious:
             self.warnings.append(record.getMessage())
         if not self.quiet:

@@ -93,8 +93,6 @@ class Projection:
 
     def add(self, chunk: Chunk, view: View, data: np.ndarray) -> np.ndarray:
         """Take complex64 `data` (row, correlation, channel). Threads may call it at once."""
-        if response := view.response:
-            view, data = view.as_correlated(), response.adjoint(view.rows.delay, data)
         out, modes = np.zeros(self.adjoint.shape), self.adjoint.modes(view.frequencies)
         for (way, beamed, bands, places), gridder in zip(self.routes, self._gridders, strict=True):
             if chunk.band.id not in bands:

@@ -53,8 +53,8 @@ def _resolve(exponents: Any, scale: float, amplitude: Any, out: Any) -> None:
 @helper
 def _start(state: Any, rows: Any, row: int, sky: Any, run: Any) -> None:
     uvw = triple(rows.delay, row, run.first)
-    set_phasor(state, PHASOR, uvw, sky.lmn)
-    set_phasor(state, STEP, triple(rows.delay, row, run.step), sky.lmn)
+    set_phasor(state, PHASOR, uvw, sky.lmn, 0.0)
+    set_phasor(state, STEP, triple(rows.delay, row, run.step), sky.lmn, 0.0)
     if len(sky.tapers):
         _start_gaussians(state[EXPONENT], uvw, sky.tapers[0], sky.tapers[1])
     if run.width:

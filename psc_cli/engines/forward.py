@@ -187,8 +187,6 @@ class ForwardModel(Instrument):
 
 def summed(terms: Sequence[Term], view: View) -> np.ndarray:
     """The visibilities of all the terms together."""
-    if view.response:
-        return view.response.recorded(view.rows.delay, summed(terms, view.as_correlated()))
     out = np.zeros((len(view.rows.delay), len(view.correlations), view.terms, len(view.frequencies)), np.complex64)
     for engine, beamed in terms:
         engine.add(view if beamed else view.unbeamed(), out)

@@ -16,15 +16,23 @@ PHASOR, STEP = 0, 2  # exp(2 pi i frequency delay), and what turns it to the nex
 SINE, SINE_STEP = 4, 6  # a second phasor, whose imaginary part is the numerator of the smearing
 FRINGE, SPARE, EXPONENT = 8, 10, 12
 STATE_ROWS = 13
+# Columns of `Rows.response`.
+LEAST_DELAY, LEAST_DRIFT = 0, 1  # delay . lmn and drift . lmn of the directions in which there is least smearing
+HANNING = 2  # the spacing of the channels that were Hanning smoothed, in the samples' own widths; or 0
+KEPT = 3  # a factor on every source
 
 
 class Rows(NamedTuple):
-    """Baselines. `delay` (row, 3) is UVW in light seconds, and `drift` its change over the integration."""
+    """Baselines. `delay` (row, 3) is UVW in light seconds, and `drift` its change over the integration.
+
+    response: (row, 4), what was done after correlation that changes the smearing; 0, 0, 0, 1 if nothing was.
+    """
 
     antenna1: np.ndarray
     antenna2: np.ndarray
     delay: np.ndarray
     drift: np.ndarray
+    response: np.ndarray
 
 
 class Run(NamedTuple):
@@ -59,10 +67,10 @@ def put(state: Any, row: int, k: int, value: Any) -> None:
 
 
 @helper
-def set_phasor(state: Any, row: int, uvw: Any, lmn: Any) -> None:
-    """exp(2 pi i uvw . lmn), for a triple in wavelengths."""
+def set_phasor(state: Any, row: int, uvw: Any, lmn: Any, turns: float) -> None:
+    """exp(2 pi i (uvw . lmn - turns)), for a triple in wavelengths."""
     for k in range(0, lmn.shape[1], LANES):
-        put(state, row, k, far_phasor(along(uvw, lmn, k)))
+        put(state, row, k, far_phasor(along(uvw, lmn, k) - turns))
 
 
 @helper
@@ -75,11 +83,20 @@ def advance(state: Any, row: int, k: int) -> Any:
 
 @helper
 def start_smearing(state: Any, rows: Any, row: int, lmn: Any, run: Any) -> None:
-    """Prepare for `smear` to give sinc(width delay) sinc(frequency drift), from the run's first channel on."""
+    """Prepare for `smear` to give, from the run's first channel on,
+
+    KEPT sinc(width t) cos^2(pi HANNING width t) sinc(frequency (drift . lmn - LEAST_DRIFT)),
+    where t = delay . lmn - LEAST_DELAY.
+    """
     across, over = triple(rows.delay, row, run.width / 2), triple(rows.drift, row, run.first / 2)
+    least = rows.response[row, LEAST_DELAY] * run.width / 2, rows.response[row, LEAST_DRIFT] * run.first / 2
+    spacing, norm = rows.response[row, HANNING], 4 * np.pi**2 / rows.response[row, KEPT]
     for k in range(0, lmn.shape[1], LANES):
-        a, b = absolute(along(across, lmn, k)) + 1e-9, absolute(along(over, lmn, k)) + 1e-9
-        scale = far_phasor(a)[1] / single(a * b * (4 * np.pi**2))
+        a, b = absolute(along(across, lmn, k) - least[0]) + 1e-9, absolute(along(over, lmn, k) - least[1]) + 1e-9
+        scale = far_phasor(a)[1] / single(a * b * norm)
+        if spacing:
+            taper = far_phasor(a * spacing)[0]
+            scale = scale * taper * taper
         cosine, sine = far_phasor(b)
         put(state, SINE, k, (cosine * scale, sine * scale))
         put(state, SINE_STEP, k, far_phasor(b * (run.step / run.first)))

@@ -10,17 +10,17 @@ from psc_cli import geometry, log
 from psc_cli.beams.array import ArrayBeam
 from psc_cli.beams.choose import array_beam
 from psc_cli.beams.terms import POINTING_TERMS, WIDTH, paths_of
+from psc_cli.engines import rephasing
 from psc_cli.engines.apparent import MeanBeam
 from psc_cli.engines.aproject.survey import Survey
 from psc_cli.engines.fringe_kernel import Rows
 from psc_cli.engines.protocol import View, baselines
-from psc_cli.engines.response import Response
 from psc_cli.errors import PscError, UsageError
 from psc_cli.execution import Pool
 from psc_cli.ms.dataset import Chunk, MeasurementSet
+from psc_cli.ms.hanning import hanning_spacings
 from psc_cli.ms.history import is_derotated
 from psc_cli.ms.metadata import Band, Field
-from psc_cli.ms.response import side_shares
 from psc_cli.options import Model
 from psc_cli.sky import coordinates
 from psc_cli.units import ARCSEC
@@ -39,8 +39,8 @@ class Instrument:
         self.terms = terms
         if terms != POINTING_TERMS:
             self.beams = {band.id: _shaped(self.beams[band.id], terms, band) for band in ms.bands}
-        self.fields = {field.id: _centred(field, model) for field in ms.fields}
-        self._sides = side_shares(ms) if model.smearing else {}
+        self.fields = {field.id: pointed(field, model.pointing_centre) for field in ms.fields}
+        self._hanning = hanning_spacings(ms) if model.smearing else {}
         self._check()
 
     def _check(self) -> None:
@@ -100,8 +100,11 @@ class Instrument:
         """A chunk as the engines see it."""
         field, derotated = self.fields[chunk.field.id], bool(self.model.derotated) and chunk.band.feeds == "XY"
         turning = self.model.parang or derotated
+        delay, drift = baselines(chunk.uvw, chunk.durations, field)
+        centre, hanning = rephasing.first_centre(chunk.field, field), self._hanning.get(chunk.band.id, 0.0)
+        response = rephasing.response(chunk, delay, drift, centre, self.model.smearing_shares or (0, 0), hanning)
         return View(
-            Rows(chunk.antenna1, chunk.antenna2, *baselines(chunk.uvw, chunk.durations, field)),
+            Rows(chunk.antenna1, chunk.antenna2, delay, drift, response),
             chunk.bounds,
             chunk.frequencies,
             chunk.band.widths[chunk.channels] * bool(self.model.smearing),
@@ -112,7 +115,6 @@ class Instrument:
             derivatives,
             self._feed_angles(chunk.times, field, chunk.band)[0] if turning else np.zeros(len(chunk.times)),
             derotated,
-            Response.of(chunk, field.origin - [0, 0, 1], self._sides.get(chunk.band.id, 0.0)),
         )
 
     def _feed_angles(self, times: np.ndarray, field: Field, band: Band) -> tuple[np.ndarray, np.ndarray]:
@@ -124,31 +126,19 @@ class Instrument:
 
 
 def with_the_sets_frames(model: Model, ms: MeasurementSet, column: str | None = None) -> Model:
-    """The model, with the set deciding whichever of `smearing_centre` and `derotated` is not given.
+    """The model, with the set deciding whichever of `smearing_shares` and `derotated` is not given.
 
     `column` is the data that it stands for; by default the corrected ones, as in CASA.
     """
     if (derotated := model.derotated) is None:
         column = column or ("CORRECTED_DATA" if ms.has("CORRECTED_DATA") else "DATA")
         derotated = can_be_derotated(model, ms) and is_derotated(ms.history, column)
-    return replace(model, smearing_centre=model.smearing_centre or "delay", derotated=derotated)
+    share = float(any(map(rephasing.is_rephased, ms.fields)))
+    return replace(model, smearing_shares=model.smearing_shares or (share, share), derotated=derotated)
 
 
 def can_be_derotated(model: Model, ms: MeasurementSet) -> bool:
     return not model.parang and model.beam.lower() != "none" and any(band.feeds == "XY" for band in ms.bands)
-
-
-def smearing_centre(field: Field, model: Model) -> np.ndarray:
-    """A unit vector, for a field as the set has it."""
-    if not model.smearing or model.smearing_centre == "phase":
-        return field.phase_axes[2]
-    return pointed(field, model.pointing_centre if model.smearing_centre == "pointing" else None).pointing_axes[2]
-
-
-def _centred(field: Field, model: Model) -> Field:
-    centre = smearing_centre(field, model)
-    is_apart = np.linalg.norm(centre - field.phase_axes[2]) > ARCSEC
-    return replace(pointed(field, model.pointing_centre), smearing_centre=centre if is_apart else None)
 
 
 def _shaped(beam: ArrayBeam, terms: tuple[str, ...], band: Band) -> ArrayBeam:

@@ -6,7 +6,6 @@ import numpy as np
 
 from psc_cli.beams.array import ArrayBeam, Pose
 from psc_cli.engines.fringe_kernel import Rows, Run
-from psc_cli.engines.response import Response
 from psc_cli.geometry import EARTH_ROTATION
 from psc_cli.ms.metadata import Field
 from psc_cli.simd import pad
@@ -22,7 +21,7 @@ class View(NamedTuple):
     dish: (time, antenna, channel, hand, term), or None for nominal pointing. Any axis may have length 1.
     correlations: their names, in the order of the output.
     feed_angles: (time,), the position angle from which the feeds measure linear polarisation.
-    derotated: whether the samples have been turned back by that angle. response: what else was done to them.
+    derotated: whether the samples have been turned back by that angle.
     """
 
     rows: Rows
@@ -36,7 +35,6 @@ class View(NamedTuple):
     derivatives: bool
     feed_angles: np.ndarray
     derotated: bool = False
-    response: Response | None = None
 
     @property
     def terms(self) -> int:
@@ -46,16 +44,6 @@ class View(NamedTuple):
     def pose(self, time: int) -> Pose:
         """The dishes at the `time`-th time."""
         return self.beam.pose(self.frequencies, None if self.dish is None else self.dish[time % len(self.dish)])
-
-    def as_correlated(self) -> "View":
-        """The view that the engines must predict, for `response` to turn into this one."""
-        if self.response is None:
-            return self
-        margins, dish = self.response.margins, self.dish
-        if dish is not None and dish.shape[2] > 1:
-            dish = np.pad(dish, [(0, 0), (0, 0), margins, (0, 0), (0, 0)], "edge")
-        widths = np.pad(self.widths, margins, "edge")
-        return self._replace(frequencies=self.response.frequencies, widths=widths, dish=dish, response=None)
 
     def unbeamed(self) -> "View":
         """The view of components that the beams do not act on. The ionosphere still does."""
@@ -86,10 +74,10 @@ def baselines(uvw: np.ndarray, durations: np.ndarray, field: Field) -> tuple[np.
 
 
 def aim(vectors: np.ndarray, field: Field) -> tuple[np.ndarray, np.ndarray]:
-    """For the kernels: l, m and n less those of `Field.origin`, and float32 l and m from the pointing centre."""
+    """For the kernels: l, m and n - 1 from the phase centre, and float32 l and m from the pointing centre."""
     l, m, n = field.pointing_axes @ vectors.T
     ahead = np.where(n > 0, [l, m], 1e3)  # the beams do not reach behind the dish
-    return pad(field.phase_axes @ vectors.T - field.origin[:, None], np.float64), pad(ahead, np.float32)
+    return pad(field.phase_axes @ vectors.T - [[0], [0], [1]], np.float64), pad(ahead, np.float32)
 
 
 class Engine(Protocol):

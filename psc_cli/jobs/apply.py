@@ -100,7 +100,8 @@ class _Recipe:
             elif ready:
                 seen = ready.predict(chunk, dish)
                 values -= (seen - restored.predict(chunk) if restored else seen)[:, :, 0]
-            counts = _count(chunk, unknown), int(empty[chunk.selected].sum()) if empty.any() else 0
+            zeros = (empty & ~ms.read("FLAG", chunk, bool))[chunk.selected].sum() if empty.any() else 0
+            counts = _count(chunk, unknown), int(zeros)
             return _Corrected(np.ascontiguousarray(values.swapaxes(1, 2)), bad | empty | spoilt, *counts)
 
         return lambda piece: pool.call(lambda: work(ms.chunk(piece)))

@@ -28,6 +28,7 @@ from psc_cli.options import Selection
 from psc_cli.times import mjd_seconds
 
 INCOMPLETE = "PSC_INCOMPLETE"  # the keyword of a column that is being written
+_PROBED_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -210,6 +211,8 @@ class MeasurementSet:
                 corners = [channels.start, 0], [channels.stop - 1, count - 1]
                 if column == "FLAG" and not self.has(column):
                     out[:] = False
+                elif not self._is_defined(column, chunk.rows):  # casacore would crash on a tiled column
+                    raise RuntimeError("it has no cells there, as after a concat")
                 elif table.coldatatype(column) in ("dcomplex", "double"):
                     out[:] = table.getcolslice(column, *corners, [], *span)
                 elif out.shape[1] == len(chunk.band.frequencies):
@@ -222,6 +225,10 @@ class MeasurementSet:
                     "write the column again, or select other data"
                 ) from None
         return out
+
+    def _is_defined(self, column: str, rows: np.ndarray) -> bool:
+        probes = np.append(rows[:: 1 + len(rows) // _PROBED_ROWS], rows[-1])
+        return all(self.table.iscelldefined(column, row) for row in probes.tolist())
 
     def usable_rows(self, chunk: Chunk) -> np.ndarray:
         """The cross-correlations that have finite UVW and no FLAG_ROW."""

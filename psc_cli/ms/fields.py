@@ -23,7 +23,6 @@ class Field:
     phase_axes: at the phase centre, with the north that the UVW have.
     pointing_axes: at the pointing centre, with the north of J2000, from which q is measured.
     frame: that of PHASE_DIR. problem: why the axes mean nothing, if so, and what to do.
-    smearing_centre: the unit vector towards which nothing is smeared, if that is not the phase centre.
     """
 
     id: int
@@ -32,12 +31,6 @@ class Field:
     pointing_axes: np.ndarray
     frame: str = "J2000"
     problem: str | None = None
-    smearing_centre: np.ndarray | None = None
-
-    @property
-    def origin(self) -> np.ndarray:
-        """l, m and n of the smearing centre, from which the engines count phases."""
-        return np.array([0.0, 0, 1]) if self.smearing_centre is None else self.phase_axes @ self.smearing_centre
 
     def require_fixed(self) -> None:
         """Refuse a field with no fixed place on the sky."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from psc_cli.errors import PscError
 from psc_cli.ms import columns
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.history import since
@@ -91,7 +92,13 @@ def _set_needed_by(ms: MeasurementSet, names: set[str]) -> None:
 
 def _read(ms: MeasurementSet, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
     flag = ms.read("FLAG", chunk, bool)
-    return flag, ms.read(ADDED, chunk, bool) if ms.has(ADDED) else np.zeros_like(flag)
+    if not ms.has(ADDED):
+        return flag, np.zeros_like(flag)
+    try:
+        return flag, ms.read(ADDED, chunk, bool)
+    except PscError:  # `concat` leaves the cells of the rows that it adds undefined
+        cells = (ms.cell(ADDED, row) for row in chunk.rows)
+        return flag, np.array([np.zeros_like(flag[0]) if own is None else own for own in cells])
 
 
 def _create(ms: MeasurementSet) -> None:

@@ -64,8 +64,9 @@ def as_solved(model: Model, solutions: Solutions | None) -> Model:
     if not (record := solutions and _record(solutions)):
         return model
     is_same = model.has_sky and _sky_identity(record)[0] == [describe(name)["sha256"] for name in model.skies]
-    names = "smearing_centre", "derotated", *("sky_flux", "smearing") * is_same
-    return replace(model, **{name: record[name] for name in names if getattr(model, name) is None})
+    names = "smearing_shares", "derotated", *("sky_flux", "smearing") * is_same
+    taken = {name: record[name] for name in names if getattr(model, name) is None}
+    return replace(model, **taken)
 
 
 def check_beam(solutions: Solutions, name: str) -> None:
@@ -88,7 +89,7 @@ def _record(solutions: Solutions) -> dict[str, Any] | None:
     telescope = "MeerKAT" * ("meerkat" in made)
     beams = {pattern: turned_over(spec, telescope) for pattern, spec in record["antenna_beams"].items()}
     then = {"beam": turned_over(record["beam"], telescope), "antenna_beams": beams, "beam_files": None}
-    return record | then | {"smearing_centre": "phase", "derotated": False}
+    return record | then | {"smearing_shares": (0.0, 0.0), "derotated": False}
 
 
 def _has_the_same_beam(theirs: dict[str, Any], ours: dict[str, Any]) -> bool:

@@ -13,6 +13,7 @@ from psc_cli.ms.selection import resolve
 from psc_cli.options import Selection
 from psc_cli.solutions.types import Solutions
 
+_PROBES = 64
 _RESAMPLING = "hanningsmooth", "cvel", "cvel2", "phaseshift", "fixvis", "uvcontsub"
 _RESAMPLING_SETTINGS = "hanning", "regridms", "timeaverage"
 _CORRECTING = "applycal", "clearcal", "uvsub"
@@ -34,7 +35,7 @@ def data_change(ms: MeasurementSet, name: str, table: Solutions) -> str | None:
         steps = since(ms.history, f"solved {name}" if "solve" in table.provenance else "simulated")
         if step := next((step for step in steps if _rewrites(step, column)), None):
             return f"HISTORY shows that {step.program} has rewritten {column}"
-        return None if _has_a_slot_for_every_time(ms, table) else gained
+        return gained if _has_data(ms, _without_slots(ms, table)) else None
     likeness = table.fingerprint.compare(ms, column)
     if likeness == "compressed":
         log.warning(
@@ -46,21 +47,30 @@ def data_change(ms: MeasurementSet, name: str, table: Solutions) -> str | None:
         return (
             f"{column} no longer holds the values that it was solved on, as after calibrating, averaging or smoothing"
         )
-    return None if table.fingerprint.covers(ms.runs["time"]).all() else gained
+    return gained if _has_data(ms, ms.runs[~table.fingerprint.covers(ms.runs["time"])]) else None
 
 
-def _has_a_slot_for_every_time(ms: MeasurementSet, table: Solutions) -> bool:
-    """A solve gives one to every integration that it selects, unless it was following a set that went on growing."""
+def _has_data(ms: MeasurementSet, runs: np.ndarray) -> bool:
+    """DP3 fills the pauses between scans with flagged rows, which are no new data."""
+    for run in runs[:: 1 + len(runs) // _PROBES]:
+        flags = (ms.cell("FLAG", row) for row in run["row"] + np.arange(0, run["count"], 1 + run["count"] // 8))
+        if any(own is None or not own.all() for own in flags):
+            return True
+    return False
+
+
+def _without_slots(ms: MeasurementSet, table: Solutions) -> np.ndarray:
+    """A solve gives a slot to every run that it selects, unless it was following a set that went on growing."""
     if "solve" not in table.provenance or "--follow" in table.provenance.get("command_line", ""):
-        return True
+        return ms.runs[:0]
     runs, slots = ms.runs, (table.dish or table.all_gains[len(table.prior_gains)]).slots
     try:
         then = resolve(Selection(**table.provenance["selection"]), ms.metadata, ms.all_runs["time"].min(), 0)
     except PscError:
-        return True
-    times = runs["time"][then.integrations(runs["field"], runs["band"], runs["scan"], runs["time"])]
-    begun, ended = (np.searchsorted(np.sort(slots[edge]), times) for edge in ("start", "end"))
-    return bool((begun > ended).all())
+        return runs[:0]
+    runs = runs[then.integrations(runs["field"], runs["band"], runs["scan"], runs["time"])]
+    begun, ended = (np.searchsorted(np.sort(slots[edge]), runs["time"]) for edge in ("start", "end"))
+    return runs[begun <= ended]
 
 
 def _rewrites(step: Step, column: str) -> bool:

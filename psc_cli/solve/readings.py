@@ -1,7 +1,7 @@
 """Where a model can be read in more than one way, each way is fitted to a small sample of the data."""
 
-from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,8 @@ from psc_cli import log
 from psc_cli.beams.choose import turned_over
 from psc_cli.engines.checks import misnamed, other_flux
 from psc_cli.engines.forward import ForwardModel
-from psc_cli.engines.instrument import can_be_derotated, smearing_centre
+from psc_cli.engines.instrument import can_be_derotated
+from psc_cli.engines.rephasing import is_rephased
 from psc_cli.execution import Pool
 from psc_cli.geometry import EARTH_ROTATION
 from psc_cli.options import Model
@@ -19,7 +20,7 @@ from psc_cli.solve.intervals import Interval
 from psc_cli.solve.model_error import dish_scatter, gain_scatter
 from psc_cli.solve.noise import Noise
 from psc_cli.solve.plan import Plan
-from psc_cli.units import ARCSEC, LIGHT_SPEED
+from psc_cli.units import LIGHT_SPEED
 
 COMPONENTS = 1000  # the brightest of each part stand for it
 _SAMPLES = 20_000  # rows times channels, in each of
@@ -27,7 +28,7 @@ _INTERVALS = 2
 _EVIDENCE = 25.0  # in chi-square, once the model's own errors are allowed for
 _FAR_BETTER = 1.5  # a ratio of variances
 _SLIGHT = 0.1  # radians of fringe across a sample, which take 0.04% of the flux
-_CENTRES = {"delay": "the delay centre", "phase": "the phase centre", "pointing": "the pointing centre"}
+_SHARES = 1.0, 1 / 4, 1 / 9, 1 / 16, 1 / 64, 0.0  # see `rephasing`
 
 
 class _Score(NamedTuple):
@@ -57,13 +58,13 @@ class Readings:
 
     def settled(self, given: Model) -> Model:
         """The model, with the data deciding what is None in the `given` one."""
-        for choices in self._smearings, self._frames:
-            first = self.model
-            for other, description in list(choices(given)):
-                if self._is_better(other):
-                    self.model, chosen = other, description
-            if self.model is not first:
-                log.info("the data fit better %s", chosen)
+        if given.smearing is not False and self._is_smeared():
+            self._settle_smearing(given)
+        forward = self.plan.forward
+        hands_differ = any(beam.pose(np.array([forward.ms.edges[1]])).elements > 1 for beam in forward.beams.values())
+        is_open = given.derotated is None and can_be_derotated(given, forward.ms) and hands_differ
+        if is_open and self._adopts(replace(self.model, derotated=not self.model.derotated)):
+            log.info("the data fit better as %scorrected for parallactic angle", "not " * (not self.model.derotated))
         return self.model
 
     def misread_fluxes(self) -> str | None:
@@ -86,27 +87,31 @@ class Readings:
             return None
         return f"the data fit MeerKAT's squints better upside down, which moves every offset: give --beam {beam}"
 
-    def _smearings(self, given: Model) -> Iterator[tuple[Model, str]]:
-        if given.smearing is False or not self._is_smeared():
-            return
+    def _settle_smearing(self, given: Model) -> None:
+        first, smeared = self.model, replace(self.model, smearing=True)
+        if given.smearing_shares is None and any(map(is_rephased, self.plan.forward.fields.values())):
+            self.model = smeared
+            for share in _SHARES:
+                self._adopts(replace(smeared, smearing_shares=(share, share)))
+            for axis, share in product((0, 1), _SHARES):
+                across, over = self.model.smearing_shares or (0, 0)
+                self._adopts(replace(smeared, smearing_shares=(across, share) if axis else (share, over)))
+            smeared, self.model = self.model, self.model if first.smearing else first
         if given.smearing is None:
-            word = "without" if self.model.smearing else "with"
-            yield replace(self.model, smearing=not self.model.smearing), f"{word} smearing"
-        smeared, fields = replace(self.model, smearing=True), self.plan.inputs.ms.fields
-        tried = [np.array([smearing_centre(field, smeared) for field in fields])]
-        for name in ("phase", "pointing") if given.smearing_centre is None else ():
-            other = replace(smeared, smearing_centre=name)
-            centres = np.array([smearing_centre(field, other) for field in fields])
-            if all(np.abs(centres - known).max() > ARCSEC for known in tried):
-                tried.append(centres)
-                yield other, f"with smearing about {_CENTRES[name]}"
+            self._adopts(replace(first, smearing=False) if first.smearing else smeared)
+        if self.model.smearing != first.smearing:
+            log.info("the data fit better %s smearing", "with" if self.model.smearing else "without")
+        elif self.model != first:
+            log.info(
+                "the data fit better if %.2g of their bandwidth smearing and %.2g of their time smearing is from "
+                "before they were rephased",
+                *self.model.smearing_shares or (),
+            )
 
-    def _frames(self, given: Model) -> Iterator[tuple[Model, str]]:
-        forward = self.plan.forward
-        hands_differ = any(beam.pose(np.array([forward.ms.edges[1]])).elements > 1 for beam in forward.beams.values())
-        if given.derotated is None and can_be_derotated(given, forward.ms) and hands_differ:
-            word = "not " if self.model.derotated else ""
-            yield replace(self.model, derotated=not self.model.derotated), f"if {word}corrected for parallactic angle"
+    def _adopts(self, other: Model) -> bool:
+        if is_better := self._is_better(other):
+            self.model = other
+        return is_better
 
     def _is_smeared(self) -> bool:
         """Whether that could matter on the longest baseline, a beam's width from the axis."""

@@ -46,9 +46,8 @@ def saturate(count: int, values: np.ndarray) -> complex:
 
 def report() -> None:
     rng, (first, second) = np.random.default_rng(0), np.triu_indices(ANTENNAS, 1)
-    rows = Rows(
-        first.astype(np.int32), second.astype(np.int32), *rng.normal(size=(2, len(first), 3)) * [[[3e-6]], [[3e-9]]]
-    )
+    motion = rng.normal(size=(2, len(first), 3)) * [[[3e-6]], [[3e-9]]]
+    rows = Rows(first.astype(np.int32), second.astype(np.int32), *motion, np.tile([0.0, 0, 0, 1], (len(first), 1)))
     lmn = simd.pad(rng.normal(0, 0.01, (3, SOURCES)), np.float64)
     sky = direct_kernel.Directions(lmn, np.zeros((0, 3, SOURCES)), simd.pad(np.ones((CHANNELS, SOURCES)), np.float32))
     x, y = (simd.pad(np.tile(own, (ANTENNAS, 1)), np.float32) for own in lmn[:2])

@@ -9,7 +9,8 @@ from psc_cli import geometry
 from psc_cli.engines.aproject import grid_kernel, track_kernel
 from psc_cli.engines.aproject.layout import GridLayout, taper
 from psc_cli.engines.aproject.track_kernel import KEY_BITS, KEY_OFFSET, Tile, Tracks
-from psc_cli.engines.fringe_kernel import STATE_ROWS, Rows, Run
+from psc_cli.engines.aproject.tracks import cut_into_tracks
+from psc_cli.engines.fringe_kernel import STATE_ROWS, Run
 from psc_cli.engines.polarisation import products
 from psc_cli.engines.protocol import View, aim
 from psc_cli.execution import checkpoint
@@ -57,7 +58,7 @@ class Gridder:
         self._sweep(view, np.ascontiguousarray(data[:, :, None], np.complex64), adjoint=True)
 
     def _sweep(self, view: View, values: np.ndarray, *, adjoint: bool) -> None:
-        side, (tracks, bounds) = self.layout.side, self._tracks(view)
+        side, (tracks, bounds) = self.layout.side, cut_into_tracks(view, self.layout, self._to_cells)
         poses = [view.pose(time) for time in range(len(view.angles))]
         where = geometry.dish_frame(self._lm[0], self._lm[1], view.angles.astype(np.float32)[..., None])
         weights = self.weights(view.frequencies).astype(np.float32)
@@ -112,33 +113,6 @@ class Gridder:
                 if adjoint:
                     with self._pasting:
                         grid_kernel.paste_patches(*patching)
-
-    def _tracks(self, view: View) -> tuple[Tracks, np.ndarray]:
-        """The tracks, and where those of each time begin.
-
-        sinc(x) is the mean of n evenly spaced phasors times sinc(x / n), so cutting a sample into n parts is exact.
-        """
-        rows, width = view.rows, view.widths.max()
-        count, whole = len(rows.delay), np.ones(len(rows.delay), np.float32)
-        if not width:
-            return Tracks(rows, rows.delay, np.zeros((count, 3)), np.arange(count), whole), view.bounds
-        per_w = self.layout.box.chirp * max(self.layout.padded)
-        cells = [
-            np.abs(extent @ self._to_cells.T) / 2
-            for extent in (rows.delay * width, rows.drift * view.frequencies.max())
-        ]
-        across, over = (own[:, :2].max(axis=1) + own[:, 2] * per_w for own in cells)
-        room = np.where(across + over > self.layout.smear * 1.001, self.layout.smear / 2, np.inf)
-        across, over = (np.ceil(np.nan_to_num(own / room)).clip(1).astype(int) for own in (across, over))
-        ends = np.cumsum(across * over)
-        row = np.repeat(np.arange(count), across * over)
-        number, across, over = np.arange(ends[-1]) - (ends - across * over)[row], across[row, None], over[row, None]
-        delay, drift = rows.delay[row], rows.drift[row]
-        slope = delay + drift * ((number[:, None] // across + 0.5) / over - 0.5)
-        shift = delay * ((number[:, None] % across + 0.5) / across - 0.5)
-        narrowed = Rows(rows.antenna1[row], rows.antenna2[row], delay / across, drift / over)
-        share = (1 / (across * over))[:, 0].astype(np.float32)
-        return Tracks(narrowed, slope, shift, row, share), np.append(0, ends)[view.bounds]
 
     def _batches(
         self, tracks: Tracks, run: Run, bounds: np.ndarray, room: int

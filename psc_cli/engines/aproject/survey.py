@@ -12,6 +12,7 @@ from psc_cli.engines.aproject.gridder import LONGEST_RUN
 from psc_cli.engines.protocol import baselines
 from psc_cli.execution import Pool
 from psc_cli.ms.dataset import MeasurementSet
+from psc_cli.ms.hanning import hanning_spacings
 from psc_cli.ms.metadata import Band, Field
 
 _ROWS_AT_ONCE = 1 << 18
@@ -47,9 +48,10 @@ class Survey:
         most, smear, steps = np.zeros(3), np.zeros(3), np.zeros(2)
         for band in self.bands:
             top, width = band.frequencies.max(), band.widths.max()
+            reach = 1 + 2 * hanning_spacings(self.ms)[band.id] if self.smearing else 1
             for uvw, durations in self.ms.baselines(self._runs(band), _ROWS_AT_ONCE):
                 delay, drift = (np.abs(values @ to_grid.T) for values in baselines(uvw, durations, self.field))
-                extent = (delay * width + drift * top) / 2 * self.smearing
+                extent = (delay * width * reach + drift * top) / 2 * self.smearing
                 most, smear = (
                     np.maximum(most, (delay * top + extent).max(axis=0)),
                     np.maximum(smear, extent.max(axis=0)),

@@ -32,7 +32,8 @@ class Tracks(NamedTuple):
     """Track k is at uvw = frequency slope[k] + width shift[k], and makes up `share[k]` of output row `row[k]`.
 
     A row has several tracks if it is smeared over more cells than a patch has to spare. `rows` then has the smearing
-    that is left for each.
+    that is left for each, and `turns` (track, 2) the phase, for each Hz of frequency and of width, that the track
+    would otherwise have where there is least smearing.
     """
 
     rows: Rows
@@ -40,6 +41,7 @@ class Tracks(NamedTuple):
     shift: np.ndarray
     row: np.ndarray
     share: np.ndarray
+    turns: np.ndarray
 
 
 class Tile(NamedTuple):
@@ -79,8 +81,9 @@ def patch_keys(
 @helper
 def _start(state: Any, tracks: Any, track: int, lmn: Any, run: Any) -> None:
     slope, shift = triple(tracks.slope, track, run.first), triple(tracks.shift, track, run.width)
-    set_phasor(state, PHASOR, (slope[0] + shift[0], slope[1] + shift[1], slope[2] + shift[2]), lmn)
-    set_phasor(state, STEP, triple(tracks.slope, track, run.step), lmn)
+    turns = tracks.turns[track, 0] * run.first + tracks.turns[track, 1] * run.width
+    set_phasor(state, PHASOR, (slope[0] + shift[0], slope[1] + shift[1], slope[2] + shift[2]), lmn, turns)
+    set_phasor(state, STEP, triple(tracks.slope, track, run.step), lmn, tracks.turns[track, 0] * run.step)
     if run.width:
         start_smearing(state, tracks.rows, track, lmn, run)
 

@@ -1,9 +1,10 @@
 """Hanning smoothing, which widens each channel's response and which CASA records only in HISTORY.
 
-A smoothed channel is (s, 1 - 2 s, s) times itself and its neighbours, with s = 1/4. If n channels were then averaged,
-s = 1 / (4 n^2) gives the response its right second moment.
+A smoothed channel is (1/4, 1/2, 1/4) times itself and its neighbours. If n channels were then averaged, those
+neighbours were 1 / n of the present width away.
 """
 
+import math
 import re
 from weakref import WeakKeyDictionary
 
@@ -26,38 +27,37 @@ _INDEPENDENT = 0.9  # the median of |log| of a ratio of two noise powers is ln 3
 _known: WeakKeyDictionary[MeasurementSet, dict[tuple, float]] = WeakKeyDictionary()
 
 
-def side_shares(ms: MeasurementSet) -> dict[int, float]:
-    """s for each selected band. Bands with the same channels are taken to have been treated alike."""
+def hanning_spacings(ms: MeasurementSet) -> dict[int, float]:
+    """For each selected band 1 / n, or 0 without smoothing. Bands with the same channels count as treated alike."""
     known, kinds = _known.setdefault(ms, {}), {band.id: (len(band.widths), round(band.widths[0])) for band in ms.bands}
     for band in ms.bands:
         if kinds[band.id] not in known:
-            known[kinds[band.id]] = _side_share(ms, band)
+            known[kinds[band.id]] = _spacing(ms, band)
             if known[kinds[band.id]]:
                 log.info("spectral window %d is Hanning smoothed, which widens its smearing", band.spw)
     return {number: known[kind] for number, kind in kinds.items()}
 
 
-def _side_share(ms: MeasurementSet, band: Band) -> float:
+def _spacing(ms: MeasurementSet, band: Band) -> float:
     """Smoothing correlates the noise of neighbouring channels; where that cannot be seen, the records decide."""
-    recorded = [k for k, step in enumerate(ms.history) if "hanningsmooth" in step.program or _is_on(step, "hanning")]
+    recorded = [
+        k for k, step in enumerate(ms.history) if "hanningsmooth" in step.program or step.setting("hanning") == "true"
+    ]
     stated = bool(recorded) or band.resolution > 1.8
     if (measured := _noise_powers(ms, band)) is None:
-        averaged = bool(recorded) and any(map(_averages, ms.history[recorded[0] :]))
-        return 0.25 if stated and not averaged else 0.0
+        later = ms.history[recorded[-1] + 1 :] if recorded else []
+        return 1 / math.prod(map(_channels_averaged, later)) if stated else 0.0
     powers, scatter = measured
     misses = {n: np.abs(np.log(powers / _POWERS[n])).max() for n in (_POWERS if stated else (0, 1))}
     n = min(misses, key=misses.__getitem__)
-    return 0.25 / n**2 if n and (stated or misses[n] < 0.1 + 3 * scatter) else 0.0
+    return 1 / n if n and (stated or misses[n] < 0.1 + 3 * scatter) else 0.0
 
 
-def _is_on(step: Step, name: str) -> bool:
-    return step.setting(name) == "true"
-
-
-def _averages(step: Step) -> bool:
+def _channels_averaged(step: Step) -> int:
     widths = step.setting("width") if step.program == "split" else ""
-    widths += "".join(re.findall(r"freq(?:step|resolution)\s*=(.*)", step.text))
-    return _is_on(step, "chanaverage") or bool(set(re.findall(r"\d+", widths)) - {"1"})
+    widths += step.setting("chanbin") if step.setting("chanaverage") == "true" else ""
+    widths += " ".join(re.findall(r"freqstep\s*=(.*)", step.text))
+    return max([1, *map(int, re.findall(r"\d+", widths))])
 
 
 def _noise_powers(ms: MeasurementSet, band: Band) -> tuple[np.ndarray, float] | None:
