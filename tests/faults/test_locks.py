@@ -75,3 +75,22 @@ def test_waiting_for_an_output_ends(tmp_path):
     )
     with other_process(code, tmp_path / "t"), pytest.raises(LockedError), exclusive(tmp_path / "t", timeout=0.2):
         pass
+
+
+@pytest.mark.parametrize("holding", ["readonly=False, lockoptions='permanent'", "readonly=False, lockoptions='user'"])
+def test_pointing_is_not_swapped_under_a_process_that_has_it(observed, psc, holding):
+    export = "export", observed.ms, "--to", "pointing", "--lock-timeout", "0.2s"
+    assert psc("solve-pointing", observed.ms, *observed.model).code == 0
+    for options in [], ["--restore"]:
+        with other_process(CASACORE.format(holding) + HOLD, observed.ms / "POINTING"):
+            before = fingerprints(observed.ms / "POINTING")
+            assert psc(*export, *options).code == 75 and fingerprints(observed.ms / "POINTING") == before
+        assert psc(*export, *options).code == 0
+
+
+@pytest.mark.parametrize(("holder", "code"), [("writer", 75), ("reader", 0)])
+def test_a_solution_table_is_not_replaced_under_a_writer(observed, psc, holder, code):
+    solve = "solve-di", observed.ms, *observed.model, "--lock-timeout", "0.2s"
+    assert psc(*solve).code == 0
+    with other_process(HOLDERS[holder], observed.ms / "PSC_GAINS"):
+        assert psc(*solve).code == code

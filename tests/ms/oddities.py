@@ -63,3 +63,27 @@ def worst_offset(observed, *where):
     values, errors, flags = builders.offsets(*where or [observed.ms])
     assert flags.tolist() == [False] * 9 + [True] * (len(flags) - 9)  # placeholders come last
     return np.abs((values[:9] - observed.offsets) / errors[:9]).max()
+
+
+def record(ms, program, **settings):
+    """Note a run in HISTORY, as DP3 or a CASA task does. `__` in a name stands for a dot."""
+    lines = [f"{name.replace('__', '.')}={value}" for name, value in settings.items()]
+    with editing(ms, "HISTORY") as t:
+        for message in ["parameters"] if program == "DP3" else [f"taskname={program}", *lines]:
+            t.addrows(1)
+            cells = {"APPLICATION": "DP3" if program == "DP3" else "ms", "ORIGIN": program, "MESSAGE": message}
+            for name, value in (cells | {"APP_PARAMS": lines if program == "DP3" else [""]}).items():
+                t.putcell(name, t.nrows() - 1, value)
+
+
+def append(ms, later=0.0, **changes):
+    """Add a copy of every row, that many seconds later, with those columns changed by functions of their values."""
+    other = builders.reorder(ms, np.arange(len(column(ms, "TIME"))), "other.ms")
+    with editing(other) as source, editing(ms) as target:
+        for name, change in ({"TIME": lambda times: times + later} | changes).items():
+            source.putcol(name, change(source.getcol(name)))
+        source.copyrows(target)
+
+
+def on_antenna(ms, antenna):
+    return (column(ms, "ANTENNA1") == antenna) | (column(ms, "ANTENNA2") == antenna)
