@@ -1,4 +1,4 @@
-"""Threads, the memory budget and progress."""
+"""Threads and progress."""
 
 import logging
 import os
@@ -7,22 +7,19 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from psc_cli import log
-from psc_cli.errors import UsageError
+from psc_cli.memory import Memory
 from psc_cli.options import Resources
-from psc_cli.units import quantity
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_PROCESS_BYTES = 300e6  # the interpreter and its libraries
-_BYTES_PER_SAMPLE = 320  # the working arrays for one row and channel
+BYTES_PER_SAMPLE = 320  # the working arrays for one row and channel
 _MOST_SAMPLES = 1 << 18
 _thread = threading.local()
 
@@ -30,27 +27,20 @@ _thread = threading.local()
 class Pool:
     """All heavy work goes through `map` and `call`, so that no more than `threads` cores are ever busy.
 
-    `samples` is the size of a chunk in rows times channels, and `grid_memory` the bytes that are left for uv grids.
+    `samples` is the size of a chunk in rows times channels.
     """
 
     def __init__(self, resources: Resources) -> None:
         self.threads = resources.threads or _cores()
-        self.memory = quantity(resources.memory, "size") if resources.memory else max(1e9, 250e6 * self.threads)
-        self.spare = self.memory - _PROCESS_BYTES
-        if self.spare < 20e6 * self.threads:
-            least = (_PROCESS_BYTES + 20e6 * self.threads) / 1e6
-            raise UsageError(
-                f"--memory {resources.memory} is too little for {self.threads} threads: give {least:.0f}MB"
-            )
-        self.samples = int(min(_MOST_SAMPLES, self.spare / 4 / self.threads / _BYTES_PER_SAMPLE))
-        self.grid_memory = self.spare * 0.7 if resources.memory else _available() * 0.6
+        self.memory = Memory(resources.memory, self.threads)
+        self.samples = int(min(_MOST_SAMPLES, self.memory.working / BYTES_PER_SAMPLE))
         self.has_declined_grid = False
-        self._capped, self._stop = bool(resources.memory), threading.Event()
+        self._stop = threading.Event()
         self._workers, self._drivers = (ThreadPoolExecutor(self.threads, initializer=self._enlist) for _ in range(2))
 
     def prefer_long_chunks(self) -> None:
         """Work that is shared between integrations gains from longer chunks, unless the user has capped the memory."""
-        if not self._capped:
+        if not self.memory.is_capped:
             self.samples = 3 * _MOST_SAMPLES
 
     def _enlist(self) -> None:
@@ -73,15 +63,6 @@ class Pool:
         self._stop.set()
         self._workers.shutdown(cancel_futures=True)
         self._drivers.shutdown(cancel_futures=True)
-
-
-def _available() -> float:
-    """Bytes of memory: the machine's, or the container's if that is less."""
-    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
-    for name in "memory.max", "memory/memory.limit_in_bytes":
-        with suppress(OSError, ValueError):
-            limits.append(float(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
 
 
 def _cores() -> int:

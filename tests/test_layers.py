@@ -11,7 +11,7 @@ import psc_cli
 # From the top down. A part imports only itself and those after it.
 LAYERS = (
     *("__main__", "cli", "jobs", "report", "plots", "simulation", "imaging", "solve", "solutions", "engines"),
-    *("sky", "beams", "cluster", "ms", "execution", "simd", "jit", "geometry", "options", "bundled", "files"),
+    *("sky", "beams", "cluster", "ms", "execution", "memory", "simd", "jit", "geometry", "options", "bundled", "files"),
     *("guard", "decoding", "locks", "cache", "times", "units", "errors", "__init__"),
 )
 

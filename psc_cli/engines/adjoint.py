@@ -73,7 +73,7 @@ class Adjoint:
                 plan = plan_adjoint(part.take(points), self.modes, survey)
                 if engine == "aproject" or 3 * plan.design.seconds < direct_seconds(int(points.sum()), survey):
                     routes.append(_Route(plan, beamed, ids, places[points]))
-                    survey.pool.grid_memory -= plan.design.layout.grid_bytes(len(plan.spectra.skeleton))
+                    survey.pool.memory.take(plan.design.layout.grid_bytes(len(plan.spectra.skeleton)))
                     part, places = part.take(~points), places[~points]
             except Unfit:
                 pass  # the direct sum needs no memory

@@ -112,7 +112,7 @@ class ForwardModel(Instrument):
         """Let the engines go, unless they are another model's, and give the memory of their grids back to the pool."""
         with self._building:
             if self._owns_engines:
-                self.pool.grid_memory += sum(map(grid_bytes, self._terms.values()))
+                self.pool.memory.give(sum(map(grid_bytes, self._terms.values())))
                 self._terms.clear()
 
     def receivers(self) -> list[list[Band]]:
@@ -156,9 +156,9 @@ class ForwardModel(Instrument):
         with self._building:
             if number not in self._terms:
                 held = {own: grid_bytes(terms) for own, terms in self._terms.items()}
-                while held and 2 * max(held.values()) > self.pool.grid_memory:
+                while held and 2 * max(held.values()) > self.pool.memory.free:
                     oldest = next(iter(held))
-                    self.pool.grid_memory += held.pop(oldest)
+                    self.pool.memory.give(held.pop(oldest))
                     del self._terms[oldest]
                 self._terms[number] = self.engines(self.fields[number])
             if number not in self._changes:

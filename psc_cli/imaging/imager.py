@@ -88,7 +88,7 @@ class Imager:
             self.box, survey, len(self.frequencies), np.full((side, side), side**-2.0), accuracy**2 * seen
         )
         warn_if_short(found, accuracy)
-        self.pool.grid_memory -= found.layout.grid_bytes(len(self.frequencies))
+        self.pool.memory.take(found.layout.grid_bytes(len(self.frequencies)))
         return found.layout
 
     def _plane(self, frequencies: np.ndarray) -> np.ndarray:

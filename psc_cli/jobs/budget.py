@@ -24,7 +24,7 @@ from psc_cli.simulation.empty_set import create_set
 from psc_cli.simulation.skies import typical_sky
 from psc_cli.simulation.truth import sample_noise
 from psc_cli.sky.bbs_write import format_bbs
-from psc_cli.solve.fit import bound
+from psc_cli.solve.fit import bounds
 from psc_cli.solve.intervals import Interval
 from psc_cli.solve.plan import Plan, plan_pointing, require_dishes
 from psc_cli.units import ARCSEC, quantity, time_span
@@ -217,10 +217,8 @@ def _budget(
 def _errors(plan: Plan, interval: Interval, pool: Pool) -> np.ndarray:
     """One sigma (known or free gains, antenna with data, term)."""
     ranges, layout = plan.ranges(interval), plan.layout
-    sums, _ = plan.sweeper(interval, pool).sweep(np.zeros(layout.shared_size), None, None)
-    present = layout.by_antenna(sums.kept.sum(axis=(0, 1))[None])[0] > 0
+    covariances, present = bounds(plan.parts(interval, pool), ranges)
     index = layout.shared_index[0, present].T
-    covariances = np.array([bound(own, sums, ranges) for own in (replace(layout, mode="none"), layout)])
     among = covariances[:, index[:, :, None], index[:, None]]  # (gains, term, antenna, antenna)
     variances = np.einsum("gtaa->gta", among).copy()
     if present.any():

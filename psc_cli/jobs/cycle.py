@@ -66,7 +66,7 @@ class Cycle:
             check_model(ForwardModel(ms, self.model, pool, self.given))
         field = self.imager.field
         self.outside = rasterised(self.given.for_field(field.id, field.phase_axes), self.imager)
-        self.grid_memory = pool.grid_memory
+        self.grid_memory = pool.memory.free
         self._plan("gains" if loop.gains_only else "pointing", Sky((), 1.0))  # to refuse bad options before any work
 
     def found_sky(self, state: Progress | None) -> FoundSky:
@@ -78,7 +78,7 @@ class Cycle:
         )
 
     def _plan(self, kind: str, sky: Sky) -> Plan:
-        self.pool.grid_memory, own = self.grid_memory, self.solve  # the last model's grids are gone
+        self.pool.memory.free, own = self.grid_memory, self.solve  # the last model's grids are gone
         if kind == "pointing":
             wanted = refinements(own) - ({"sky"} if len(sky.parts) == sky.fixed else set())
             return replace(self.job.recipe, solve=replace(own, refine=",".join(wanted))).plan(self.ms, self.pool, sky)
@@ -101,7 +101,7 @@ class Cycle:
         corrections = Corrections(chain, Dishes.solved(solutions.dish if solutions else None, self.terms))
 
         def residual(found: FoundSky, like: Images | None = None) -> Images:
-            self.pool.grid_memory = self.grid_memory
+            self.pool.memory.free = self.grid_memory
             if found.is_empty:
                 return self.imager.image(corrections, None, like)
             forward = ForwardModel(self.ms, self.model, self.pool, found.sky, self.terms).refined(found.refinement)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from psc_cli.solve.optimiser import Normal
 
 GainMode = Literal["none", "phase", "diagonal", "full"]
 _DIRECTIONS = {"none": [], "phase": [1j], "diagonal": [1j, 1], "full": [1j, 1]}  # relative to a gain's own phase
+_CLOSE = 1e-3  # of a sample's variance: a step that gains less moves the gains by under a twentieth of a sigma
+_ROUNDING = 1e-14  # of a sum of squares in float64
 
 
 class State(NamedTuple):
@@ -34,14 +37,13 @@ class Sums(NamedTuple):
 
     def held_at(self, layout: "Layout", shared: np.ndarray) -> "Sums":
         """The sums for diagonal gains alone, with the linear model taken at those dish parameters."""
-        model = layout.coefficients(
-            State(np.ones((len(self.gram), layout.antennas, 1, 1), complex), shared), self.about
-        )
-        gram = np.empty((*self.kept.shape, 2, 2), complex)
-        gram[..., 0, 0] = np.einsum("...i,...ij,...j", model, self.gram[..., :-1, :-1], model)
-        gram[..., 0, 1] = np.einsum("...i,...i", model, self.gram[..., :-1, -1])
-        gram[..., 1, 0], gram[..., 1, 1] = gram[..., 0, 1].conj(), self.gram[..., -1, -1]
-        return Sums(gram, self.kept, self.about[:0])
+        if not len(shared):
+            return self
+        shifts = (shared - self.about)[layout.block_index(len(self.gram))]
+        return Sums(equations_kernel.held(self.gram, shifts, layout.pairs), self.kept, self.about[:0])
+
+    def take(self, blocks: np.ndarray | slice) -> "Sums":
+        return Sums(self.gram[blocks], self.kept[blocks], self.about)
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,11 @@ class Layout:
     def shared_size(self) -> int:
         return int(self.shared_index.max(initial=-1)) + 1
 
+    @property
+    def basis_size(self) -> int:
+        """How many basis vectors a cell has."""
+        return self.rank**2 * (1 + 2 * self.shared_index.shape[2])
+
     def without_dishes(self) -> "Layout":
         """The same gains, with every dish parameter held fixed."""
         return replace(self, shared_index=np.zeros((2, self.antennas, 0), np.int64))
@@ -93,24 +100,32 @@ class Layout:
 
 @dataclass(frozen=True)
 class Equations:
-    """The `Problem` of one interval.
-
-    prior: (m,), the precision with which each shared parameter is held towards zero.
-    restraint: likewise towards the linearisation point. It is the trust region, and vanishes as the steps settle.
-    """
+    """The least-squares problem on some blocks' sums. Without dish parameters it is a `Problem`."""
 
     layout: Layout
     sums: Sums
-    prior: np.ndarray
-    restraint: np.ndarray | float = 0.0
+
+    def held_at(self, shared: np.ndarray) -> "Equations":
+        return Equations(self.layout.without_dishes(), self.sums.held_at(self.layout, shared))
 
     def misfit(self, state: State) -> np.ndarray:
         """The weighted squared residual (block, baseline)."""
         return equations_kernel.costs(self.sums.gram, self.layout.coefficients(state, self.sums.about))
 
     def cost(self, state: State) -> np.ndarray:
-        penalty = self.prior * state.shared**2 + self.restraint * (state.shared - self.sums.about) ** 2
-        return self.misfit(state).sum(axis=1) + penalty.sum() / len(state.gains)
+        return self.misfit(state).sum(axis=1)
+
+    @cached_property
+    def _counts(self) -> np.ndarray:
+        return np.maximum(self.sums.kept.sum(axis=(1, 2)), 1)
+
+    @cached_property
+    def power(self) -> np.ndarray:
+        """The weighted squared data (block,)."""
+        return self.sums.gram[..., -1, -1].real.sum(axis=(1, 2))
+
+    def tolerance(self, cost: np.ndarray) -> np.ndarray:
+        return _CLOSE * cost.clip(0) / self._counts + _ROUNDING * self.power
 
     def projections(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         """The model's coefficients, and the weighted product of the residual with the basis; each like the former."""
@@ -125,30 +140,31 @@ class Equations:
         units, index = self._units(state.gains), layout.block_index(blocks)
         n = units[0].size
         upper, lower = np.zeros((blocks, n, n + m + 1)), np.zeros((m, m + 1))
-        equations_kernel.add_normal(
-            self.sums.gram,
-            layout.coefficients(state, self.sums.about),
-            state.gains,
-            (state.shared - self.sums.about)[index],
-            units,
-            layout.pairs,
-            index.reshape(blocks, index[0].size),
-            upper,
-            lower,
-        )
-        shared, slope = (
-            lower[:, :-1] + np.diag(self.prior + self.restraint),
-            lower[:, -1] - self.prior * state.shared,
-        )
-        slope -= self.restraint * (state.shared - self.sums.about)
-        return Normal(upper[..., :n], upper[..., n:-1], shared, upper[..., -1], slope)
+        gram, pairs = self.sums.gram, layout.pairs
+        if layout.rank == 2:
+            equations_kernel.add_full_normal(gram, self.projections(state)[1], state.gains, units, pairs, upper)
+        else:
+            gains, shifts = state.gains.reshape(blocks, -1), (state.shared - self.sums.about)[index]
+            units = units.reshape(*gains.shape, layout.free)
+            equations_kernel.add_normal(gram, gains, shifts, units, pairs, index, upper, lower)
+        return Normal(upper[..., :n], upper[..., n:-1], lower[:, :-1], upper[..., -1], lower[:, -1])
 
-    def moved(self, state: State, local: np.ndarray, shared: np.ndarray) -> State:
+    def moved(self, state: State, local: np.ndarray) -> State:
         units = self._units(state.gains)
         gains = state.gains + (units * local.reshape(units.shape)).sum(axis=-1)
-        return State(gains / np.abs(gains) if self.layout.mode == "phase" else gains, state.shared + shared)
+        return State(gains / np.abs(gains) if self.layout.mode == "phase" else gains, state.shared)
+
+    def relaxed(self, state: State) -> State:
+        """The state after cheap steps that cannot raise the cost. Usually they leave nothing to do."""
+        layout, gains = self.layout, state.gains.copy()
+        if layout.rank == 1 and layout.free:
+            stop = self.cost(state), _CLOSE / 30 / self._counts
+            equations_kernel.relax(
+                self.sums.gram, layout.pairs, layout.mode == "phase", *stop, gains.reshape(len(gains), -1)
+            )
+        return State(gains, state.shared)
 
     def finished(self, state: State, blocks: np.ndarray, descend: Callable[["Equations", State], State]) -> State:
-        sums, gains = Sums(self.sums.gram[blocks], self.sums.kept[blocks], self.sums.about), state.gains.copy()
-        gains[blocks] = descend(replace(self, sums=sums), State(gains[blocks], state.shared)).gains
+        gains = state.gains.copy()
+        gains[blocks] = descend(replace(self, sums=self.sums.take(blocks)), State(gains[blocks], state.shared)).gains
         return State(gains, state.shared)

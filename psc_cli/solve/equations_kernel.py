@@ -13,6 +13,8 @@ import numpy as np
 
 from psc_cli.jit import helper, kernel
 
+_TURNS = 30
+
 
 @helper
 def _factor(shifts: Any, block: int, p: int, q: int, t: int) -> float:
@@ -66,31 +68,9 @@ def projections(gram: np.ndarray, model: np.ndarray) -> np.ndarray:
     return out
 
 
-@helper
-def _jacobian(gains: Any, shifts: Any, units: Any, block: int, k: int, p: int, q: int, out: Any, places: Any) -> None:
-    """Rows of d(coefficients)/d(parameter), and each parameter's place in the block's [gains, shifts]."""
-    antennas, e, free, terms = gains.shape[1], gains.shape[2], units.shape[4], shifts.shape[2]
-    a, b, width = k // e, k % e, 1 + 2 * terms
-    out[:] = 0
-    for m in range(e * e):
-        i, j = m // e, m % e
-        left, right = gains[block, p, a, i], np.conj(gains[block, q, b, j])
-        for f in range(free):
-            first, second = i * free + f, (e + j) * free + f
-            places[first], places[second] = ((p * e + a) * e + i) * free + f, ((q * e + b) * e + j) * free + f
-            for t in range(width):
-                factor = _factor(shifts, block, p, q, t)
-                out[first, m * width + t] = units[block, p, a, i, f] * right * factor
-                out[second, m * width + t] = left * np.conj(units[block, q, b, j, f]) * factor
-        for t in range(2 * terms):
-            out[2 * e * free + t, m * width + 1 + t] = left * right
-            places[2 * e * free + t] = antennas * e * e * free + (p * terms + t if t < terms else (q - 1) * terms + t)
-
-
 @kernel
 def add_normal(
     gram: np.ndarray,
-    model: np.ndarray,
     gains: np.ndarray,
     shifts: np.ndarray,
     units: np.ndarray,
@@ -99,47 +79,172 @@ def add_normal(
     upper: np.ndarray,
     lower: np.ndarray,
 ) -> None:
-    """Add Re(J^H G J) and Re(J^H (b - G c)) of every cell.
+    """Add Re(J^H G J) and Re(J^H (b - G c)) of every cell, for diagonal gains (block, antenna).
 
-    units (block, antenna, e, e, free) are the directions in which each gain may move. shared_index (block, antenna *
-    term) says which shared parameter each shift is. upper (block, n, n + m + 1) is [local, cross, slope], and
+    units (block, antenna, free) are the directions in which each gain may move. shared_index (block, antenna, term)
+    says which shared parameter each shift is. upper (block, n, n + m + 1) is [local, cross, slope], and
     lower (m, m + 1) is [shared, slope].
     """
-    size, local = model.shape[3], upper.shape[1]
-    count = 2 * gains.shape[2] * units.shape[4] + 2 * shifts.shape[2]
-    jacobian, weighted = np.empty((count, size), np.complex128), np.empty((count + 1, size), np.complex128)
-    places = np.full(count + 1, upper.shape[2] - 1)
-    for block in range(gram.shape[0]):
-        for k in range(gram.shape[1]):
-            for pair in range(gram.shape[2]):
-                if gram[block, k, pair, size, size] == 0:
-                    continue
-                _jacobian(gains, shifts, units, block, k, pairs[pair, 0], pairs[pair, 1], jacobian, places)
-                weighted[:] = 0
-                for x in range(count):
-                    if places[x] >= local:
-                        places[x] = local + shared_index[block, places[x] - local]
-                    for j in range(size):
-                        if jacobian[x, j] != 0:
-                            for i in range(size):
-                                weighted[x, i] += gram[block, k, pair, i, j] * jacobian[x, j]
-                for i in range(size):
-                    weighted[count, i] = gram[block, k, pair, i, size]
-                    for j in range(size):
-                        weighted[count, i] -= gram[block, k, pair, i, j] * model[block, k, pair, j]
-                for x in range(count):
-                    for y in range(count + 1):
-                        if places[x] >= local > places[y]:
-                            continue
-                        value = 0.0
-                        for i in range(size):
-                            value += (
-                                jacobian[x, i].real * weighted[y, i].real + jacobian[x, i].imag * weighted[y, i].imag
-                            )
-                        if places[x] < local:
-                            upper[block, places[x], places[y]] += value
-                        else:
-                            lower[places[x] - local, places[y] - local] += value
+    free, terms, local = units.shape[2], shifts.shape[2], upper.shape[1]
+    size = 1 + 2 * terms
+    factors, columns = np.ones(size), np.zeros(size, np.int64)
+    with_model = np.empty(size, np.complex128)  # sum w conj(basis) model, for unit gains
+    moves, rows = np.empty(2 * free, np.complex128), np.empty(2 * free, np.int64)
+    for block in range(len(gram)):
+        for pair in range(len(pairs)):
+            if gram[block, 0, pair, size, size] == 0:
+                continue
+            p, q = pairs[pair, 0], pairs[pair, 1]
+            left, right = gains[block, p], np.conj(gains[block, q])
+            both = left * right
+            for t in range(terms):
+                factors[1 + t], factors[1 + terms + t] = shifts[block, p, t], shifts[block, q, t]
+                columns[1 + t], columns[1 + terms + t] = shared_index[block, p, t], shared_index[block, q, t]
+            for f in range(free):
+                moves[f], moves[free + f] = units[block, p, f] * right, left * np.conj(units[block, q, f])
+                rows[f], rows[free + f] = p * free + f, q * free + f
+            power, pull = 0.0, 0j
+            for i in range(size):
+                total = 0j
+                for j in range(size):
+                    total += gram[block, 0, pair, i, j] * factors[j]
+                with_model[i], residual = total, gram[block, 0, pair, i, size] - both * total
+                power += factors[i] * total.real
+                pull += factors[i] * residual
+                if i:
+                    lower[columns[i], -1] += _dot(both, residual)
+                    for j in range(1, size):
+                        lower[columns[i], columns[j]] += _dot(both, both) * gram[block, 0, pair, i, j].real
+            for x in range(2 * free):
+                upper[block, rows[x], -1] += _dot(moves[x], pull)
+                for y in range(2 * free):
+                    upper[block, rows[x], rows[y]] += _dot(moves[x], moves[y]) * power
+                for i in range(1, size):
+                    upper[block, rows[x], local + columns[i]] += _dot(moves[x] * with_model[i], both)
+
+
+@helper
+def _dot(a: complex, b: complex) -> float:
+    return a.real * b.real + a.imag * b.imag
+
+
+@kernel
+def add_full_normal(
+    gram: np.ndarray, residuals: np.ndarray, gains: np.ndarray, units: np.ndarray, pairs: np.ndarray, upper: np.ndarray
+) -> None:
+    """`add_normal` for Jones matrices, which have no shared parameters. `residuals` are the `projections`."""
+    jacobian, weighted = np.empty((8, 4), np.complex128), np.empty((8, 4), np.complex128)
+    places = np.empty(8, np.int64)
+    for block, k, pair in np.ndindex(gram.shape[:3]):
+        if gram[block, k, pair, 4, 4] == 0:
+            continue
+        p, q, a, b = pairs[pair, 0], pairs[pair, 1], k // 2, k % 2
+        jacobian[:], weighted[:] = 0, 0
+        for i, j, f in np.ndindex(2, 2, 2):
+            first, second = 2 * i + f, 4 + 2 * j + f
+            places[first], places[second] = 8 * p + 4 * a + 2 * i + f, 8 * q + 4 * b + 2 * j + f
+            jacobian[first, 2 * i + j] = units[block, p, a, i, f] * np.conj(gains[block, q, b, j])
+            jacobian[second, 2 * i + j] = gains[block, p, a, i] * np.conj(units[block, q, b, j, f])
+        for x, j in np.ndindex(8, 4):
+            if jacobian[x, j] != 0:
+                for i in range(4):
+                    weighted[x, i] += gram[block, k, pair, i, j] * jacobian[x, j]
+        for x, i in np.ndindex(8, 4):
+            if jacobian[x, i] != 0:
+                upper[block, places[x], -1] += _dot(jacobian[x, i], residuals[block, k, pair, i])
+                for y in range(8):
+                    upper[block, places[x], places[y]] += _dot(jacobian[x, i], weighted[y, i])
+
+
+@kernel
+def held(gram: np.ndarray, shifts: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """The sums (block, 1, baseline, 2, 2) of the one model that the basis makes at those shifts, and of the data."""
+    size, out = 1 + 2 * shifts.shape[2], np.empty((len(gram), 1, len(pairs), 2, 2), np.complex128)
+    factors = np.empty(size)
+    for block, pair in np.ndindex(len(gram), len(pairs)):
+        power, cross = 0.0, 0j
+        for i in range(size):
+            factors[i] = _factor(shifts, block, pairs[pair, 0], pairs[pair, 1], i)
+        for i in range(size):
+            cross += factors[i] * gram[block, 0, pair, i, size]
+            for j in range(size):
+                power += factors[i] * factors[j] * gram[block, 0, pair, i, j].real
+        out[block, 0, pair, 0, 0], out[block, 0, pair, 0, 1] = power, cross
+        out[block, 0, pair, 1, 0], out[block, 0, pair, 1, 1] = np.conj(cross), gram[block, 0, pair, size, size]
+    return out
+
+
+@kernel
+def relax(
+    gram: np.ndarray, pairs: np.ndarray, phases_only: bool, cost: np.ndarray, share: np.ndarray, gains: np.ndarray
+) -> None:
+    """Improve diagonal `gains` (block, antenna) in place on `held` sums, one antenna at a time:
+
+        g_p = sum_q C_pq g_q / sum_q P_pq |g_q|^2,    C = sum w conj(model) data,    P = sum w |model|^2.
+
+    No such step raises a block's `cost`. It is left once a turn of all antennas gains less than its `share` of that.
+    """
+    count = gains.shape[1]
+    real, imaginary, power = np.zeros((count, count)), np.zeros((count, count)), np.zeros((count, count))
+    x, y = np.empty(count), np.empty(count)
+    for block in range(len(gram)):
+        real[:], imaginary[:], power[:], left = 0, 0, 0, cost[block]
+        x[:], y[:] = gains[block].real, gains[block].imag
+        for pair, end in np.ndindex(len(pairs), 2):
+            i, j, cross = pairs[pair, end], pairs[pair, 1 - end], gram[block, 0, pair, end, 1 - end]
+            real[i, j] += cross.real
+            imaginary[i, j] += cross.imag
+            power[i, j] += gram[block, 0, pair, 0, 0].real
+        for _ in range(_TURNS):
+            gained = 0.0
+            for p in range(count):
+                a = b = below = 0.0
+                for q in range(count):
+                    a += real[p, q] * x[q] - imaginary[p, q] * y[q]
+                    b += real[p, q] * y[q] + imaginary[p, q] * x[q]
+                    below += power[p, q] * (x[q] ** 2 + y[q] ** 2)
+                if below > 0 and a * a + b * b > 0:
+                    scale = np.sqrt(a * a + b * b) if phases_only else below
+                    gained += scale * ((a / scale - x[p]) ** 2 + (b / scale - y[p]) ** 2)
+                    x[p], y[p] = a / scale, b / scale
+            left -= gained
+            if gained <= share[block] * left:
+                break
+        for p in range(count):
+            gains[block, p] = complex(x[p], y[p])
+
+
+@kernel
+def add_scores(
+    products: np.ndarray,
+    model: np.ndarray,
+    gains: np.ndarray,
+    pairs: np.ndarray,
+    shared_index: np.ndarray,
+    coupling: np.ndarray,
+    scores: np.ndarray,
+) -> None:
+    """Add each baseline's part (baseline, m) of the shared parameters' slope, with diagonal gains eliminated.
+
+    products: the `projections` for coefficients `model`. coupling: (block, antenna, free, m); see `Reduced`.
+    """
+    terms = shared_index.shape[2]
+    for pair, block in np.ndindex(len(pairs), len(gains)):
+        along = 0j
+        for i in range(model.shape[3]):
+            along += np.conj(model[block, 0, pair, i]) * products[block, 0, pair, i]
+        for end in range(2):
+            antenna = pairs[pair, end]
+            for t in range(terms):
+                own = _dot(model[block, 0, pair, 0], products[block, 0, pair, 1 + end * terms + t])
+                scores[pair, shared_index[block, antenna, t]] += own
+            if coupling.shape[2]:
+                size = max(np.abs(gains[block, antenna]), 1e-150)
+                phase, amplitude = (1 - 2 * end) * along.imag / size, along.real / size
+                for j in range(scores.shape[1]):
+                    scores[pair, j] -= (
+                        phase * coupling[block, antenna, 0, j] + amplitude * coupling[block, antenna, 1, j]
+                    )
 
 
 @kernel

@@ -44,6 +44,14 @@ class Interval:
         return int(self.runs["field"][0])
 
     @property
+    def channels(self) -> int:
+        return sum(some.stop - some.start for some in self.window.channels.values())
+
+    @property
+    def integrations(self) -> int:
+        return len(np.unique(self.runs["time"]))
+
+    @property
     def slot(self) -> np.ndarray:
         """The whole interval, as one slot."""
         return self._slots([(self.gain_times[0, 0], self.gain_times[-1, 1])], (self.window,))
@@ -69,7 +77,7 @@ class Interval:
 
     def sampled(self, samples: int, baselines: int) -> "Interval":
         """About that many rows times channels: a few integrations, and if need be only channels high in the band."""
-        channels = sum(some.stop - some.start for some in self.window.channels.values())
+        channels = self.channels
         some, room = self.thinned(int(np.clip(samples // baselines // channels, 1, 4))), max(4, samples // baselines)
         if channels <= room:
             return some
@@ -93,6 +101,15 @@ class Interval:
                     channels[number] = slice(max(first, read.start), min(last, read.stop))
             runs = self.runs[np.isin(self.runs["band"], list(channels))]
             yield Interval(runs, replace(self.window, channels=channels), self.gain_times, windows)
+
+    def parts(self, slots: int) -> Iterator[tuple["Interval", int]]:
+        """Parts of at most that many gain slots, in their order; each with the number of its first gain window."""
+        step, places = max(1, slots // len(self.gain_windows)), self.time_slots(self.runs["time"])
+        for start in range(0, len(self.gain_times), step):
+            runs = self.runs[(places >= start) & (places < start + step)]
+            some = replace(self, runs=runs, gain_times=self.gain_times[start : start + step])
+            cut = some.by_frequency(slots) if slots < len(self.gain_windows) else [some]
+            yield from ((part, number * slots) for number, part in enumerate(cut))
 
     def pieces(self, samples: int) -> list[index.Piece]:
         return [

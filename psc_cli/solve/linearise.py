@@ -1,20 +1,23 @@
 """What one interval says about the parameters that tie the intervals together, with its gains fitted and eliminated."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.solve import equations_kernel
+from psc_cli.solve.blocks import Blocks, Totals
 from psc_cli.solve.equations import Equations, State
-from psc_cli.solve.fit import Fit, derivative_rounding, freedom
+from psc_cli.solve.fit import Fit, derivative_rounding
 from psc_cli.solve.kinds.protocol import Derivatives, Residuals
-from psc_cli.solve.model_error import Scatter, dish_scatter
+from psc_cli.solve.model_error import Scatter
 from psc_cli.solve.noise import Noise
-from psc_cli.solve.optimiser import Normal, eliminate
+from psc_cli.solve.optimiser import damped
+from psc_cli.solve.parts import Parts
 from psc_cli.solve.solver import IntervalSolver
-from psc_cli.solve.sweep import Loaded, Sweeper, Visitor
+from psc_cli.solve.sweep import Loaded, Part, Sweep, Sweeper, Visitor
 
 
 class Weighting(NamedTuple):
@@ -56,18 +59,22 @@ class Gathering:
         self.surveys: dict[str, list[np.ndarray]] = {name: [] for name in surveyed}
         self.normal = np.zeros((self.columns, self.columns))
 
-    def start(self, sweeper: Sweeper, state: State, variance: float) -> Visitor | None:
+    def begin(self, sweeper: Sweeper, state: State, variance: float) -> Visitor | None:
+        """Turn to another interval."""
         self._sweeper, self._state, self._precision = sweeper, state, 2 / variance
-        self._with_gains = np.zeros((*state.gains.shape[:2], 2, self.columns))
         self._with_dishes, self._among = np.zeros((len(state.shared), self.columns)), np.zeros_like(self.normal)
         return self if self.derivatives else None
 
+    def start(self, part: Part) -> None:
+        self._first_block = part.blocks.start
+        self._with_gains = np.zeros((*self._state.gains[part.blocks].shape[:2], 2, self.columns))
+
     def visit(self, loaded: Loaded, model: np.ndarray, weight: np.ndarray) -> tuple:
-        sweeper, chunk, gains = self._sweeper, loaded.chunk, self._state.gains[..., 0, 0]
+        sweeper, part, chunk = self._sweeper, loaded.part, loaded.chunk
         window_of = np.repeat(loaded.windows, np.diff(loaded.cells.edges))
         window_of = np.pad(window_of, (weight.shape[2] - len(window_of), 0))  # channels before the first have no weight
-        slots = sweeper.interval.time_slots(chunk.times)[chunk.time_index]
-        blocks = (slots[:, None, None] * sweeper.grid[1] + window_of) * 2 + loaded.targets[:, None]
+        slots, gains = part.interval.time_slots(chunk.times)[chunk.time_index], self._state.gains[part.blocks, :, 0, 0]
+        blocks = (slots[:, None, None] * len(part.interval.gain_windows) + window_of) * 2 + loaded.targets[:, None]
         both = gains[blocks, chunk.antenna1[:, None, None]] * gains[blocks, chunk.antenna2[:, None, None]].conj()
         weight = weight * self._precision
         weighted = (weight * both.conj() * (loaded.samples.data - both * model[:, :, 0])).astype(np.complex64)
@@ -75,7 +82,9 @@ class Gathering:
         assert isinstance(forward, ForwardModel)
         names = tuple(chunk.band.correlations[k] for k in loaded.correlations)
         view = forward.view(chunk, sweeper.dish(self._state.shared), names, True)
-        at = Residuals(chunk, view, model, weighted, weight, loaded.targets, sweeper.interval, window_of)
+        at = Residuals(
+            chunk, view, model, weighted, weight, loaded.targets, sweeper.interval, window_of + part.first_window
+        )
         slopes = {name: own.slope(at) for name, own in self.derivatives.items()}
         surveys = {name: self.derivatives[name].survey(at) for name in self.surveys}
         return slopes, surveys, self._products(at, blocks) if self.columns else None
@@ -108,20 +117,23 @@ class Gathering:
             self._with_dishes += with_dishes
             self._among += among
 
-    def reduce(self, found: Fit) -> np.ndarray:
-        """Eliminate the interval's gains. Adds to `normal`, and gives that of `Linearised`."""
-        own, m, precision = found.normal, len(found.state.shared), self._precision
-        matrix = found.reduced.matrix
-        if self.columns:
-            sizes = np.maximum(np.abs(found.state.gains[..., 0]), 1e-150)[..., None]
-            with_gains = (self._with_gains / sizes)[:, :, : found.equations.layout.free] / precision
-            cross = np.concatenate([own.cross, with_gains.reshape(*own.local_slope.shape, self.columns)], axis=2)
-            with_dishes, among = self._with_dishes / precision, self._among / precision
-            shared = np.block([[own.shared, with_dishes], [with_dishes.T, among]])
-            matrix = eliminate(Normal(own.local, cross, shared, own.local_slope, np.zeros(len(shared)))).matrix
-            self.normal += precision * matrix[m:, m:] * (np.diag(among) > 0)
-        rows = matrix[:m] - np.eye(m, len(matrix)) * found.equations.prior[:, None]
-        return precision * rows * (own.shared.diagonal() > found.equations.prior)[:, None]  # no data, no rounding
+    def taken_by_gains(self, blocks: slice, found: Blocks) -> np.ndarray:
+        """What eliminating a batch's gains takes from the directions' products (m + k, k) with all parameters."""
+        own, (gains, shared) = found.normal, found.state
+        if not self.columns:
+            return np.zeros((len(shared), 0))
+        with_gains = self._with_gains[blocks.start - self._first_block : blocks.stop - self._first_block]
+        with_gains = with_gains[:, :, : found.equations.layout.free] / np.maximum(np.abs(gains), 1e-150)
+        with_gains = with_gains.reshape(*own.local_slope.shape, self.columns)
+        solved = np.linalg.solve(damped(own.local, 1e-14), with_gains).reshape(-1, self.columns)
+        cross = np.concatenate([own.cross, with_gains / self._precision], axis=2)
+        return cross.reshape(len(solved), len(shared) + self.columns).T @ solved
+
+    def reduce(self, totals: Totals, taken: np.ndarray) -> np.ndarray:
+        """Adds to `normal`, and gives that of `Linearised`."""
+        m = len(totals.slope)
+        self.normal += (self._among - taken[m:]) * (np.diag(self._among) > 0)
+        return np.hstack([self._precision * totals.matrix, self._with_dishes - taken[:m]])
 
     def finish(self) -> None:
         for name, own in self.derivatives.items():
@@ -129,41 +141,42 @@ class Gathering:
 
 
 def held_fit(
-    sweeper: Sweeper,
+    parts: Parts,
     robust: bool,
     start: State,
-    priors: np.ndarray,
+    widths: np.ndarray,
     weighting: Weighting | None,
     gathering: Gathering | None = None,
-) -> tuple[Fit, Weighting, float]:
-    """The fit of the gains at the dish parameters of `start`, whose gains may be empty, with the number of samples.
+) -> tuple[Fit, Weighting, np.ndarray]:
+    """The fit of the gains at the dish parameters of `start`, whose gains may be empty; and `taken_by_gains`.
 
-    The dish parameters get Gaussian `priors` (m,), which matter only to the fit's covariance.
+    The priors' `widths` (m,) matter only to the fit's covariance.
     """
-    solver = IntervalSolver(sweeper.holding(start.shared), np.zeros(0), robust, weighting and weighting.noise)
+    solver = IntervalSolver(parts.holding(start.shared), np.zeros(0), robust, weighting and weighting.noise)
     alone = solver.free_fit(None, start.gains if start.gains.size else None)
-    variance = max(alone.variance, derivative_rounding(sweeper.layout, alone.equations.sums))
+    variance = max(alone.variance, derivative_rounding(parts.layout, alone.totals))
     # The last sweep's weights again: only on those is the gains' slope zero. What was left of it would swamp the
     # slope of any parameter that the gains nearly imitate.
-    last, noise = solver.weighted_by
-    weighting, state = weighting or Weighting(noise, variance), State(alone.state.gains, start.shared)
-    visitor = gathering.start(sweeper, state, weighting.variance) if gathering else None
-    sums, _ = sweeper.sweep(start.shared, last and State(last.gains, start.shared), noise, visitor)
-    return Fit(Equations(sweeper.layout, sums, variance / 2 / priors**2), state, variance), weighting, solver.samples
+    (_, _, last, noise), state = alone.sweep, State(alone.state.gains, start.shared)
+    sweep = Sweep(start.shared, start.shared, last and State(last.gains, start.shared), noise)
+    weighting, gained = weighting or Weighting(noise, variance), alone.gained
+    del solver, alone  # and their sums
+    visitor = gathering.begin(parts.sweeper, state, weighting.variance) if gathering else None
+
+    def summed(blocks: slice, equations: Equations) -> tuple[Totals, np.ndarray]:
+        found = Blocks(equations, State(state.gains[blocks], state.shared))
+        return found.totals(), gathering.taken_by_gains(blocks, found) if gathering else np.zeros(0)
+
+    totals, taken = reduce(lambda a, b: (a[0].plus(b[0]), a[1] + b[1]), parts.map(summed, sweep, visitor))
+    return Fit(parts, sweep, state, totals, widths, variance, gained), weighting, taken
 
 
 def linearise(
-    sweeper: Sweeper, robust: bool, start: State, ranges: np.ndarray, weighting: Weighting | None, gathering: Gathering
+    parts: Parts, robust: bool, start: State, ranges: np.ndarray, weighting: Weighting | None, gathering: Gathering
 ) -> Linearised:
     """Without a `weighting`, a new one is measured."""
-    found, used, _ = held_fit(sweeper, robust, start, ranges, weighting, gathering)
-
-    def summary() -> Linearised:
-        slope = (found.normal.shared_slope + found.equations.prior * start.shared) * 2 / used.variance
-        left = max(freedom(sweeper.layout, found.equations.sums), 0)
-        own = Linearised(
-            found.state.gains, used, found.variance / used.variance, left, dish_scatter(found), slope, None
-        )
-        return replace(own, normal=gathering.reduce(found)) if gathering.is_renewing else own
-
-    return sweeper.pool.call(summary)
+    found, used, taken = held_fit(parts, robust, start, ranges, weighting, gathering)
+    totals, excess = found.totals, found.variance / used.variance
+    normal = gathering.reduce(totals, taken) if gathering.is_renewing else None
+    slope = totals.slope * 2 / used.variance
+    return Linearised(found.state.gains, used, excess, max(totals.freedom, 0), found.scatter, slope, normal)

@@ -6,11 +6,13 @@ clusters measures that. It compares the scatter of what each baseline pulls a pa
 the scatter that noise would give, and the ratio multiplies the variances.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from psc_cli.solve.fit import Fit
+from psc_cli.solve.blocks import Blocks, Totals
+from psc_cli.solve.equations import Layout
 
 _SIGNIFICANT = 2.5  # standard deviations of the ratio, within which it is taken for 1
 
@@ -26,11 +28,10 @@ class Scatter(NamedTuple):
     variance: float = 0.0
 
     @classmethod
-    def of(cls, pulls: np.ndarray, expected: float, freedom: float) -> "Scatter":
-        """From each cluster's squared pull, which has that many degrees of `freedom`."""
-        seen = float(pulls.sum())
+    def of(cls, seen: float, squares: float, expected: float, freedom: float) -> "Scatter":
+        """From the sum of the clusters' squared pulls, each of that many degrees of `freedom`, and of their squares."""
         # For independent chi-square variates, the sum of the squares gives the number that really count.
-        return cls(seen, expected, float(((pulls * expected / max(seen, 1e-300)) ** 2).sum()) / (1 + freedom / 2))
+        return cls(seen, expected, expected**2 * (squares / max(seen**2, 1e-300)) / (1 + freedom / 2))
 
     @property
     def inflation(self) -> float:
@@ -41,39 +42,30 @@ class Scatter(NamedTuple):
         return float(np.exp(max(0, excess - doubt / excess)))
 
 
-def dish_scatter(found: Fit) -> Scatter:
-    """Of the dish parameters, with the gains free."""
-    equations, layout = found.equations, found.equations.layout
-    model, products = (own[:, 0] for own in equations.projections(found.state))
-    terms, pairs = layout.shared_index.shape[2], np.arange(len(layout.pairs))
-    scores, slopes = np.zeros((len(pairs), layout.shared_size)), (model[..., :1].conj() * products[..., 1:]).real
-    along = (model.conj() * products).sum(axis=-1)
-    coupling = found.reduced.coupling.reshape(len(model), layout.antennas, layout.free, layout.shared_size)
-    sizes = np.maximum(np.abs(found.state.gains[..., 0, 0]), 1e-150)
-    for end, antennas in enumerate(layout.pairs.T):
-        for hand in range(2):
-            own = slopes[hand::2, :, end * terms : (end + 1) * terms].sum(axis=0)
-            scores[pairs[:, None], layout.shared_index[hand, antennas]] += own
-        for antenna in np.unique(antennas) if layout.free else ():
-            own = along[:, antennas == antenna] / sizes[:, antenna, None]
-            pulls = np.stack([(1 - 2 * end) * own.imag, own.real], axis=1)
-            scores[antennas == antenna] -= np.tensordot(pulls, coupling[:, antenna], ((0, 1), (0, 1)))
-    inverse = found.covariance * 2 / found.variance
-    measured = layout.shared_size - float(np.diag(inverse) @ equations.prior)
-    used = equations.sums.kept.sum(axis=(0, 1)) > 0
+def dish_scatter(
+    layout: Layout, totals: Totals, covariance: np.ndarray, widths: np.ndarray, variance: float
+) -> Scatter:
+    """Of the dish parameters, with the gains free; see `Fit`."""
+    terms, scores = layout.shared_index.shape[2], totals.scores * 2 / variance
+    measured = layout.shared_size - float(covariance.diagonal() @ widths**-2.0)
     # The fit itself takes a part of each baseline's pull away.
-    left = max(1 - measured / max(2 * terms * used.sum(), 1), 0.5)
-    pulls = ((scores @ inverse) * scores).sum(axis=1) * 2 / found.variance
-    return Scatter.of(pulls, measured * left, min(layout.shared_size, terms))
+    left = max(1 - measured / max(2 * terms * np.count_nonzero(totals.kept), 1), 0.5)
+    pulls = ((scores @ covariance) * scores).sum(axis=1)
+    return Scatter.of(float(pulls.sum()), float(pulls @ pulls), measured * left, min(layout.shared_size, terms))
 
 
-def gain_scatter(found: Fit) -> Scatter:
-    """Of the gains, with the dish parameters fixed."""
-    layout, gram = found.equations.layout, found.equations.sums.gram
+def gain_pulls(blocks: Blocks, variance: float) -> np.ndarray:
+    """What `gain_scatter` needs of a batch, as sums over its cells."""
+    layout, gram = blocks.equations.layout, blocks.equations.sums.gram
     parallel = slice(None, None, 3)
-    model, products = (own[:, parallel] for own in found.equations.projections(found.state))
+    model, products = (own[:, parallel] for own in blocks.equations.projections(blocks.state))
     along = (model.conj() * products).sum(axis=-1)
     power = ((model.conj() * gram[:, parallel, :, :-1, -1]).sum(axis=-1) - along).real
-    cells = layout.by_antenna(power.sum(axis=1) > 0)
-    left = max(1 - layout.free * (cells > 0).sum() / max(cells.sum(), 1), 0.25)
-    return Scatter.of(np.abs(along) ** 2 / found.variance, float(power.sum()) * left, 2)
+    cells, pulls = layout.by_antenna(power.sum(axis=1) > 0), np.abs(along) ** 2 / variance
+    return np.array([pulls.sum(), (pulls**2).sum(), power.sum(), layout.free * (cells > 0).sum(), cells.sum()])
+
+
+def gain_scatter(pulls: Iterable[np.ndarray]) -> Scatter:
+    """Of the gains, with the dish parameters fixed; from each batch's `gain_pulls`."""
+    seen, squares, power, parameters, cells = np.sum(list(pulls), axis=0).tolist()
+    return Scatter.of(seen, squares, power * max(1 - parameters / max(cells, 1), 0.25), 2)

@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt for least squares with many independent blocks of parameters and one shared set."""
+"""Least squares with many blocks of parameters: Levenberg-Marquardt in each, and their elimination."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +10,7 @@ from psc_cli.execution import checkpoint
 
 State = TypeVar("State")
 
-_FEW_BLOCKS = 32
+_FEW_BLOCKS = 8
 _LEAST_DAMPING = 1e-10  # keeps the unmeasurable directions, such as a common phase, from drifting
 
 
@@ -28,18 +28,21 @@ class Normal(NamedTuple):
 
 
 class Problem(Protocol[State]):
-    """What the optimiser needs to know."""
+    """Independent blocks, with no shared parameters."""
 
     def cost(self, state: State) -> np.ndarray:
         """The sum of squares (block,)."""
 
     def normal(self, state: State) -> Normal: ...
 
-    def moved(self, state: State, local: np.ndarray, shared: np.ndarray) -> State:
+    def tolerance(self, cost: np.ndarray) -> np.ndarray:
+        """The gain (block,) that no longer matters."""
+
+    def moved(self, state: State, local: np.ndarray) -> State:
         """The state after a step."""
 
     def finished(self, state: State, blocks: np.ndarray, descend: Callable[["Problem[State]", State], State]) -> State:
-        """The state after `descend` on those blocks alone. It is called only if there are no shared parameters."""
+        """The state after `descend` on those blocks alone."""
 
 
 class Reduced(NamedTuple):
@@ -68,37 +71,27 @@ def eliminate(normal: Normal, damping: np.ndarray | float = 1e-14) -> Reduced:
     solved = np.linalg.solve(damped(normal.local, damping), sides)
     rows = normal.local_slope.size
     removed = normal.cross.reshape(rows, len(normal.shared)).T @ solved.reshape(rows, sides.shape[2])
-    matrix = damped(normal.shared, np.max(damping)) - removed[:, 1:]
+    matrix = normal.shared + np.max(damping) * np.diag(normal.shared.diagonal()) - removed[:, 1:]
     return Reduced(matrix, normal.shared_slope - removed[:, 0], solved[..., 0], solved[..., 1:])
 
 
-def minimise(problem: Problem[State], state: State, tolerance: np.ndarray, iterations: int = 60) -> State:
-    """Descend until a step would gain less than `tolerance` (block,).
-
-    Without shared parameters each block is a problem of its own, with its own damping.
-    """
-    cost, damping = problem.cost(state), np.full(len(tolerance), 1e-6)
-    normal = problem.normal(state)
-    coupled = len(normal.shared) > 0
+def minimise(problem: Problem[State], state: State, iterations: int = 60) -> State:
+    """Descend in each block, with a damping of its own, until a step would gain less than the problem's tolerance."""
+    cost, normal = problem.cost(state), problem.normal(state)
+    damping = np.full(len(cost), 1e-6)
     for left in range(iterations - 1, -1, -1):
         checkpoint()
-        reduced = eliminate(normal, damping)
-        shared = np.linalg.solve(reduced.matrix, reduced.slope)
-        local = reduced.own - reduced.coupling @ shared
-        expected = (local * normal.local_slope).sum(axis=1)
-        trial = problem.moved(state, local, shared)
+        step = eliminate(normal, damping).own
+        trial = problem.moved(state, step)
         trial_cost = problem.cost(trial)
-        better, settled = trial_cost <= cost, expected <= tolerance
-        if coupled:
-            better[:] = trial_cost.sum() <= cost.sum()
-            settled[:] = expected.sum() + shared @ normal.shared_slope <= tolerance.mean()
+        better, settled = trial_cost <= cost, (step * normal.local_slope).sum(axis=1) <= problem.tolerance(cost)
         if better.any():
-            state = trial if better.all() else problem.moved(state, local * better[:, None], shared)
+            state = trial if better.all() else problem.moved(state, step * better[:, None])
             cost = np.where(better, trial_cost, cost)
         if settled.all():
             break
         if settled.sum() > max(_FEW_BLOCKS, 0.75 * len(settled)):  # the stragglers go on alone
-            return problem.finished(state, ~settled, partial(minimise, tolerance=tolerance[~settled], iterations=left))
+            return problem.finished(state, ~settled, partial(minimise, iterations=left))
         damping = np.where(better, np.maximum(damping / 10, _LEAST_DAMPING), np.maximum(damping * 10, 1e-3))
         if better.any():
             normal = problem.normal(state)

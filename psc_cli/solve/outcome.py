@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from psc_cli.solutions.types import Layer
-from psc_cli.solve.equations import Layout, State, Sums
-from psc_cli.solve.fit import Fit, fit, freedom
+from psc_cli.solve.blocks import Blocks
+from psc_cli.solve.equations import Layout, State
+from psc_cli.solve.fit import Fit
 from psc_cli.solve.kinds import gains
-from psc_cli.solve.model_error import dish_scatter, gain_scatter
+from psc_cli.solve.model_error import gain_pulls, gain_scatter
 from psc_cli.solve.sweep import Sweeper
 
 _FURTHEST = 0.5  # of an offset's range
@@ -43,9 +44,9 @@ class Uncertainty(NamedTuple):
     @classmethod
     def of(cls, found: Fit, ranges: np.ndarray) -> "Uncertainty":
         """Of an interval that was fitted on its own."""
-        inflation = dish_scatter(found).inflation
+        inflation = found.scatter.inflation
         errors = found.shared_errors * np.sqrt(inflation)
-        common = common_errors(found.equations.layout, found.covariance * inflation, errors / ranges)
+        common = common_errors(found.layout, found.covariance * inflation, errors / ranges)
         return cls(errors, common, inflation)
 
 
@@ -79,6 +80,21 @@ class Outcome:
     inflation: float
 
 
+class _Assessed(NamedTuple):
+    """A batch's gains (block, antenna, ...) with their errors and flags, and what else an outcome needs of it.
+
+    strong: (m,), the votes of the gains that are more than noise. pulls: see `gain_pulls`.
+    misfits: (block, antenna, 3), the weighted squared residual before and after, and the number of samples.
+    """
+
+    gains: np.ndarray
+    error: np.ndarray
+    flag: np.ndarray
+    strong: np.ndarray
+    pulls: np.ndarray
+    misfits: np.ndarray
+
+
 @dataclass(frozen=True)
 class Judge:
     """Flags what an interval's data do not support.
@@ -86,7 +102,6 @@ class Judge:
     ranges: (m,), as in `TrustRegion`. exempt: (m,), the parameters whose learned prior makes any value safe.
     """
 
-    sweeper: Sweeper
     rules: Rules
     ranges: np.ndarray
     exempt: np.ndarray
@@ -94,82 +109,97 @@ class Judge:
     def outcome(
         self,
         free: Fit,
-        samples: float,
         uncertainty: Uncertainty | None,
         unsettled: np.ndarray,
         refit: Callable[[np.ndarray, np.ndarray], Fit],
     ) -> Outcome:
         """`refit(parameters, antennas)` fits again with those at their nominal values."""
-        pool, index, final, dish = self.sweeper.pool, self.sweeper.layout.shared_index, free, None
+        layout, final, batches, dish, layer = free.layout, free, self._assessed(free), None, None
+        index, interval, samples = layout.shared_index, free.parts.interval, free.parts.samples
         if uncertainty:
-            errors, flag = pool.call(lambda: self._flags(free, uncertainty.errors, unsettled))
+            errors, flag = self._flags(free, batches, uncertainty.errors, unsettled)
             # Flagged dishes fall back to nominal, so the gains must be those that go with that.
             pinned = ~np.isin(np.arange(len(errors)), index[~flag])
             if (flag & np.isfinite(errors[index]).all(axis=-1)).any():
-                final = refit(pinned, flag.min(axis=0))
-            dish = self._dish_layer(np.where(pinned, 0, final.state.shared), errors, uncertainty.common, flag)
+                batches = self._assessed(final := refit(pinned, flag.min(axis=0)))
+            shared = np.where(pinned, 0, final.state.shared)
+            dish = _dish_layer(free.parts.sweeper, shared, errors, uncertainty.common, flag)
+        misfits = np.concatenate([own.misfits for own in batches])
+        if layout.free:
+            value, error, flag = (np.concatenate([own[k] for own in batches]) for k in range(3))
+            error *= np.sqrt(gain_scatter(own.pulls for own in batches).inflation)
+            layer = gains.gain_layer(interval.gain_slots, value, error, flag)
+        if dish is not None:
+            dish = replace(dish, chi2=_chi2(misfits, 1))
+        elif layer is not None:
+            layer = replace(layer, chi2=_chi2(misfits, len(layer.slots)))
+        before, after, kept = (misfits.sum(axis=(0, 1)) / 2).tolist()
+        counts = max(final.totals.freedom, 0), samples, samples - kept
         inflation = uncertainty.inflation if uncertainty else 1.0
-        return pool.call(lambda: self._outcome(free, final, dish, samples, inflation))
+        return Outcome(layer, dish, before, after, *counts, free.elongation(), inflation)
 
-    def _flags(self, found: Fit, errors: np.ndarray, unsettled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _assessed(self, found: Fit) -> list[_Assessed]:
+        layout, covariance, noise = found.layout, found.covariance, found.antenna_noise[:, None, None]
+
+        def assess(blocks: Blocks) -> _Assessed:
+            equations, state = blocks.equations, blocks.state
+            misfits = _before(blocks).clip(0), equations.misfit(state).clip(0), equations.sums.kept.sum(axis=1)
+            by_antenna, none = np.stack([layout.by_antenna(own) for own in misfits], axis=-1), np.zeros(0)
+            if not layout.free:
+                return _Assessed(none, none, none, blocks.votes(blocks.present), none, by_antenna)
+
+            def judged(variance: np.ndarray) -> tuple[np.ndarray, ...]:
+                """A gain's error is that of its amplitude, or of its phase if only that is free."""
+                error = np.sqrt(np.abs(variance.reshape(*state.gains.shape, layout.free)[..., -1]) * noise)
+                return gains.assess(layout, equations.sums, state.gains, error, self.rules.min_snr)
+
+            own = gains.variances(layout, blocks.normal.local) * found.variance / 2
+            error, weak = error, flag = judged(own)
+            if len(state.shared):
+                coupling = blocks.reduced.coupling
+                error, flag = judged(own + ((coupling @ covariance) * coupling).sum(axis=-1))
+            value = gains.referenced(equations, state, flag, self.rules.order, found.variance)
+            strong = blocks.votes(blocks.present & ~weak)
+            return _Assessed(value, error, flag, strong, gain_pulls(blocks, found.variance), by_antenna)
+
+        return list(found.map(assess))
+
+    def _flags(
+        self, found: Fit, batches: list[_Assessed], errors: np.ndarray, unsettled: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The errors (m,), infinite without data, and the flags (hand, antenna)."""
-        layout, sums, shared = found.equations.layout, found.equations.sums, found.state.shared
-        index = layout.block_index(len(sums.kept))
-        present = layout.by_antenna(sums.kept.sum(axis=1)) > 0
-        votes = np.bincount(index[present].ravel(), minlength=len(shared))
+        layout, shared, votes = found.layout, found.state.shared, found.totals.votes
         errors = np.where((votes > 0) | self.exempt, errors, np.inf)
         offsets = np.unique(layout.shared_index[..., :2])
         bad = np.abs(shared) > self.ranges
         bad[offsets] = ~(errors[offsets] <= (self.rules.max_error or 0.1 * self.ranges[offsets]))
         bad[offsets] |= np.abs(shared[offsets]) > _FURTHEST * self.ranges[offsets]
-        bad |= unsettled
-        if layout.free:  # a dish whose gains are noise sees no sky, whatever its offset seems to be
-            own_errors = found.gain_errors(marginal=False)
-            _, weak = gains.assess(layout, sums, found.state.gains, own_errors, self.rules.min_snr)
-            bad |= np.bincount(index[present & ~weak].ravel(), minlength=len(shared)) < votes / 4
+        # A dish whose gains are noise sees no sky, whatever its offset seems to be.
+        bad |= unsettled | (np.sum([own.strong for own in batches], axis=0) < votes / 4)
         return errors, (bad & ~self.exempt)[layout.shared_index].any(axis=-1)
 
-    def _dish_layer(self, shared: np.ndarray, errors: np.ndarray, common: np.ndarray, flag: np.ndarray) -> Layer:
-        sweeper, index = self.sweeper, self.sweeper.layout.shared_index
-        hands = 1 if (index[0] == index[1]).all() else 2
-        value = sweeper.spread(shared[index]) + sweeper.inputs.dish[:, None] * ~flag.min(axis=0)[:, None, None]
-        arrays = value, sweeper.spread(errors[index]), flag.T, sweeper.spread(common[:, None] + 0 * index)
-        value, error, flag, common = (own[None, :, :hands] for own in arrays)
-        return Layer(sweeper.interval.slot, value, error, flag, common_error=common)
 
-    def _outcome(self, free: Fit, found: Fit, dish: Layer | None, samples: float, inflation: float) -> Outcome:
-        equations, layout, layer = found.equations, found.equations.layout, None
-        if layout.free:
-            error, flag = gains.assess(
-                layout, equations.sums, found.state.gains, found.gain_errors(), self.rules.min_snr
-            )
-            solved = gains.referenced(equations, found.state, flag, self.rules.order, found.variance)
-            error = error * np.sqrt(gain_scatter(found).inflation)
-            layer = gains.gain_layer(self.sweeper.interval.gain_slots, solved, error, flag)
-        misfits = [equations.misfit(state).clip(0) for state in (self._nominal(found), found.state)]
-        before, after = (float(misfit.sum()) for misfit in misfits)
-        if dish is not None:
-            dish = replace(dish, chi2=self._chi2(misfits, equations.sums, 1))
-        elif layer is not None:
-            layer = replace(layer, chi2=self._chi2(misfits, equations.sums, len(layer.slots)))
-        counts = max(freedom(layout, equations.sums), 0), samples, samples - equations.sums.kept.sum()
-        return Outcome(layer, dish, before, after, *counts, free.elongation(), inflation)
+def _dish_layer(
+    sweeper: Sweeper, shared: np.ndarray, errors: np.ndarray, common: np.ndarray, flag: np.ndarray
+) -> Layer:
+    index = sweeper.layout.shared_index
+    hands = 1 if (index[0] == index[1]).all() else 2
+    value = sweeper.spread(shared[index]) + sweeper.inputs.dish[:, None] * ~flag.min(axis=0)[:, None, None]
+    arrays = value, sweeper.spread(errors[index]), flag.T, sweeper.spread(common[:, None] + 0 * index)
+    value, error, flag, common = (own[None, :, :hands] for own in arrays)
+    return Layer(sweeper.interval.slot, value, error, flag, common_error=common)
 
-    def _nominal(self, found: Fit) -> State:
-        """Unit gains; or, if there are dish parameters, zeros for those with the best gains for them."""
-        layout, zeros = found.equations.layout, np.zeros(len(self.ranges))
-        if not len(zeros):
-            return State(np.zeros_like(found.state.gains) + np.eye(layout.rank), zeros)
-        sums = found.equations.sums.held_at(layout, zeros)
-        return fit(
-            layout.without_dishes(), sums, State(found.state.gains, zeros[:0]), zeros[:0], zeros[:0]
-        ).state._replace(shared=zeros)
 
-    def _chi2(self, misfits: list[np.ndarray], sums: Sums, slots: int) -> np.ndarray:
-        """See `Layer.chi2`."""
-        layout = self.sweeper.layout
-        *totals, kept = (
-            layout.by_antenna(values).reshape(slots, -1, layout.antennas).sum(axis=1)
-            for values in (*misfits, sums.kept.sum(axis=1))
-        )
-        return np.stack(totals, axis=-1) / np.maximum(2 * kept, 1e-300)[..., None]
+def _before(blocks: Blocks) -> np.ndarray:
+    """The misfit with unit gains; or, if there are dish parameters, with zeros and the best gains for them."""
+    equations, (solved, shared) = blocks.equations, blocks.state
+    if not len(shared):
+        return equations.misfit(State(np.zeros_like(solved) + np.eye(equations.layout.rank), shared))
+    held = equations.held_at(0 * shared)
+    return held.misfit(held.relaxed(State(solved, shared[:0])))
+
+
+def _chi2(misfits: np.ndarray, slots: int) -> np.ndarray:
+    """See `Layer.chi2`."""
+    totals = misfits.reshape(slots, -1, *misfits.shape[1:]).sum(axis=1)
+    return totals[..., :2] / np.maximum(2 * totals[..., 2:], 1e-300)

@@ -24,8 +24,9 @@ from psc_cli.solve.kinds.protocol import Point, SharedKind
 from psc_cli.solve.linearise import Gathering, held_fit, linearise
 from psc_cli.solve.noise import Noise
 from psc_cli.solve.outcome import Judge, Outcome, Rules, Uncertainty
+from psc_cli.solve.parts import Parts
 from psc_cli.solve.solver import IntervalSolver
-from psc_cli.solve.sweep import Inputs, Sweeper
+from psc_cli.solve.sweep import Inputs
 from psc_cli.solve.tasks import Conclude, Linearisation, Linearise, Solve, Task, Values
 from psc_cli.units import frequency_span, quantity, time_span
 
@@ -86,11 +87,11 @@ class Plan:
                         start[self.layout.shared_index[..., k]] = nearest[..., earlier.terms.index(term)].T
         return starts
 
-    def sweeper(self, interval: Interval, pool: Pool, columns: int = 0) -> Sweeper:
-        return Sweeper(self.inputs, self.layout, interval, pool, columns)
+    def parts(self, interval: Interval, pool: Pool, columns: int = 0) -> Parts:
+        return Parts(self.inputs, self.layout, interval, pool, columns)
 
     def solver(self, interval: Interval, pool: Pool, noise: Noise | None = None) -> IntervalSolver:
-        return IntervalSolver(self.sweeper(interval, pool), self.ranges(interval), self.rules.robust, noise)
+        return IntervalSolver(self.parts(interval, pool), self.ranges(interval), self.rules.robust, noise)
 
     def with_model(self, model: ForwardModel) -> "Plan":
         return replace(self, inputs=replace(self.inputs, model=model))
@@ -128,19 +129,19 @@ class Plan:
             self._linearise(task, pool) if isinstance(task, Linearise) else self.at(task.values)._conclude(task, pool)
         )
 
-    def _judge(self, sweeper: Sweeper) -> Judge:
+    def _judge(self, interval: Interval) -> Judge:
         exempt = np.zeros(self.layout.shared_size, bool)
         for kind in self.dish_kinds:
             exempt[kind.index] = kind.is_learned
-        return Judge(sweeper, self.rules, self.ranges(sweeper.interval), exempt)
+        return Judge(self.rules, self.ranges(interval), exempt)
 
     def _solve(self, task: Solve, pool: Pool) -> Outcome:
         solver = self.solver(task.interval, pool)
         free, trust = solver.free_fit(task.start), solver.trust
-        uncertainty = pool.call(lambda: Uncertainty.of(free, trust.ranges)) if self.dish_kinds else None
+        uncertainty = Uncertainty.of(free, trust.ranges) if self.dish_kinds else None
         unsettled = trust.unsettled(free, uncertainty.errors) if uncertainty else np.zeros(0, bool)
-        return self._judge(solver.sweeper).outcome(
-            free, solver.samples, uncertainty, unsettled, lambda pinned, _: solver.pinned_fit(free, pinned)
+        return self._judge(task.interval).outcome(
+            free, uncertainty, unsettled, lambda pinned, _: solver.pinned_fit(free, pinned)
         )
 
     def _linearise(self, task: Linearise, pool: Pool) -> Linearisation:
@@ -155,8 +156,8 @@ class Plan:
         surveyed = [kind.name for kind in self.shared_kinds if kind.goes_first or task.directions is not None]
         gathering, found = Gathering(derivatives, sizes, surveyed), []
         for interval, shared, gains, weighting in task.held:
-            sweeper, start = plan.sweeper(interval, pool, gathering.columns), State(gains, shared)
-            found.append(linearise(sweeper, self.rules.robust, start, self.ranges(interval), weighting, gathering))
+            parts, start = plan.parts(interval, pool, gathering.columns), State(gains, shared)
+            found.append(linearise(parts, self.rules.robust, start, self.ranges(interval), weighting, gathering))
         pool.call(gathering.finish)
         slopes = {name: np.asarray(slope) for name, slope in gathering.slopes.items()}
         kinds = [kind for kind in self.shared_kinds if kind.name in gathering.surveys]
@@ -165,15 +166,14 @@ class Plan:
 
     def _conclude(self, task: Conclude, pool: Pool) -> Outcome:
         (interval, shared, gains, _), errors = task.held, np.maximum(task.uncertainty.errors, 1e-30)
-        sweeper = self.sweeper(interval, pool)
-        free, _, samples = held_fit(sweeper, self.rules.robust, State(gains, shared), errors, None)
+        free = held_fit(self.parts(interval, pool), self.rules.robust, State(gains, shared), errors, None)[0]
 
         def refit(pinned: np.ndarray, antennas: np.ndarray) -> Fit:
             inputs = replace(self.inputs, dish=self.inputs.dish * ~antennas[:, None])
             start = State(free.state.gains, np.where(pinned, 0, shared))
-            return held_fit(Sweeper(inputs, self.layout, interval, pool), self.rules.robust, start, errors, None)[0]
+            return held_fit(Parts(inputs, self.layout, interval, pool), self.rules.robust, start, errors, None)[0]
 
-        return self._judge(sweeper).outcome(free, samples, task.uncertainty, np.zeros(len(shared), bool), refit)
+        return self._judge(interval).outcome(free, task.uncertainty, np.zeros(len(shared), bool), refit)
 
 
 def plan_gains(reader: SampleReader, model: ForwardModel | str, prior: Sequence[Layer], solve: GainSolve) -> Plan:

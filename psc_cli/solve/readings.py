@@ -15,9 +15,9 @@ from psc_cli.engines.rephasing import is_rephased
 from psc_cli.execution import Pool
 from psc_cli.geometry import EARTH_ROTATION
 from psc_cli.options import Model
-from psc_cli.solve.fit import freedom
+from psc_cli.solve.fit import Fit
 from psc_cli.solve.intervals import Interval
-from psc_cli.solve.model_error import dish_scatter, gain_scatter
+from psc_cli.solve.model_error import gain_pulls, gain_scatter
 from psc_cli.solve.noise import Noise
 from psc_cli.solve.plan import Plan
 from psc_cli.units import LIGHT_SPEED
@@ -42,6 +42,12 @@ class _Score(NamedTuple):
         return 2 * self.freedom * (other.variance / self.variance - 1) > _EVIDENCE * self.inflation
 
 
+def _inflation(found: Fit) -> float:
+    if len(found.widths):
+        return found.scatter.inflation
+    return gain_scatter(found.map(lambda blocks: gain_pulls(blocks, found.variance))).inflation
+
+
 class Readings:
     """`plan` solves each interval on its own, against a sky that is cheap to predict. `model` is the best so far."""
 
@@ -53,7 +59,7 @@ class Readings:
         for number in dict.fromkeys([*spread[2::4], *spread]):  # some may be flagged
             if len(self._samples) < _INTERVALS:
                 solver = plan.solver(some := plan.intervals[number].sampled(_SAMPLES, len(plan.layout.pairs)), pool)
-                if freedom(plan.layout, solver.free_fit().equations.sums) > 0:
+                if solver.free_fit().totals.freedom > 0:
                     self._samples.append((some, solver.noise))
 
     def settled(self, given: Model) -> Model:
@@ -133,11 +139,10 @@ class Readings:
             base = self.plan.forward
             plan = self.plan.with_model(ForwardModel(base.ms, model, self.pool, base.sky))
             fits = [plan.solver(some, self.pool, noise).free_fit() for some, noise in self._samples]
-            scatter = dish_scatter if plan.dish_kinds else gain_scatter
-            counts = [freedom(plan.layout, own.equations.sums) for own in fits]
+            counts = [own.totals.freedom for own in fits]
             variance = (
                 np.exp(np.average(np.log([own.variance for own in fits]), weights=counts)) if sum(counts) > 0 else 0
             )
-            inflation = np.mean([np.mean(scatter(own).inflation) for own in fits]) if variance else 0
+            inflation = np.mean([_inflation(own) for own in fits]) if variance else 0
             self._scores[repr(model)] = _Score(float(variance), sum(counts), float(inflation)) if variance else None
         return self._scores[repr(model)]

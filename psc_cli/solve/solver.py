@@ -1,96 +1,97 @@
-"""Fitting one interval: sweeps over the data and fits on their sums, in turn, until nothing moves."""
-
-from dataclasses import replace
-from functools import partial
+"""Fitting one interval: sweeps over the data and steps on their sums, in turn, until nothing moves that matters."""
 
 import numpy as np
 
-from psc_cli.solve.equations import State, Sums
-from psc_cli.solve.fit import Fit, fit, rounding
-from psc_cli.solve.kinds import gains
+from psc_cli.solve.equations import State
+from psc_cli.solve.fit import Fit, rounding
 from psc_cli.solve.noise import Noise
-from psc_cli.solve.sweep import Sweeper
+from psc_cli.solve.parts import Parts
+from psc_cli.solve.sweep import Sweep
 from psc_cli.solve.trust import SETTLED, TrustRegion
 
 _SWEEPS = 20
 _FOLLOWING = 2  # sweeps of a fit that only follows a small change, and will be repeated
+_SLIGHT = 0.1  # in chi-square, for each parameter: such a step leaves the uncertainties as they were
 
 
 class IntervalSolver:
-    """Fits the gains and the dish parameters of a sweeper's layout; `ranges` is as in `TrustRegion`.
+    """Fits the gains and the dish parameters of an interval's layout; `ranges` is as in `TrustRegion`.
 
     If `robust`, outliers are judged against `noise`: that which is given, or else that which the residuals show.
     """
 
-    def __init__(self, sweeper: Sweeper, ranges: np.ndarray, robust: bool, noise: Noise | None = None) -> None:
-        self.sweeper, self.layout, self.pool = sweeper, sweeper.layout, sweeper.pool
-        self.trust, self.robust = TrustRegion(ranges), robust
+    def __init__(self, parts: Parts, ranges: np.ndarray, robust: bool, noise: Noise | None = None) -> None:
+        self.parts, self.trust, self.robust = parts, TrustRegion(ranges), robust
         self.noise, self._measures_noise = noise, noise is None
-        self.samples = 0.0
-        self.weighted_by: tuple[State | None, Noise | None] = None, None  # the last sweep
+        self._last_gain = 0.0
 
     def free_fit(self, start: np.ndarray | None = None, start_gains: np.ndarray | None = None) -> Fit:
         """The best fit, from the dish parameters `start` or from zero, and from those gains or from none."""
-        about = np.zeros(self.layout.shared_size) if start is None else start
+        about = np.zeros(self.parts.layout.shared_size) if start is None else start
         self.trust.derivatives_at = about
         if start_gains is None:
             return self._converged(self._first_fit(about))
-        return self._converged(self._refit(State(start_gains, about)), None if self._measures_noise else _FOLLOWING)
+        found = self._descended(self._reweighted(State(start_gains, about), about))
+        return self._converged(found, None if self._measures_noise else _FOLLOWING)
 
     def pinned_fit(self, found: Fit, pinned: np.ndarray) -> Fit:
         """The best fit with those parameters at zero."""
         self.trust.pinned = pinned
-        start = found.state._replace(shared=np.where(pinned, 0, found.state.shared))
-        return self._converged(replace(found, state=start))
+        return self._converged(found.moved(np.where(pinned, 0, found.state.shared)), reweight=True)
 
-    def _sweep(self, about: np.ndarray, state: State | None, noise: Noise | None) -> tuple[Sums, np.ndarray]:
-        sums, histogram = self.sweeper.sweep(about, state, noise, derivatives_at=self.trust.derivatives_at)
-        self.samples, self.weighted_by = histogram.sum() / 2, (state, noise)
-        return sums, histogram
+    def _at(self, sweep: Sweep, start: State) -> Fit:
+        return Fit.at(self.parts, sweep, start, self.trust.widths)
 
     def _first_fit(self, about: np.ndarray) -> Fit:
-        sums, histogram = self._sweep(about, None, None)
-        amplitudes = Noise.measure(histogram, 0) if self.robust else None
-        if amplitudes and amplitudes.has_gross_outliers(histogram):
-            sums, _ = self._sweep(about, None, amplitudes)
-        found = self.pool.call(lambda: self._fit(sums, State(gains.starting_gains(self.layout, sums), about)))
+        start = State(np.zeros(0), about)
+        found = self._at(Sweep(about, about, None, None), start)
+        amplitudes = Noise.measure(self.parts.histogram, 0) if self.robust else None
+        if amplitudes and amplitudes.has_gross_outliers(self.parts.histogram):
+            found = self._at(Sweep(about, about, None, amplitudes), start)
+        found = self._descended(found)
         if amplitudes and self._measures_noise:
             self.noise = Noise(found.variance, np.ones_like(amplitudes.bands), np.ones_like(amplitudes.antennas))
         return found
 
-    def _refit(self, start: State, about: np.ndarray | None = None) -> Fit:
-        """Sweep with the weights that `start` implies, and fit."""
-        sums, histogram = self._sweep(start.shared if about is None else about, start, self.noise)
+    def _reweighted(self, start: State, about: np.ndarray) -> Fit:
+        """Sweep with the weights that `start` implies, and fit the gains."""
+        found = self._at(Sweep(about, self.trust.derivatives_at, start, self.noise), start)
         if self.robust and self._measures_noise:
-            self.noise = Noise.measure(histogram, rounding(sums))
-        return self.pool.call(partial(self._fit, sums, start))
-
-    def _fit(self, sums: Sums, start: State) -> Fit:
-        trust = self.trust
-        return trust.limited(
-            lambda last, restraint: fit(
-                self.layout, sums, last.state if last else start, trust.ranges, trust.pinned, restraint
-            )
-        )
-
-    def _converged(self, found: Fit, sweeps: int | None = None) -> Fit:
-        """Relinearise and reweight until neither changes the answer."""
-        reweight, trust = self.robust, self.trust
-        trust.restart()
-        for _ in range((sweeps or _SWEEPS) if self.samples else 0):
-            if trust.restraint.any() and not trust.is_left(found):
-                found = self.pool.call(partial(trust.released, partial(self._fit, found.equations.sums, found.state)))
-            relinearise, start, used = trust.is_left(found), found.state, self.noise
-            if not (reweight or relinearise):
-                break
-            found = self._refit(start, trust.moved_to(found) if relinearise else found.equations.sums.about)
-            if used and self.noise:
-                reweight = not (self.noise.agrees(used) and self._stayed(found, start))
+            self.noise = Noise.measure(self.parts.histogram, rounding(found.totals))
         return found
 
-    def _stayed(self, found: Fit, start: State) -> bool:
-        gained = (found.equations.cost(start) - found.equations.cost(found.state)) / (found.variance / 2)
-        parameters = max(start.gains[0].size * self.layout.free + len(start.shared), 1)
-        moved = np.abs(found.state.shared - start.shared) > 3 * SETTLED * found.shared_errors
-        gained = gained.mean() if len(start.shared) else gained
-        return bool(np.all(gained < (2 * SETTLED) ** 2 * parameters) and not moved[~self.trust.pinned].any())
+    def _descended(self, found: Fit) -> Fit:
+        """After one step of the dish parameters. The sums are linear in those, so a second would add nothing."""
+        if not len(found.widths):
+            return found
+        change, self._last_gain = self.trust.step(found)
+        return found.moved(found.state.shared + change)
+
+    def _converged(self, found: Fit, sweeps: int | None = None, *, reweight: bool = False) -> Fit:
+        """Relinearise and reweight until neither changes the answer."""
+        reweight, trust = self.robust or reweight, self.trust
+        trust.restart()
+        for _ in range((sweeps or _SWEEPS) if self.parts.samples else 0):
+            if not (reweight or trust.is_left(found)):
+                if self._last_gain <= _SLIGHT * len(found.widths):
+                    break
+                # What that step has fitted still passes for errors of the model.
+                found = self._descended(self._at(found.sweep, found.state))
+                continue
+            about, used = (
+                trust.moved_to(found) if trust.is_left(found, strictly=True) else found.sweep.about,
+                self.noise,
+            )
+            first = self._reweighted(found.state, about)
+            found = self._descended(first)
+            reweight = bool(used and self.noise and not (self.noise.agrees(used) and self._stayed(first, found)))
+        return found
+
+    def _stayed(self, first: Fit, found: Fit) -> bool:
+        """Whether new weights have moved the gains (to the `first` fit) and then the dishes by little."""
+        gained, moved = first.gained * 2 / found.variance, np.abs(found.state.shared - first.state.shared)
+        if len(moved):
+            gained, errors = gained.mean(), found.shared_errors * np.sqrt(found.scatter.inflation)
+            if (moved > 3 * SETTLED * errors)[~self.trust.pinned].any():
+                return False
+        return bool(np.all(gained < (2 * SETTLED) ** 2 * max(found.state.gains[0].size * found.layout.free, 1)))

@@ -94,6 +94,27 @@ def accumulate(
                     histogram[q, place] += 1
 
 
+@kernel
+def add_cells(
+    own_gram: np.ndarray,
+    own_count: np.ndarray,
+    times: np.ndarray,
+    pairs: np.ndarray,
+    windows: np.ndarray,
+    targets: np.ndarray,
+    gram: np.ndarray,
+    count: np.ndarray,
+) -> None:
+    """Add the results of `accumulate` to whole Hermitian sums (time slot, frequency slot, correlation, baseline)."""
+    for group, slot, k in np.ndindex(own_count.shape):
+        t, w, h, pair = times[group], windows[slot], targets[k], pairs[group]
+        count[t, w, h, pair] += own_count[group, slot, k]
+        for i in range(gram.shape[4]):
+            for j in range(i, gram.shape[4]):
+                total = gram[t, w, h, pair, i, j] + own_gram[group, slot, k, i, j]
+                gram[t, w, h, pair, j, i], gram[t, w, h, pair, i, j] = np.conj(total), total
+
+
 def bin_edges() -> np.ndarray:
     """The lower edge of each bin, and the upper edge of the last."""
     bits = np.minimum(np.arange(BINS + 1) << _BIN_SHIFT, 0x7F7FFFFF)  # the largest finite float32

@@ -17,7 +17,7 @@ from psc_cli.solutions.jones import GainChain
 from psc_cli.solve.equations import Layout, State, Sums
 from psc_cli.solve.intervals import Interval
 from psc_cli.solve.noise import Noise
-from psc_cli.solve.sums_kernel import BINS, Cells, accumulate
+from psc_cli.solve.sums_kernel import BINS, Cells, accumulate, add_cells
 
 
 @dataclass(frozen=True)
@@ -35,13 +35,35 @@ class Inputs:
     fitted: np.ndarray
 
 
+class Sweep(NamedTuple):
+    """How sums are made: with the model at the dish parameters `about`, and its derivatives at `derivatives_at`.
+
+    Residuals are taken from `state`, or from zero. `noise`, if given, turns them into robust weights.
+    """
+
+    about: np.ndarray
+    derivatives_at: np.ndarray
+    state: State | None
+    noise: Noise | None
+
+
+class Part(NamedTuple):
+    """Some of an interval's gain slots, as an `interval` of their own: its `blocks`, from its `first_window` on."""
+
+    interval: Interval
+    blocks: slice
+    first_window: int
+    pieces: list[Piece]
+
+
 class Loaded(NamedTuple):
-    """A chunk's samples, and where they belong.
+    """A chunk's samples, and where they belong in a `part`.
 
     correlations: indices into the band's, of those that are fitted; `targets` are their places among a slot's.
     groups: (time slot, baseline) of each of `cells.group`. windows: the frequency slot between each pair of edges.
     """
 
+    part: Part
     chunk: Chunk
     samples: Samples
     cells: Cells
@@ -58,6 +80,8 @@ class Loaded(NamedTuple):
 
 class Visitor(Protocol):
     """Gathers something more from the samples of a sweep."""
+
+    def start(self, part: Part) -> None: ...
 
     def visit(self, loaded: Loaded, model: np.ndarray, weight: np.ndarray) -> Any:
         """Called on a worker, with all the model's derivatives and the final weights (row, correlation, channel)."""
@@ -90,17 +114,15 @@ class _Store:
 
 
 class Sweeper:
-    """Makes the sums of one interval, as often as the fit asks. A visitor may need room for further `columns`."""
+    """Makes the sums of the parts of one interval, as often as the fit asks. It keeps `room` bytes of what it reads."""
 
-    def __init__(self, inputs: Inputs, layout: Layout, interval: Interval, pool: Pool, columns: int = 0) -> None:
+    def __init__(self, inputs: Inputs, layout: Layout, interval: Interval, pool: Pool, room: float) -> None:
         self.inputs, self.layout, self.interval, self.pool = inputs, layout, interval, pool
         self.bands, self._index = sorted(interval.window.channels), layout.shared_index
         self._terms = 1 + 2 * inputs.dish.shape[1]
-        self.pieces = list(enumerate(interval.pieces(max(64, pool.samples * 5 // max(5, self._terms + columns)))))
-        self.grid = len(interval.gain_times), len(interval.gain_windows), 2 * layout.rank, len(layout.pairs)
         self._pair = np.full((layout.antennas, layout.antennas), -1)
         self._pair[tuple(layout.pairs.T)] = np.arange(len(layout.pairs))
-        self._store = _Store(pool.spare * 0.6 / pool.threads)
+        self._store = _Store(room)
         self._held: np.ndarray | None = None
 
     def holding(self, shared: np.ndarray) -> "Sweeper":
@@ -109,50 +131,39 @@ class Sweeper:
         other.layout, other._held = self.layout.without_dishes(), shared
         return other
 
-    def sweep(
-        self,
-        about: np.ndarray,
-        state: State | None,
-        noise: Noise | None,
-        visitor: Visitor | None = None,
-        *,
-        derivatives_at: np.ndarray | None = None,
-    ) -> tuple[Sums, np.ndarray]:
-        """The sums with the basis evaluated at `about`, and the histogram (band, antenna, bin) of the residuals.
-
-        Residuals are taken from `state`, or from zero. `noise`, if given, turns them into robust weights.
-        """
-        layout, size = self.layout, self.layout.rank**2 * (1 + 2 * self.layout.shared_index.shape[2])
-        model = self.on_grid(layout.coefficients(state, about)) if state else np.zeros((*self.grid, size), complex)
-        gram, count = np.zeros((*self.grid, size + 1, size + 1), complex), np.zeros(self.grid)
+    def sums(self, part: Part, sweep: Sweep, visitor: Visitor | None = None) -> tuple[Sums, np.ndarray]:
+        """The sums, and the histogram (band, antenna, bin) of the residuals."""
+        layout, (about, _, state, noise), size = self.layout, sweep, self.layout.basis_size
+        grid = len(part.interval.gain_times), len(part.interval.gain_windows), 2 * layout.rank, len(layout.pairs)
+        if state:
+            model = layout.coefficients(State(state.gains[part.blocks], state.shared), about).reshape(*grid, size)
+        else:
+            model = np.broadcast_to(0j, (*grid, size))
+        gram, count = np.zeros((*grid, size + 1, size + 1), complex), np.zeros(grid)
         histogram = np.zeros((len(self.bands), layout.antennas, BINS), np.int64)
 
         def reduce(numbered: tuple[int, Piece]) -> tuple:
-            loaded = self.load(*numbered)
+            key = part.blocks.start, numbered[0]
+            loaded = self._loaded(key, part, numbered[1])
             places, band = loaded.places(), self.bands.index(loaded.chunk.band.id)
-            predicted = self._predicted(numbered[0], loaded, about, about if derivatives_at is None else derivatives_at)
-            current, basis = model[places], self.basis(predicted)
+            predicted = self._predicted(key, loaded, about, sweep.derivatives_at)
+            current, basis = np.ascontiguousarray(model[places]), self.basis(predicted)
             own = np.zeros((*current.shape[:3], size + 1, size + 1), complex), np.zeros(current.shape[:3])
             tally = np.zeros(histogram.shape[1:], np.int64)
             final = np.zeros(loaded.samples.data.shape if visitor else (0, 0, 0))
             weights = self.row_weights(loaded.chunk, noise)
             accumulate(loaded.cells, *loaded.samples, basis, current, *weights, *own, tally, final)
-            return places, band, *own, tally, visitor.visit(loaded, predicted, final) if visitor else None
+            return loaded, band, own, tally, visitor.visit(loaded, predicted, final) if visitor else None
 
-        for places, band, own_gram, own_count, tally, found in self.pool.map(reduce, self.pieces):
-            gram[places] += own_gram
-            count[places] += own_count
+        if visitor:
+            visitor.start(part)
+        for loaded, band, own, tally, found in self.pool.map(reduce, enumerate(part.pieces)):
+            add_cells(*own, *loaded.groups, loaded.windows, loaded.targets.astype(np.int64), gram, count)
             histogram[band] += tally
             if visitor:
                 visitor.merge(found)
-        for i in range(size):
-            gram[..., i + 1 :, i] = gram[..., i, i + 1 :].conj()
         blocks = -1, layout.rank**2, len(layout.pairs)
         return Sums(gram.reshape(*blocks, size + 1, size + 1), count.reshape(blocks), about), histogram
-
-    def on_grid(self, cells: np.ndarray) -> np.ndarray:
-        """An array (block, correlation, baseline, ...) as (time slot, frequency slot, correlation, baseline, ...)."""
-        return cells.reshape(*self.grid, *cells.shape[3:])
 
     def row_weights(self, chunk: Chunk, noise: Noise | None) -> tuple[np.ndarray, np.ndarray]:
         """See `Noise.rows`."""
@@ -160,13 +171,12 @@ class Sweeper:
             return np.ones(len(chunk.rows)), np.full(len(chunk.rows), np.inf)
         return noise.rows(self.bands.index(chunk.band.id), chunk.antenna1, chunk.antenna2)
 
-    def load(self, number: int, piece: Piece) -> Loaded:
-        size = int(piece.runs["count"].sum()) * (
-            (piece.channels.stop - piece.channels.start) * (1 + 12 * self.grid[2]) + 64
-        )
-        return self._store.get(("data", number), b"", size, lambda: self._load(piece))
+    def _loaded(self, key: tuple, part: Part, piece: Piece) -> Loaded:
+        channels = piece.channels.stop - piece.channels.start
+        size = int(piece.runs["count"].sum()) * (channels * (1 + 24 * self.layout.rank) + 96)
+        return self._store.get(("data", key), b"", size, lambda: self._load(part, piece))
 
-    def _load(self, piece: Piece) -> Loaded:
+    def _load(self, part: Part, piece: Piece) -> Loaded:
         inputs, full = self.inputs, self.layout.rank == 2
         chunk = inputs.ms.chunk(piece)
         hands = chunk.band.hands
@@ -174,30 +184,31 @@ class Sweeper:
         fitted = np.argsort(code) if full else chunk.band.parallel
         samples = inputs.prior.calibrated(inputs.reader, chunk, fitted)
         pair = self._pair[chunk.antenna1, chunk.antenna2]
-        keys = np.where(pair < 0, -1, self.interval.time_slots(chunk.times)[chunk.time_index] * self.grid[3] + pair)
+        slots, count = part.interval.time_slots(chunk.times)[chunk.time_index], len(self.layout.pairs)
+        keys = np.where(pair < 0, -1, slots * count + pair)
         groups = np.unique(keys[keys >= 0])
-        windows, edges = self._windows(chunk)
+        windows, edges = self._windows(part, chunk)
         cells = Cells(np.where(keys < 0, -1, np.searchsorted(groups, keys)), edges, chunk.antenna1, chunk.antenna2)
         targets = code[fitted] if full else hands[fitted, 0]
-        return Loaded(chunk, samples, cells, fitted, targets, np.divmod(groups, self.grid[3]), windows)
+        return Loaded(part, chunk, samples, cells, fitted, targets, np.divmod(groups, count), windows)
 
-    def _windows(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+    def _windows(self, part: Part, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         """The gain windows of the chunk's band, and the channels at which they start.
 
         Channels between two windows are not selected, so they may go with either.
         """
         own = [
             (w.channels[chunk.band.id].start, k)
-            for k, w in enumerate(self.interval.gain_windows)
+            for k, w in enumerate(part.interval.gain_windows)
             if chunk.band.id in w.channels
         ]
         starts, windows = np.array(sorted(own), np.int64).reshape(-1, 2).T
         count = len(chunk.frequencies)
         return windows, np.append((starts - chunk.channels.start).clip(0, count), count)
 
-    def _predicted(self, number: int, loaded: Loaded, about: np.ndarray, derivatives_at: np.ndarray) -> np.ndarray:
+    def _predicted(self, piece: tuple, loaded: Loaded, about: np.ndarray, derivatives_at: np.ndarray) -> np.ndarray:
         """The model at `about`, and its derivatives; those may be left out if the dishes are held."""
-        key, size = ("model", number), loaded.samples.data.nbytes * self._terms
+        key, size = ("model", piece), loaded.samples.data.nbytes * self._terms
         if self._held is not None:
             about = derivatives_at = self._held
             if not self._store.has_room(key, size):

@@ -24,10 +24,10 @@ def sky_refit_move(found: Found, solutions: Solutions, enough: float, pool: Pool
     """How far the offsets move in rms, in units of the solve's uncertainties; the trial stops once that is `enough`."""
     plan, numbers = found.plan, spread_out(found.outcomes)
     whole = [plan.intervals[number] for number in numbers]
-    times = sum(len(np.unique(own.runs["time"])) for own in whole)
-    samples = sum(some.stop - some.start for some in whole[0].window.channels.values()) * len(plan.layout.pairs)
+    times = sum(own.integrations for own in whole)
+    samples = whole[0].channels * len(plan.layout.pairs)
     some = [own.thinned(max(1, _SAMPLES // samples // len(whole))) for own in whole]
-    share = sum(len(np.unique(own.runs["time"])) for own in some) / times
+    share = sum(own.integrations for own in some) / times
     fixed = replace(plan, intervals=some, smooth=False)
     before = loop.solve(fixed, loop.run_here(fixed, pool), pool, solutions).filled(solutions)
     dish, index = before.dish, plan.layout.shared_index[..., :2]

@@ -4,7 +4,7 @@ The sums hold a model that is linear about one point, so they are trusted only n
 penalty on the distance from that point, and the model is evaluated afresh when the fit has moved too far.
 """
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -16,12 +16,15 @@ LONGEST_STEP = 0.15  # of a parameter's range
 STALE = 0.02  # of a parameter's range: the furthest from where they were taken that derivatives are used
 UNCONSTRAINED = 0.2  # of its range: an offset that is less certain is left at its linearisation point
 _CURVATURE = 5.0  # a linear model taken over a shift d errs by this times d^2 / range, for a source near the axis
+_PINNED = 1e-6  # of its range
+_TRIES = 8
+_MOST_SLACK = 25.0  # in variance: before a step, offsets that are not yet fitted pass for errors of the model
 
 
 def constrained(layout: Layout, errors: np.ndarray) -> np.ndarray:
     """Which parameters belong to dishes whose offsets the data constrain; `errors` (..., m) are in ranges.
 
-    The model is never evaluated anew for the others: they would wander off to where it fits its own errors.
+    The others stay where they are: they would wander off to where it fits its own errors.
     """
     index, result = layout.shared_index, np.zeros(errors.shape, bool)
     good = (errors[..., index[..., :2]] <= UNCONSTRAINED).all(axis=-1)
@@ -33,49 +36,73 @@ def constrained(layout: Layout, errors: np.ndarray) -> np.ndarray:
 class TrustRegion:
     """`ranges` (m,) is the change in each parameter that remakes the beam. The `pinned` are held at zero.
 
-    `derivatives_at` is where the derivatives were last taken, and `restraint` is that of `fit`.
+    `derivatives_at` is where the derivatives were last taken. `restraint` is the precision with which each parameter
+    is held towards the linearisation point; it vanishes as the steps settle.
     """
 
     def __init__(self, ranges: np.ndarray) -> None:
         self.ranges, self.pinned = ranges, np.zeros(len(ranges), bool)
         self.derivatives_at, self.restraint, self._last_step = np.zeros((3, len(ranges)))
 
+    @property
+    def widths(self) -> np.ndarray:
+        """Those of `Fit`."""
+        return self.ranges * np.where(self.pinned, _PINNED, 1)
+
     def restart(self) -> None:
         self.restraint, self._last_step = np.zeros((2, len(self.ranges)))
 
-    def _movable(self, found: Fit) -> np.ndarray:
-        return constrained(found.equations.layout, found.shared_errors / self.ranges) | self.pinned
+    def step(self, found: Fit) -> tuple[np.ndarray, float]:
+        """The Gauss-Newton step, and its gain in chi-square.
 
-    def limited(self, fit: Callable[[Fit | None, np.ndarray], Fit]) -> Fit:
-        """`fit(earlier fit, restraint)`, restrained until its step is within reach of the linear model."""
-        found, restraint = fit(None, self.restraint), self.restraint
-        for _ in range(4 if len(self.ranges) else 0):
-            step = np.abs(found.state.shared - found.equations.sums.about)
-            excess = self._movable(found) * step / (LONGEST_STEP * self.ranges)
+        A restraint under which it stays in the linear model would hold the fit short of the minimum, and is eased.
+        """
+        for easing in range(_TRIES, -1, -1):
+            change, gain = self._limited(found)
+            if not self.restraint.any() or self.is_left(found, change):
+                break
+            self.restraint = self.restraint / 4 * (easing > 1)
+        return change, gain
+
+    def _limited(self, found: Fit) -> tuple[np.ndarray, float]:
+        shift, precision, restraint = found.state.shared - found.sweep.about, found.shared_errors**-2, self.restraint
+        if found.layout.shared_index.shape[2] > 2:
+            # A phase term that all dishes share shows only at second order, where Gauss-Newton steps are wild. This
+            # stands in for the curvature that they leave out. It is negligible where the data have any say.
+            restraint = restraint + 1 / (found.conditional_errors * self.ranges)
+        free, change = constrained(found.layout, found.shared_errors / self.ranges) & ~self.pinned, 0 * shift
+        for _ in range(_TRIES):
+            slope, matrix = found.slope - restraint * shift, (found.precision + np.diag(restraint))[free][:, free]
+            change[free] = found.parts.pool.call(partial(np.linalg.solve, matrix, slope[free]))
+            excess = free * np.abs(shift + change) / (LONGEST_STEP * self.ranges)
             if not (excess > 1.2).any():
                 break
-            precision = found.shared_errors**-2
             restraint = np.maximum(restraint, excess * (restraint + precision) - precision)
-            found = fit(found, restraint)
-        return found
+        return change, float(change @ slope)
 
-    def is_left(self, found: Fit) -> bool:
-        """Whether any parameter has moved too far for the linear model."""
+    def is_left(self, found: Fit, change: np.ndarray | float = 0.0, *, strictly: bool = False) -> bool:
+        """Whether any parameter is too far for the linear model, after that `change`.
+
+        Unless `strictly`, the model's own errors make room: a wrong model is not worth following closely.
+        """
         if not len(self.ranges):
             return False
-        shift, stale = (np.abs(found.state.shared - own) for own in (found.equations.sums.about, self.derivatives_at))
+        shift, stale = (np.abs(found.state.shared + change - own) for own in (found.sweep.about, self.derivatives_at))
         errors = np.where(self.pinned, self.ranges, np.minimum(found.shared_errors, 3 * found.conditional_errors))
         wrong = _CURVATURE * shift * np.maximum(shift, stale) / self.ranges
-        outside = (wrong > SETTLED * np.minimum(errors, 0.05 * self.ranges)) | (stale > STALE * self.ranges)
-        return bool((outside & self._movable(found)).any())
+        slack = 1 if strictly else np.sqrt(min(found.scatter.inflation, _MOST_SLACK))
+        outside = (wrong > SETTLED * slack * np.minimum(errors, 0.05 * self.ranges)) | (
+            stale > STALE * slack * self.ranges
+        )
+        return bool(outside.any())
 
     def moved_to(self, found: Fit) -> np.ndarray:
         """The next linearisation point.
 
         With large residuals Gauss-Newton steps overshoot, so a parameter that turns back is restrained more firmly.
         """
-        about = found.equations.sums.about
-        step = (found.state.shared - about) * self._movable(found)
+        about = found.sweep.about
+        step = found.state.shared - about
         turned_back = step * self._last_step < -0.3 * self._last_step**2
         firmer = 3 * self.restraint + found.conditional_errors**-2 / 3
         self.restraint, self._last_step = np.where(turned_back, firmer, self.restraint / 2), step
@@ -83,14 +110,6 @@ class TrustRegion:
             self.derivatives_at = about + step  # derivatives cost twice the model, and hold further
         return about + step
 
-    def released(self, fit: Callable[[], Fit]) -> Fit:
-        """`fit` without the restraint, which would hold it short of the minimum. Some stays if that goes too far."""
-        restraint, self.restraint = self.restraint, 0 * self.restraint
-        free = fit()
-        if self.is_left(free):
-            self.restraint = restraint / 4
-        return free
-
     def unsettled(self, found: Fit, errors: np.ndarray) -> np.ndarray:
         """Which parameters are still so far from the linearisation point that its error exceeds `errors`."""
-        return _CURVATURE * (found.state.shared - found.equations.sums.about) ** 2 / self.ranges > errors
+        return _CURVATURE * (found.state.shared - found.sweep.about) ** 2 / self.ranges > errors

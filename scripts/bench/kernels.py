@@ -17,7 +17,7 @@ from psc_cli.engines.fringe_kernel import STATE_ROWS, Rows, Run
 from psc_cli.engines.polarisation import products
 from psc_cli.jobs.solve import solve_pointing
 from psc_cli.options import Model, Resources
-from psc_cli.solve.solver import IntervalSolver
+from psc_cli.solve.blocks import Blocks
 
 ANTENNAS, CHANNELS, SOURCES = 27, 16, 336
 # Vector multiplies, fused or not, for each direction and hand: half a step of the phasor, the flux, and the sums.
@@ -93,14 +93,14 @@ def report() -> None:
 
 def normal_share(ms: str, sky: str) -> float:
     """The share of a one-thread solve that is spent fitting the sums."""
-    spent, fit = [], IntervalSolver._fit
+    spent, fit = [], Blocks.fitted
 
     def timed(*arguments: object) -> object:
         start, found = time.perf_counter(), fit(*arguments)
         spent.append(time.perf_counter() - start)
         return found
 
-    with mock.patch.object(IntervalSolver, "_fit", timed), threadpool_limits(1):
+    with mock.patch.object(Blocks, "fitted", timed), threadpool_limits(1):
         start = time.perf_counter()
         solve_pointing(ms, Model((sky,), smearing=False), resources=Resources(threads=1))
     return sum(spent) / (time.perf_counter() - start)

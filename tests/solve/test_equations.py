@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from psc_cli.solve.blocks import Blocks
 from psc_cli.solve.equations import Equations, Layout, State, Sums
 from psc_cli.solve.optimiser import eliminate
 
@@ -12,15 +13,54 @@ def problem(rng, mode, terms):
     sums = Sums(vectors.conj().swapaxes(-1, -2) @ vectors, np.full((4, rank**2, 5), 30.0), rng.normal(size=8 * terms))
     gains = rng.normal(size=(4, 4, rank, rank, 2)) @ [1, 1j]
     state = State(gains / abs(gains) if mode == "phase" else gains, rng.normal(size=8 * terms))
-    return Equations(layout, sums, rng.random(8 * terms)), state
+    return Equations(layout, sums), state
 
 
-@pytest.mark.parametrize(("mode", "terms"), [("none", 2), ("phase", 0), ("diagonal", 2), ("diagonal", 3), ("full", 0)])
+def moved(equations, state, local, shared):
+    return equations.moved(state, local)._replace(shared=state.shared + shared)
+
+
+KINDS = pytest.mark.parametrize(
+    ("mode", "terms"), [("none", 2), ("phase", 0), ("diagonal", 2), ("diagonal", 3), ("full", 0)]
+)
+
+
+@KINDS
+def test_the_normal_matrix_is_the_curvature_of_the_model(rng, mode, terms):
+    equations, state = problem(rng, mode, terms)
+    normal, layout, sums = equations.normal(state), equations.layout, equations.sums
+    local, shared = (1e-7 * rng.normal(size=slope.shape) for slope in (normal.local_slope, normal.shared_slope))
+    change = layout.coefficients(moved(equations, state, local, shared), sums.about) - layout.coefficients(
+        state, sums.about
+    )
+    ours = np.einsum("bi,bij,bj", local, normal.local, local) + 2 * np.einsum("bi,bij,j", local, normal.cross, shared)
+    expected = np.einsum("bkpi,bkpij,bkpj", change.conj(), sums.gram[..., :-1, :-1], change).real
+    assert (ours + shared @ normal.shared @ shared) / expected == pytest.approx(1, rel=1e-5)
+
+
+@pytest.mark.parametrize("mode", ["phase", "diagonal"])
+def test_relaxing_alone_finds_the_gains(rng, mode):
+    pairs, true = np.array(np.triu_indices(7, 1)).T, np.exp(rng.normal(0, 0.3, (2, 7, 2)) @ [mode != "phase", 1j])
+    pairs[::3] = pairs[::3, ::-1]
+    model = rng.normal(size=(2, 1, 21, 5, 2)) @ [1, 1j]
+    vectors = np.stack([model, model * (true[:, pairs[:, 0]] * true[:, pairs[:, 1]].conj())[:, None, :, None]], -1)
+    sums = Sums(vectors.conj().swapaxes(-1, -2) @ vectors, np.full((2, 1, 21), 5.0), np.zeros(0))
+    equations = Equations(Layout(mode, 7, pairs, np.zeros((2, 7, 0), int)), sums)
+    found = equations.relaxed(State(np.ones((2, 7, 1, 1), complex), np.zeros(0))).gains[..., 0, 0]
+    np.testing.assert_allclose(found * found[:, :1].conj(), true * true[:, :1].conj(), atol=1e-4)
+
+
+def test_the_baselines_scores_add_up_to_the_slope(rng):
+    totals = Blocks(*problem(rng, "diagonal", 3)).totals()
+    np.testing.assert_allclose(totals.scores.sum(axis=0), totals.slope, rtol=1e-6)
+
+
+@KINDS
 def test_the_slope_is_the_gradient_of_the_cost(rng, mode, terms):
     equations, state = problem(rng, mode, terms)
     normal = equations.normal(state)
     local, shared = (1e-6 * rng.normal(size=slope.shape) for slope in (normal.local_slope, normal.shared_slope))
-    ahead, behind = (equations.cost(equations.moved(state, sign * local, sign * shared)).sum() for sign in (1, -1))
+    ahead, behind = (equations.cost(moved(equations, state, sign * local, sign * shared)).sum() for sign in (1, -1))
     assert (behind - ahead) / 4 == pytest.approx(
         (local * normal.local_slope).sum() + shared @ normal.shared_slope, rel=1e-5
     )

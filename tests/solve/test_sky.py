@@ -261,8 +261,8 @@ def test_grids_get_only_the_memory_that_the_components_leave(field):
     from psc_cli.solve.kinds.sky import SkyComponents
 
     with working_on(field.ms, Selection(), Resources(memory="2GB"), write=False) as (ms, pool):
-        whole = pool.grid_memory
+        whole = pool.memory.free
         sky = SkyComponents(ForwardModel(ms, written(field, field.listed, engine="aproject"), pool), [], 1)
-        left = pool.grid_memory
+        left = pool.memory.free
         assert sky.is_batched(0)
-        assert pool.grid_memory < left < whole
+        assert pool.memory.free < left < whole

@@ -33,7 +33,7 @@ def plan_grid(box: Box, survey: Survey, terms: int, power: np.ndarray, allowed: 
         raise Unfit(
             "A-projection covers up to 17 degrees from the tangent point: crop the model, or use --engine direct"
         )
-    coverage, memory = survey.coverage(box.to_grid(survey.field.phase_axes)), survey.pool.grid_memory
+    coverage, memory = survey.coverage(box.to_grid(survey.field.phase_axes)), survey.pool.memory.free
     found = design(Demand(box, coverage, terms, power, allowed, survey.patterns(0) + survey.patterns(1), memory))
     layout, needed = found.layout, peak_bytes(found.layout, terms)
     if needed > memory:
@@ -68,7 +68,7 @@ class GridPlan:
 
     def build(self) -> Gridder:
         layout, pool = self.design.layout, self.survey.pool
-        pool.grid_memory -= layout.grid_bytes(len(self.spectra.skeleton))
+        pool.memory.take(layout.grid_bytes(len(self.spectra.skeleton)))
         pool.prefer_long_chunks()
         grids = Transform(layout, pool.threads).to_grids(self.raster.images(self.stokes, self.spectra.skeleton))
         return Gridder(layout, self.survey.field, grids, self.spectra, self.stokes)

@@ -54,7 +54,7 @@ class SkyComponents(SharedKind):
     def __init__(
         self, forward: ForwardModel, intervals: Sequence[Interval], windows: int, most: int | None = None
     ) -> None:
-        self.components = components = Components(forward, most or int(forward.pool.spare / 2 / _BYTES_EACH))
+        self.components = components = Components(forward, most or int(forward.pool.memory.spare / 2 / _BYTES_EACH))
         if not len(components):
             raise UsageError("--refine sky needs a sky model from a file, with flux in Stokes I: give one with --sky")
         if components.left_out and not most:
@@ -63,7 +63,7 @@ class SkyComponents(SharedKind):
                 len(components),
                 components.left_out,
             )
-        forward.pool.grid_memory -= _BYTES_EACH * len(components)
+        forward.pool.memory.take(_BYTES_EACH * len(components))
         self.modes, self.windows = components.spectrum.terms, windows
         self.size, self.rows = len(components) * self.modes, sum(int(own.runs["count"].sum()) for own in intervals)
         self.adjoint = Adjoint(
@@ -106,7 +106,7 @@ class SkyComponents(SharedKind):
             weights = np.bincount(sample.fields, sample.weights.sum(axis=1))
             self._response, self._slope = own.response({k: w / weights.sum() for k, w in enumerate(weights) if w})
             self._resolution = sample.resolution(float(np.median(own.nodes)))
-            entries = min(_BLOCK_ENTRIES, pool.spare / 4 / 8 / len(own.nodes))
+            entries = min(_BLOCK_ENTRIES, pool.memory.spare / 4 / 8 / len(own.nodes))
             largest = int(np.clip(entries / len(own), 2, _LARGEST_BLOCK))
             self._blocks = Blocks(clusters(own.vectors, _REACH * self._resolution, largest), [], own.moments)
             self.prior = self._prior(self._resolution)

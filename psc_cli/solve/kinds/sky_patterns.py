@@ -52,7 +52,7 @@ class Columns:
                 self._engines.append((terms, pattern.modes))
 
     def release(self) -> None:
-        self.model.pool.grid_memory += sum(grid_bytes(terms) for terms, _ in self._engines)
+        self.model.pool.memory.give(sum(grid_bytes(terms) for terms, _ in self._engines))
 
     def at(self, at: Residuals) -> np.ndarray:
         """(row, correlation, channel, vector)."""

@@ -1,0 +1,52 @@
+"""The one owner of the memory budget."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from threading import Lock
+
+from psc_cli.errors import UsageError
+from psc_cli.units import quantity
+
+_PROCESS_BYTES = 300e6  # the interpreter and its libraries
+_LEAST_EACH = 20e6  # for a thread
+
+
+class Memory:
+    """Shares out what `limit` leaves beside the process itself, which is `spare`.
+
+    A quarter of that is for the chunks that threads work on, `working` bytes each. Most of the rest is `free` for
+    whatever lasts, such as uv grids. What those leave is `room` for the intervals that are being solved.
+    Without a limit, what lasts may take most of the machine.
+    """
+
+    def __init__(self, limit: str | None, threads: int) -> None:
+        self.is_capped, self._threads, self._lock = bool(limit), threads, Lock()
+        self.spare = (quantity(limit, "size") if limit else max(1e9, 250e6 * threads)) - _PROCESS_BYTES
+        if self.spare < _LEAST_EACH * threads:
+            least = (_PROCESS_BYTES + _LEAST_EACH * threads) / 1e6
+            raise UsageError(f"--memory {limit} is too little for {threads} threads: give {least:.0f}MB")
+        self.working = self.spare / 4 / threads
+        self.free = 0.7 * self.spare if limit else 0.6 * _available()
+        self._most_room = 0.6 * self.spare if limit else max(0.6 * self.spare, _available() / 8)
+
+    def take(self, size: float) -> None:
+        with self._lock:
+            self.free -= size
+
+    def give(self, size: float) -> None:
+        self.take(-size)
+
+    @property
+    def room(self) -> float:
+        """For each of the intervals that are solved at once."""
+        return max(min(self.free, self._most_room), 0.05 * self.spare) / self._threads
+
+
+def _available() -> float:
+    """Bytes of memory: the machine's, or the container's if that is less."""
+    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
+    for name in "memory.max", "memory/memory.limit_in_bytes":
+        with suppress(OSError, ValueError):
+            limits.append(float(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
