@@ -14,7 +14,8 @@ from typing import Any, Protocol
 from psc_cli import __version__
 from psc_cli.errors import PscError
 from psc_cli.execution import Pool, open_pool
-from psc_cli.ms.dataset import MeasurementSet, open_set
+from psc_cli.ms.dataset import MeasurementSet
+from psc_cli.ms.group import open_sets
 from psc_cli.options import Resources, Selection
 
 _PATIENCE = 20  # seconds, for the scheduler to answer
@@ -32,7 +33,7 @@ class Recipe(Protocol):
 class _Order:
     token: str
     version: str
-    path: Path
+    paths: list[Path]
     selection: Selection
     resources: Resources
     recipe: Recipe
@@ -51,11 +52,11 @@ def _run(order: _Order, item: Any) -> Any:
                 raise PscError(
                     f"a worker has psc {__version__} and the client {order.version}: install the same on both"
                 )
-            if not order.path.exists():
-                raise PscError(f"a worker cannot see {order.path}: put the set on a file system that they all share")
+            if unseen := [path for path in order.paths if not path.exists()]:
+                raise PscError(f"a worker cannot see {unseen[0]}: put the set on a file system that they all share")
             with ExitStack() as stack:
                 threads = order.resources.threads or get_worker().state.nthreads
-                ms = stack.enter_context(open_set(order.path, order.selection))
+                ms = stack.enter_context(open_sets(order.paths, order.selection))
                 function = order.recipe.open(
                     ms, stack.enter_context(open_pool(replace(order.resources, threads=threads)))
                 )
@@ -87,7 +88,9 @@ def on_cluster(recipe: Recipe, ms: MeasurementSet, resources: Resources) -> Iter
         client = distributed.Client(resources.scheduler, timeout=_PATIENCE, set_as_default=False)
     except (OSError, ValueError) as error:
         raise PscError(f"cannot reach the scheduler at {resources.scheduler} ({error}): check the address") from None
-    order = _Order(uuid.uuid4().hex, __version__, ms.path.absolute(), ms.selection, resources, recipe)
+    order = _Order(
+        uuid.uuid4().hex, __version__, [own.path.absolute() for own in ms.members], ms.selection, resources, recipe
+    )
     # As a task, the order is sent once and can be made again if the worker that holds it dies.
     sent = client.submit(_same, order, key=f"psc-order-{order.token}")
 

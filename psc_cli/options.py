@@ -1,7 +1,7 @@
 """The groups of options that jobs share. Quantities are strings with units, as on the command line."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from psc_cli.units import quantity
 
@@ -32,6 +32,7 @@ class Model:
     rephased: 1 / n^2 if they were then averaged n times.
     `derotated` says that linear feeds have been turned into the frame of the sky, as by `applycal(parang=True)`.
     Where `sky_flux`, `smearing` or either of the last two is None, the files' origin, the set or its data decide.
+    `together` is what several sets that were solved as one have in common; psc fills it in, and docs/tables.md has it.
     """
 
     sky: tuple[str, ...] = ()
@@ -48,6 +49,7 @@ class Model:
     skip_bad_rows: bool = False
     smearing_shares: tuple[float, float] | None = None
     derotated: bool | None = None
+    together: dict[str, Any] | None = None
 
     @property
     def skies(self) -> tuple[str, ...]:

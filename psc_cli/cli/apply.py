@@ -32,7 +32,7 @@ def show(result: Applied | Unflagged) -> str:
 
 
 @command("apply", show, "psc apply obs.ms --mode apparent\npsc apply obs.ms --mode residual --column RESIDUAL")
-@options.ms
+@options.sets
 @click.option(
     "--mode",
     type=click.Choice(["correct", "apparent", "residual"]),
@@ -61,7 +61,7 @@ def show(result: Applied | Unflagged) -> str:
 @options.group("model_changes", Model, changes=True)
 @options.selection
 @options.cluster
-def run(ms: str, undo_flags: bool, **settings: Any) -> Applied | Unflagged:
+def run(ms: tuple[str, ...], undo_flags: bool, **settings: Any) -> Applied | Unflagged:
     """Write calibrated data into a column.
 
     With no table named, this uses PSC_POINTING, or else PSC_GAINS. A table brings its gains, and the data column, sky

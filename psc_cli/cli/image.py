@@ -21,7 +21,7 @@ def show(result: Imaged) -> str:
 
 
 @command("image", show, "psc image obs.ms --size 2048 --cell 3arcsec --weight briggs:0 --out field")
-@options.ms
+@options.sets
 @options.imaging
 @options.prefix
 @options.model
@@ -34,7 +34,7 @@ def show(result: Imaged) -> str:
 @options.data_column
 @options.selection
 @options.resources
-def run(ms: str, **settings: Any) -> Imaged:
+def run(ms: tuple[str, ...], **settings: Any) -> Imaged:
     """Make a dirty image, its PSF and the mean beam.
 
     The beams, and any solved pointing, are corrected for while gridding. With --sky, that model is subtracted first.

@@ -265,6 +265,7 @@ errors = group("errors", Errors)
 sensitivity = group("sensitivity", Sensitivity)
 
 ms = click.argument("ms")
+sets = click.argument("ms", nargs=-1, required=True)
 gains = click.option("--gains", multiple=True, metavar="TABLE", help="A table of gains, by name or path. Repeatable.")
 pointing = click.option("--pointing", metavar="TABLE", help="A table of offsets, by name or path.")
 shape = click.option("--shape", metavar="TABLE", help="A table of aperture terms, by name or path.")
@@ -282,5 +283,9 @@ def column(default: str) -> Decorator:
 def table_name(default: str | None, shown: str | bool = True) -> Decorator:
     """`--name` and `--output`."""
     name = click.option("--name", default=default, show_default=shown, help="The subtable to write.")
-    output = click.option("--output", metavar="PATH", help="Write the table here instead, and leave the set untouched.")
+    output = click.option(
+        "--output",
+        metavar="PATH",
+        help="Write the table here instead, and leave the set untouched. For several sets, a folder.",
+    )
     return lambda function: name(output(function))

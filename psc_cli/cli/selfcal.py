@@ -32,7 +32,7 @@ def show(result: SelfCalibrated) -> str:
 
 
 @command("selfcal", show, "psc selfcal obs.ms --size 2048 --cell 3arcsec --solint 2min --out field")
-@options.ms
+@options.sets
 @options.imaging
 @options.prefix
 @options.group("loop", Loop)
@@ -44,7 +44,7 @@ def show(result: SelfCalibrated) -> str:
 @options.selection
 @click.option("--resume", is_flag=True, help="Go on from the last finished round of a run that was cut short.")
 @options.resources
-def run(ms: str, **settings: Any) -> SelfCalibrated:
+def run(ms: tuple[str, ...], **settings: Any) -> SelfCalibrated:
     """Find the sky, the gains and the pointing together.
 
     Imaging and solving alternate until the residual stops falling. Any --sky is kept, and the rest is found around it.

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @command("solve-di", show_fit, "psc solve-di obs.ms --sky obs-sources-pb.txt --solint 1min --refant ea10")
-@options.ms
+@options.sets
 @options.model
 @click.option("--model-column", metavar="COLUMN", help="Solve against this column. [default without --sky: MODEL_DATA]")
 @options.gain_solve
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 @options.selection
 @options.resume
 @options.cluster
-def run(ms: str, model: Model, model_column: str | None, **settings: Any) -> Solved:
+def run(ms: tuple[str, ...], model: Model, model_column: str | None, **settings: Any) -> Solved:
     """Solve for direction-independent gains.
 
     Any --gains are divided out first, and are kept in the new table.

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     show_pointing,
     "psc solve-pointing obs.ms --sky obs-sources.txt --sky-flux apparent --gain-solint int --refine all --smooth",
 )
-@options.ms
+@options.sets
 @options.model
 @options.pointing_solve
 @click.option("--refined-sky", metavar="FILE", help="With --refine sky or flux, write the refined source list here.")
@@ -41,18 +41,20 @@ if TYPE_CHECKING:
 )
 @options.resume
 @options.cluster
-def run(ms: str, follow: bool, idle_timeout: str, **settings: Any) -> Solved | tuple[Solved, str]:
+def run(ms: tuple[str, ...], follow: bool, idle_timeout: str, **settings: Any) -> Solved | tuple[Solved, str]:
     """Solve for each dish's pointing offsets.
 
     Any --gains are divided out first, and are kept in the new table.
     """
     if follow:
+        if len(ms) > 1:
+            raise UsageError("--follow watches one set: name only that")
         if settings.pop("resume") or settings.pop("refined_sky"):
             raise UsageError("--follow starts from the set's first interval: leave out --resume and --refined-sky")
         from psc_cli.jobs.follow import follow_pointing
 
         settings |= {"idle_timeout": idle_timeout, "on_stop": accept_stop}
-        result = follow_pointing(ms, emit=lambda line: stream(json.dumps(line)), **settings)
+        result = follow_pointing(ms[0], emit=lambda line: stream(json.dumps(line)), **settings)
         log.info(show_fit(result))
         return result, ""
     from psc_cli.jobs.solve import solve_pointing

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 @command("solve-shape", show_shape, "psc solve-shape obs.ms --sky obs-sources-pb.txt --terms defocus,astigmatism")
-@options.ms
+@options.sets
 @options.model
 @options.group("solve", PointingSolve, without=("solbw", "per_pol"))
 @options.gains
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 @options.selection
 @options.resume
 @options.cluster
-def run(ms: str, **settings: Any) -> Solved:
+def run(ms: tuple[str, ...], **settings: Any) -> Solved:
     """Solve for each dish's aperture shape, with its offsets and gains.
 
     A family of terms, such as astigmatism, stands for its members, such as astigmatism_45. Displacements of the

@@ -16,8 +16,10 @@ _MOST_JUMPS = 10
 
 def show_fit(result: Solved) -> str:
     """The lines that end any solve."""
+    others = f" and {len(result.tables) - 1} more" * (len(result.tables) > 1)
     lines = [
-        f"Wrote {result.table}: {result.solutions} solutions in {result.intervals} intervals, {result.flagged} flagged."
+        f"Wrote {result.table}{others}: "
+        f"{result.solutions} solutions in {result.intervals} intervals, {result.flagged} flagged."
     ]
     if result.antennas and result.flagged_gains:
         lines.append(f"Of {result.gains} gains, {result.flagged_gains} are flagged.")

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from psc_cli.beams.terms import POINTING_TERMS
+from psc_cli.engines import together
 from psc_cli.engines.apparent import FLOOR, REFITTED_FLOOR, Attenuated, Compensated, Side, split_apparent
 from psc_cli.engines.choose import make_engines
 from psc_cli.engines.instrument import Instrument, pointed
@@ -17,9 +18,7 @@ from psc_cli.errors import PscError
 from psc_cli.execution import Pool
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.metadata import Band, Field
-from psc_cli.ms.selection import find_fields
 from psc_cli.options import Model
-from psc_cli.sky.coverage import Coverage
 from psc_cli.sky.load import Sky, load_sky
 from psc_cli.sky.model import Part
 from psc_cli.sky.origin import with_origins
@@ -38,12 +37,9 @@ Terms = dict[int, list[Term]]  # by band
 
 def read_sky(ms: MeasurementSet, model: Model) -> Sky:
     """A model's components, as the fields of this set see them."""
-    metadata = ms.metadata
-    names = [field.name for field in metadata.fields]
-    own = [(np.flatnonzero(find_fields(key, names)).tolist(), name) for key, name in model.field_skies.items()]
-    centres = [pointed(field, model.pointing_centre).pointing_axes[2] for field in metadata.fields]
-    coverage = Coverage.of(centres, [band.frequencies for band in metadata.bands], metadata.antennas.diameters)
-    return load_sky(model.sky, own, coverage, model.skip_bad_rows)
+    fields = [pointed(field, model.pointing_centre) for field in ms.metadata.fields]
+    own = [(together.seen_by(model, key, fields), name) for key, name in model.field_skies.items()]
+    return load_sky(model.sky, own, together.coverage(ms, model, fields), model.skip_bad_rows)
 
 
 class ForwardModel(Instrument):

@@ -10,7 +10,7 @@ from psc_cli import geometry, log
 from psc_cli.beams.array import ArrayBeam
 from psc_cli.beams.choose import array_beam
 from psc_cli.beams.terms import POINTING_TERMS, WIDTH, paths_of
-from psc_cli.engines import rephasing
+from psc_cli.engines import rephasing, together
 from psc_cli.engines.apparent import MeanBeam
 from psc_cli.engines.aproject.survey import Survey
 from psc_cli.engines.fringe_kernel import Rows
@@ -25,7 +25,6 @@ from psc_cli.options import Model
 from psc_cli.sky import coordinates
 from psc_cli.units import ARCSEC
 
-_MEAN_ANGLES = 24
 _FEED_SPREAD = np.radians(5)  # the most by which one feed may differ from the angle that stands for them all
 
 
@@ -57,7 +56,7 @@ class Instrument:
                 log.warning("%s: no position in ANTENNA, so taking the middle of the array", ", ".join(lost))
         if self.model.parang:
             for field, band in product(self.fields.values(), self.ms.bands):
-                if np.median(self._feed_angles(self._mean_times(field), field, band)[1]) > _FEED_SPREAD:
+                if np.median(self._feed_angles(together.mean_times(self.ms, field), field, band)[1]) > _FEED_SPREAD:
                     raise PscError(
                         f"--parang turns all the feeds by one angle, and in field {field.id} they differ by more than "
                         f"{np.degrees(_FEED_SPREAD):g} degrees: correct the data for that, and leave it out"
@@ -75,16 +74,11 @@ class Instrument:
         first, second = np.concatenate(centres).mean(axis=0, dtype=float)
         return ((first - second) / ARCSEC).tolist()
 
-    def _mean_times(self, field: Field) -> np.ndarray:
-        times = self.ms.field_times(field.id)
-        count = min(len(times), _MEAN_ANGLES)
-        return times[((np.arange(count) + 0.5) * len(times) / count).astype(int)]
-
     def mean_beam(self, field: Field, beam: ArrayBeam) -> MeanBeam:
-        """The power beam averaged over every time at which the field was observed."""
-        times = self._mean_times(field)
-        angles = self.ms.metadata.antennas.dish_angles(times, field.pointing_axes)[:, self.ms.active[0]]
-        return MeanBeam(beam, field.pointing_axes, angles)
+        """The power beam averaged over every time at which the field was observed, in any set of a solve."""
+        known = together.known_field(self.model, field)
+        angles = self.model.together["angles"][known] if self.model.together and known is not None else []
+        return MeanBeam(beam, field.pointing_axes, np.array(angles) if angles else together.mean_angles(self.ms, field))
 
     def survey(self, field: Field, bands: Sequence[Band], *, beamed: bool = True) -> Survey:
         beams = tuple(self.beams[band.id] if beamed else self.beams[band.id].flattened() for band in bands)
@@ -132,7 +126,16 @@ def with_the_sets_frames(model: Model, ms: MeasurementSet, column: str | None = 
     """
     if (derotated := model.derotated) is None:
         column = column or ("CORRECTED_DATA" if ms.has("CORRECTED_DATA") else "DATA")
-        derotated = can_be_derotated(model, ms) and is_derotated(ms.history, column)
+        turned = {can_be_derotated(model, ms) and is_derotated(own.history, column): own.path for own in ms.members}
+        if len(turned) > 1:
+            raise PscError(
+                f"{column} of {turned[True]} is corrected for parallactic angle, and that of {turned[False]} is not: "
+                "calibrate them alike"
+            )
+        (derotated,) = turned
+    if len(ms.members) > 1 and model.together is None:
+        fields = [pointed(field, model.pointing_centre) for field in ms.metadata.fields]
+        model = replace(model, together=together.record(ms, fields, model.field_skies))
     share = float(any(map(rephasing.is_rephased, ms.fields)))
     return replace(model, smearing_shares=model.smearing_shares or (share, share), derotated=derotated)
 

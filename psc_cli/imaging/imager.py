@@ -1,5 +1,6 @@
 """Dirty images through the adjoint of A-projection."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,11 +18,11 @@ from psc_cli.errors import PscError
 from psc_cli.execution import Pool, progress
 from psc_cli.imaging.sensitivity import Sensitivity
 from psc_cli.imaging.weighting import Weighting
+from psc_cli.ms.dataset import Chunk
 from psc_cli.ms.index import Piece
 from psc_cli.ms.samples import SampleReader
 from psc_cli.options import Imaging, Model
 from psc_cli.sky.pixels import Lattice
-from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
 from psc_cli.units import quantity
 
@@ -43,10 +44,10 @@ class Images(NamedTuple):
 
 @dataclass(frozen=True)
 class Corrections:
-    """The gains to divide out, and the dishes' solved parameters."""
+    """The gains to divide out, and what gives the dishes' solved parameters, as `Dishes.at` does."""
 
     gains: GainChain
-    dishes: Dishes
+    dishes: Callable[[Chunk], np.ndarray | None]
 
 
 class Imager:
@@ -123,7 +124,7 @@ class Imager:
             chunk = ms.chunk(piece)
             data, natural = corrections.gains.calibrated(self.reader, chunk, chunk.band.parallel)
             names = tuple(chunk.band.correlations[k] for k in chunk.band.parallel)
-            dish = corrections.dishes.at(chunk)
+            dish = corrections.dishes(chunk)
             if subtract:
                 data -= subtract.predict(chunk, dish, correlations=names)[:, :, 0]
             cells = weighting.cells(chunk)

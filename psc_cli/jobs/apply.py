@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -12,21 +12,23 @@ from psc_cli.engines.checks import check_model
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.engines.instrument import with_the_sets_frames
 from psc_cli.errors import PscError
-from psc_cli.execution import Pool, progress
-from psc_cli.jobs.common import chunk_results, mapping, working_on
+from psc_cli.execution import Pool, open_pool, progress
+from psc_cli.jobs.common import chunk_results, mapping
 from psc_cli.ms import columns, flags
 from psc_cli.ms.dataset import Chunk, MeasurementSet
+from psc_cli.ms.group import Paths, open_each
 from psc_cli.ms.index import Piece
 from psc_cli.ms.samples import dropouts, is_blank
 from psc_cli.options import Model, Resources, Selection
 from psc_cli.sky.origin import with_origins
 from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.binding import default_tables
-from psc_cli.solutions.calibration import load_calibration
+from psc_cli.solutions.calibration import Calibration, load_calibration
 from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
 from psc_cli.solutions.lookup import Interpolation, Lookup
 from psc_cli.solutions.records import check_beam, matching_refinement, portable, recorded_model
+from psc_cli.solutions.sharing import check_together
 from psc_cli.solutions.types import Layer
 from psc_cli.solve.gate import MUCH
 from psc_cli.units import quantity
@@ -107,8 +109,60 @@ class _Recipe:
         return lambda piece: pool.call(lambda: work(ms.chunk(piece)))
 
 
+@dataclass(frozen=True)
+class _Request:
+    """The arguments of `apply`."""
+
+    mode: str
+    column: str
+    data_column: str | None
+    pointing: str | None
+    shape: str | None
+    gains: Sequence[str]
+    changes: dict[str, Any]
+    timing: Interpolation
+    from_field: str | None
+
+    def _calibration(self, ms: MeasurementSet) -> Calibration:
+        pointing, gains = self.pointing, self.gains
+        if not (pointing or self.shape or gains):
+            pointing, gains = default_tables(ms, sound=True)
+        if not (pointing or self.shape or gains):
+            raise PscError(
+                f"{ms.path} has neither PSC_POINTING nor PSC_GAINS: solve first, or give --pointing or --gains"
+            )
+        return load_calibration(ms, self.data_column, gains, pointing, self.shape, self.timing, self.from_field)
+
+    def prepared(
+        self, ms: MeasurementSet, pool: Pool, *, remote: bool
+    ) -> tuple[Calibration, _Recipe, ForwardModel | None]:
+        """What is to be done to one set, whose selection this narrows to what was solved."""
+        solved, mode = self._calibration(ms), self.mode
+        last, dish = solved.last, solved.dishes.pointing and solved.dishes.pointing.lookup.layer
+        assert last is not None
+        _narrow(ms, dish or solved.gains[-1])
+        model = recorded_model(last, self.changes) if dish or mode != "correct" else None
+        model_column = last.provenance.get("model_column") if mode == "residual" and not model else None
+        if (dish or mode != "correct") and not (model or model_column):
+            raise PscError(f"{solved.names[-1]} records no sky model: give one with --sky")
+        for name in filter(None, (solved.column, model_column)):
+            ms.require(name)
+            columns.check_writable(ms, self.column, name)
+        model = model and with_the_sets_frames(with_origins(model), ms, solved.column)
+        refinement = matching_refinement(last, model) if model else None
+        model = portable(model) if model and remote else model
+        recipe = _Recipe(
+            mode, solved.column, model or model_column, refinement, solved.dishes, solved.gains, self.timing
+        )
+        if forward := recipe.forward(ms, pool):
+            check_model(forward, names=bool({"sky", "field_skies", "sky_flux"} & set(self.changes)))
+            if not {"beam", "antenna_beams"} & set(self.changes):
+                check_beam(last, forward.beam_name)
+        return solved, recipe, forward
+
+
 def apply(
-    path: str | Path,
+    path: Paths,
     *,
     mode: Literal["correct", "apparent", "residual"] = "correct",
     column: str = "CORRECTED_DATA",
@@ -130,38 +184,24 @@ def apply(
     With no table named, PSC_POINTING is used, or else PSC_GAINS. The data column and the model are those of the solve,
     unless `data_column` or `model_changes` (fields of `Model`) say otherwise. A field with no solutions of its own
     uses those of the others; `from_field` names the only fields whose solutions are to be used, for all the data.
+    Several sets are done in turn, each with its own tables, and the counts are their sums.
     """
     timing = Interpolation(interpolation, quantity(max_gap, "duration", zero=True))
-    with working_on(path, selection, resources, write=True) as (ms, pool):
-        if not (pointing or shape or gains):
-            pointing, gains = default_tables(ms, sound=True)
-        if not (pointing or shape or gains):
-            raise PscError(
-                f"{ms.path} has neither PSC_POINTING nor PSC_GAINS: solve first, or give --pointing or --gains"
-            )
-        solved = load_calibration(ms, data_column, gains, pointing, shape, timing, from_field)
-        last, dish = solved.last, solved.dishes.pointing and solved.dishes.pointing.lookup.layer
-        assert last is not None
-        _narrow(ms, dish or solved.gains[-1])
-        model = recorded_model(last, model_changes or {}) if dish or mode != "correct" else None
-        model_column = last.provenance.get("model_column") if mode == "residual" and not model else None
-        if (dish or mode != "correct") and not (model or model_column):
-            raise PscError(f"{solved.names[-1]} records no sky model: give one with --sky")
-        for name in filter(None, (solved.column, model_column)):
-            ms.require(name)
-            columns.check_writable(ms, column, name)
-        model = model and with_the_sets_frames(with_origins(model), ms, solved.column)
-        refinement = matching_refinement(last, model) if model else None
-        model = portable(model) if model and resources.scheduler else model
-        recipe = _Recipe(mode, solved.column, model or model_column, refinement, solved.dishes, solved.gains, timing)
-        if forward := recipe.forward(ms, pool):
-            check_model(forward, names=bool({"sky", "field_skies", "sky_flux"} & set(model_changes or ())))
-            if not {"beam", "antenna_beams"} & set(model_changes or ()):
-                check_beam(last, forward.beam_name)
-        with mapping(recipe, lambda: recipe.open(ms, pool, forward), ms, pool, resources) as mapped:
-            counts = _write(ms, column, recipe, chunk_results(mapped, ms, pool, "apply"))
-        ms.add_history(f"apply wrote {column} from {', '.join(solved.names)}")
-        return Applied(column, mode, solved.names, *counts, int(dish.failed.sum()) if dish else 0)
+    asked = _Request(mode, column, data_column, pointing, shape, gains, model_changes or {}, timing, from_field)
+    with open_each(path, selection, write=True, timeout=resources.lock_seconds) as sets, open_pool(resources) as pool:
+        # Every set is checked before any is written.
+        solved, recipe, forward = asked.prepared(sets[0], pool, remote=bool(resources.scheduler))
+        ready = [(solved, recipe), *(asked.prepared(ms, pool, remote=bool(resources.scheduler))[:2] for ms in sets[1:])]
+        check_together(sets, [solved.last for solved, _ in ready])
+        totals, names, free = np.zeros(4, int), solved.names, pool.memory.free
+        for ms, (solved, recipe) in zip(sets, ready, strict=True):
+            with mapping(recipe, partial(recipe.open, ms, pool, forward), ms, pool, resources) as mapped:
+                totals[:3] += _write(ms, column, recipe, chunk_results(mapped, ms, pool, f"apply {ms.path.name}"))
+            ms.add_history(f"apply wrote {column} from {', '.join(solved.names)}")
+            totals[3] += solved.dishes.pointing.lookup.layer.failed.sum() if solved.dishes.pointing else 0
+            forward = None
+            pool.memory.give(free - pool.memory.free)  # the grids of that set are gone
+        return Applied(column, mode, names, *totals.tolist())
 
 
 def _write(
@@ -193,16 +233,17 @@ def _write(
     return visibilities, flagged, nominal
 
 
-def undo_flags(
-    path: str | Path, *, selection: Selection = Selection(), resources: Resources = Resources()
-) -> Unflagged:
+def undo_flags(path: Paths, *, selection: Selection = Selection(), resources: Resources = Resources()) -> Unflagged:
     """Take back the flags that `apply` set. Flags that were there before it stay."""
-    with working_on(path, selection, resources, write=True) as (ms, pool):
-        pieces = ms.pieces(pool.samples)
-        count = sum(flags.undo_own_flags(ms, ms.chunk(piece)) for piece in progress(pieces, len(pieces), "unflag"))
-        flags.forget_needs(ms)
-        ms.add_history(f"apply took back {count} flags")
-        return Unflagged(count)
+    total = 0
+    with open_each(path, selection, write=True, timeout=resources.lock_seconds) as sets, open_pool(resources) as pool:
+        for ms in sets:
+            pieces = ms.pieces(pool.samples)
+            count = sum(flags.undo_own_flags(ms, ms.chunk(piece)) for piece in progress(pieces, len(pieces), "unflag"))
+            flags.forget_needs(ms)
+            ms.add_history(f"apply took back {count} flags")
+            total += count
+    return Unflagged(total)
 
 
 def _narrow(ms: MeasurementSet, layer: Layer) -> None:

@@ -178,7 +178,7 @@ def _budget(
     forward: ForwardModel, solve: PointingSolve, dish_sefd: float, wanted: float, typical: bool, pool: Pool
 ) -> Budget:
     ms, field = forward.ms, next(iter(forward.fields.values()))
-    plan = plan_pointing(_ThermalReader(ms, dish_sefd), forward, (), replace(solve, fit_gains=True, refine=""))
+    plan = plan_pointing(_ThermalReader(ms, dish_sefd), forward, replace(solve, fit_gains=True, refine=""))
     longest = max(map(_duration, plan.intervals))
     whole = [interval for interval in plan.intervals if _duration(interval) > 0.9 * longest]
     chosen = whole[:: -(-len(whole) // _SAMPLED_INTERVALS)]

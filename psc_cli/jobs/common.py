@@ -3,21 +3,21 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from psc_cli.cluster import Recipe, on_cluster
 from psc_cli.execution import Pool, open_pool, progress
-from psc_cli.ms.dataset import Chunk, MeasurementSet, open_set
+from psc_cli.ms.dataset import Chunk, MeasurementSet
+from psc_cli.ms.group import Paths, open_sets
 from psc_cli.options import Resources, Selection
 
 
 @contextmanager
 def working_on(
-    path: str | Path, selection: Selection, resources: Resources, *, write: bool
+    path: Paths, selection: Selection, resources: Resources, *, write: bool
 ) -> Iterator[tuple[MeasurementSet, Pool]]:
-    """A set and a pool. The pool stops before the set closes."""
-    with open_set(path, selection, write=write, timeout=resources.lock_seconds) as ms, open_pool(resources) as pool:
+    """A set, or several as one, and a pool. The pool stops before the sets close."""
+    with open_sets(path, selection, write=write, timeout=resources.lock_seconds) as ms, open_pool(resources) as pool:
         yield ms, pool
 
 

@@ -17,11 +17,12 @@ from psc_cli.jobs.found_sky import FoundSky
 from psc_cli.jobs.rounds import Progress, Round
 from psc_cli.jobs.solving import SolveJob
 from psc_cli.ms.dataset import MeasurementSet
-from psc_cli.ms.samples import SampleReader
 from psc_cli.options import GainSolve, Imaging, Loop, Model, PointingSolve
 from psc_cli.sky.load import Sky
+from psc_cli.solutions.binding import blank_solutions
 from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
+from psc_cli.solutions.reader import CalibratedReader
 from psc_cli.solutions.types import Solutions
 from psc_cli.solve.absorbed import on_the_datas_scale
 from psc_cli.solve.kinds.choose import model_terms, refinements
@@ -57,7 +58,10 @@ class Cycle:
         self.model, self.solve = job.recipe.model, job.recipe.solve
         if not loop.gains_only:
             require_dishes(ms)
-        reader, coarse = SampleReader(ms, job.recipe.data_column), replace(self.model, accuracy=_ACCURACY)
+        reader, coarse = (
+            CalibratedReader(ms, job.recipe.data_column, job.recipe.prior),
+            replace(self.model, accuracy=_ACCURACY),
+        )
         self.terms = POINTING_TERMS if loop.gains_only else model_terms(self.solve)
         self.imager = Imager(reader, coarse, imaging, pool, loop.sub_bands, self.terms)
         self.deconvolver = Deconvolver(self.imager, loop.spectral_terms, loop.multiscale)
@@ -91,14 +95,14 @@ class Cycle:
             log.info("the image shows no source, so the first phases are solved against a point at its centre")
         plan = self._plan(kind, Sky((), 1.0) if seen.is_empty else seen.sky)
         found = solve(plan, run_here(plan, self.pool), self.pool, earlier)
-        solutions = self.job.solutions(found, self.job.blank(self.ms))
+        solutions = self.job.solutions(found, blank_solutions(self.ms))
         # Without a given sky, nothing else ties the flux scale to that of the data.
         return solutions if self.model.has_sky else on_the_datas_scale(solutions, np.inf)
 
     def _imaged(self, solutions: Solutions | None, start: FoundSky, depth: Depth) -> tuple[FoundSky, Images]:
         """Clean what the `start` leaves of the data."""
-        chain = GainChain(self.ms, solutions.all_gains if solutions else self.job.recipe.prior)
-        corrections = Corrections(chain, Dishes.solved(solutions.dish if solutions else None, self.terms))
+        chain = GainChain(self.ms, solutions.all_gains if solutions else ())
+        corrections = Corrections(chain, Dishes.solved(solutions.dish if solutions else None, self.terms).at)
 
         def residual(found: FoundSky, like: Images | None = None) -> Images:
             self.pool.memory.free = self.grid_memory

@@ -16,6 +16,7 @@ from psc_cli.guard import guarded
 from psc_cli.jobs.solving import Solved, SolveJob
 from psc_cli.ms import index
 from psc_cli.ms.dataset import MeasurementSet, open_set
+from psc_cli.ms.fingerprint import Fingerprint
 from psc_cli.ms.watch import Watcher, next_time
 from psc_cli.options import Model, PointingSolve, Resources, Selection
 from psc_cli.sky.load import Sky
@@ -88,9 +89,9 @@ def _coming(ms: MeasurementSet, horizon: float, *, every_field: bool) -> np.ndar
     return latest
 
 
-def _open_ended(blank: Solutions) -> Solutions:
-    """The set is expected to gain data."""
-    return replace(blank, fingerprint=blank.fingerprint and replace(blank.fingerprint, spans=np.array([[0, np.inf]])))
+def _open_ended(ms: MeasurementSet, column: str) -> Solutions:
+    """Blank solutions for a set that is expected to gain data."""
+    return replace(blank_solutions(ms), fingerprint=replace(Fingerprint.of(ms, column), spans=np.array([[0, np.inf]])))
 
 
 class _Once(logging.Filter):
@@ -139,7 +140,7 @@ class _Follower:
             self.sky, self.job = job.plan(ms, pool).forward.sky, job
         everything, horizon = ms.runs, np.inf if final else next_time(ms)
         if self.blank is None or final:
-            self.blank = _open_ended(job.blank(ms))
+            self.blank = _open_ended(ms, job.recipe.data_column)
         if len(unfinished := self._unfinished(everything)):
             ms.runs = np.concatenate(
                 [unfinished, _coming(ms, horizon, every_field=time_span(job.recipe.solve.solint) == "all")]
@@ -188,14 +189,14 @@ class _Follower:
             )
         job, found = self.job, self._found(self.plan)
         solutions = self.checked or job.solutions(found, self.blank)
-        job.write(solutions, patience)
+        job.destination.write([replace(solutions, prior_gains=job.recipe.prior[0])], patience)
         try:
-            if job.inside:
+            if job.destination.is_inside:
                 with open_set(self.watcher.path, write=True, timeout=patience) as ms:
-                    job.link(ms)
+                    job.destination.link([ms])
         except LockedError:
             log.warning(
                 "the writer still holds the set, so %s is not linked as a subtable; psc finds it all the same",
-                job.path.name,
+                job.destination.paths[0].name,
             )
         return job.judge(found, solutions)

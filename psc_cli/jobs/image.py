@@ -2,26 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from psc_cli import log
 from psc_cli.engines.checks import check_model
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.engines.instrument import with_the_sets_frames
+from psc_cli.errors import PscError
 from psc_cli.files import check_destination
 from psc_cli.guard import guarded
 from psc_cli.imaging.fits import write_image
 from psc_cli.imaging.imager import Corrections, Imager
 from psc_cli.imaging.restore import noise
 from psc_cli.jobs.common import working_on
-from psc_cli.ms.dataset import MeasurementSet
-from psc_cli.ms.samples import SampleReader, default_column
+from psc_cli.ms.dataset import Chunk, MeasurementSet
+from psc_cli.ms.group import Paths, SetGroup
+from psc_cli.ms.samples import default_column
 from psc_cli.options import Imaging, Model, Resources, Selection
 from psc_cli.sky.origin import with_origins
 from psc_cli.solutions.binding import default_tables
-from psc_cli.solutions.calibration import load_calibration
+from psc_cli.solutions.calibration import Calibration, load_calibration
 from psc_cli.solutions.jones import GainChain
+from psc_cli.solutions.reader import CalibratedReader
 from psc_cli.solutions.records import as_solved, matching_refinement
+from psc_cli.solutions.sharing import check_together, solve_of
 from psc_cli.solutions.staleness import with_its_column
 from psc_cli.solutions.table import locate, read_solutions
 
@@ -40,7 +47,7 @@ class Imaged:
 
 @guarded()
 def image(
-    path: str | Path,
+    path: Paths,
     out: str,
     imaging: Imaging,
     model: Model = Model(),
@@ -61,20 +68,17 @@ def image(
     for file in files:
         check_destination(file)
     with working_on(path, selection, resources, write=False) as (ms, pool):
-        reader = SampleReader(ms, default_column(ms, data_column))
-        if solutions and not (pointing or shape or gains):
-            found = default_tables(ms, sound=True)
-            if (name := found[0] or next(iter(found[1]), None)) and _solved_on(ms, name) == reader.column:
-                pointing, gains = found
-                log.info("applying %s; --no-solutions leaves it out", name)
-        solved = load_calibration(ms, reader.column, gains, pointing, shape)
-        model = with_the_sets_frames(with_origins(as_solved(model, solved.last)), ms, reader.column)
+        column = default_column(ms, data_column)
+        each = [_calibration(own, column, gains, pointing, shape, default=solutions) for own in ms.members]
+        solved, reader = each[0], CalibratedReader(ms, column, [own.gains for own in each])
+        _check_alike(ms, each, subtracts=model.has_sky)
+        model = with_the_sets_frames(with_origins(as_solved(model, solved.last)), ms, column)
         imager, forward = Imager(reader, model, imaging, pool, terms=solved.dishes.terms), None
         if model.has_sky:
             refinement = matching_refinement(solved.last, model) if solved.last else None
             forward = ForwardModel(ms, model, pool, terms=solved.dishes.terms).refined(refinement).prepared()
             check_model(forward)
-        made = imager.image(Corrections(GainChain(ms, solved.gains), solved.dishes), forward)
+        made = imager.image(Corrections(GainChain(ms, ()), partial(_dishes, ms, each)), forward)
         for file, values, unit in zip(files, made[:3], ("JY/BEAM", "JY/BEAM", ""), strict=True):
             write_image(file, values[0], imager.box.lattice, ms, unit)
     return Imaged(
@@ -82,5 +86,39 @@ def image(
     )
 
 
-def _solved_on(ms: MeasurementSet, name: str) -> str:
-    return with_its_column(ms, name, read_solutions(locate(ms.path, name))).data_column
+def _calibration(
+    ms: MeasurementSet, column: str, gains: Sequence[str], pointing: str | None, shape: str | None, *, default: bool
+) -> Calibration:
+    """From the tables that are named; without any, by `default` from the set's own if that suits the column."""
+    ms.require(column)
+    if default and not (pointing or shape or gains):
+        found = default_tables(ms, sound=True)
+        name = found[0] or next(iter(found[1]), None)
+        if name and with_its_column(ms, name, read_solutions(locate(ms.path, name))).data_column == column:
+            pointing, gains = found
+            log.info("applying %s; --no-solutions leaves it out", name)
+    return load_calibration(ms, column, gains, pointing, shape)
+
+
+def _check_alike(ms: MeasurementSet, each: list[Calibration], *, subtracts: bool) -> None:
+    """One image has one kind of beam, and one refined sky to subtract."""
+    check_together(ms.members, [own.last for own in each])
+    first = each[0]
+    for member, own in zip(ms.members[1:], each[1:], strict=True):
+        both = f"{ms.path} and {member.path}"
+        if (own.names, own.dishes.terms) != (first.names, first.dishes.terms):
+            raise PscError(f"{both} have different kinds of solutions: solve them together, or give --no-solutions")
+        is_refined = any(table and table.refinement for table in (first.last, own.last))
+        is_one = own.last and first.last and solve_of(own.last) == solve_of(first.last)
+        if subtracts and is_refined and not (is_one and solve_of(own.last)):
+            raise PscError(f"{both} have refined the sky each on its own: solve them together, or image each by itself")
+
+
+def _dishes(ms: MeasurementSet, each: list[Calibration], chunk: Chunk) -> np.ndarray | None:
+    number, own = chunk.home
+    dish = each[number].dishes.at(own)
+    if dish is None or not isinstance(ms, SetGroup):
+        return dish
+    joint = np.zeros((len(dish), len(ms.metadata.antennas), *dish.shape[2:]))
+    joint[:, ms.numbers[number].antennas] = dish
+    return joint

@@ -22,6 +22,7 @@ from psc_cli.jobs.found_sky import FoundSky
 from psc_cli.jobs.rounds import Checkpoint, Progress, Round
 from psc_cli.jobs.solving import SolveJob
 from psc_cli.locks import exclusive
+from psc_cli.ms.group import Paths
 from psc_cli.options import Imaging, Loop, Model, PointingSolve, Resources, Selection
 from psc_cli.sky.origin import with_origins
 from psc_cli.solutions.records import model_record
@@ -46,11 +47,12 @@ class SelfCalibrated:
     noise_jy: float
     dynamic_range: float
     antennas: list[AntennaOffsets]
+    tables: list[str]
 
 
 @guarded()
 def selfcal(
-    path: str | Path,
+    path: Paths,
     out: str | Path,
     imaging: Imaging,
     model: Model = Model(),
@@ -121,11 +123,10 @@ def _finish(cycle: Cycle, state: Progress, out: str | Path, timeout: float) -> S
         written, len(cycle.given.parts) - len(cycle.given.only)
     )  # each field's own come last
     solutions = replace(solutions, refinement=refinement, provenance=solutions.provenance | made)
-    job.write(solutions, timeout)
-    if job.inside:
-        job.link(cycle.ms)
+    job.write(solutions, cycle.ms, timeout)
     offsets = antenna_offsets(solutions, solutions.dish) if solutions.dish else []
-    return SelfCalibrated(str(job.path), files, state.rounds, state.best.noise_jy, state.best.dynamic_range, offsets)
+    tables, best = list(map(str, job.destination.paths)), state.best
+    return SelfCalibrated(tables[0], files, state.rounds, best.noise_jy, best.dynamic_range, offsets, tables)
 
 
 def _write_images(cycle: Cycle, found: FoundSky, images: Images, out: str | Path) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""`psc solve-di`, `psc solve-pointing` and `psc solve-shape`."""
+"""`psc solve-di`, `psc solve-pointing` and `psc solve-shape`. Each takes one set, or a list of them."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,6 +9,7 @@ from psc_cli.files import check_destination, write_text
 from psc_cli.guard import guarded
 from psc_cli.jobs.common import working_on
 from psc_cli.jobs.solving import Solved, SolveJob
+from psc_cli.ms.group import Paths
 from psc_cli.options import GainSolve, Model, PointingSolve, Resources, Selection
 from psc_cli.sky.bbs_write import format_bbs
 from psc_cli.sky.origin import origin_comment
@@ -19,7 +20,7 @@ from psc_cli.solve.plan import require_dishes
 
 @guarded()
 def solve_di(
-    path: str | Path,
+    path: Paths,
     model: Model | str = "MODEL_DATA",
     solve: GainSolve = GainSolve(),
     *,
@@ -39,7 +40,7 @@ def solve_di(
 
 @guarded()
 def solve_pointing(
-    path: str | Path,
+    path: Paths,
     model: Model,
     solve: PointingSolve = PointingSolve(),
     *,
@@ -72,9 +73,7 @@ def solve_pointing(
         return result
 
 
-def solve_shape(
-    path: str | Path, model: Model, solve: PointingSolve, *, name: str = "PSC_SHAPE", **settings: Any
-) -> Solved:
+def solve_shape(path: Paths, model: Model, solve: PointingSolve, *, name: str = "PSC_SHAPE", **settings: Any) -> Solved:
     """Solve for the aperture terms that `solve.terms` lists, with offsets and gains; see `solve_pointing`."""
     if not solve.terms.strip(" ,"):
         raise UsageError("say what to solve for, as in --terms defocus,astigmatism")

@@ -16,9 +16,10 @@ from psc_cli.engines.instrument import with_the_sets_frames
 from psc_cli.errors import NothingToSolve, PscError, QualityError, UsageError
 from psc_cli.execution import Pool, progress
 from psc_cli.jobs.common import mapping
+from psc_cli.jobs.destination import Destination
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.fingerprint import Fingerprint
-from psc_cli.ms.samples import SampleReader, default_column
+from psc_cli.ms.samples import default_column
 from psc_cli.ms.selection import time_text
 from psc_cli.ms.virtual import virtual_fields
 from psc_cli.options import GainSolve, Model, PointingSolve, Resources
@@ -28,7 +29,9 @@ from psc_cli.sky.refinement import Scales
 from psc_cli.solutions import table
 from psc_cli.solutions.binding import blank_solutions
 from psc_cli.solutions.calibration import load_calibration
+from psc_cli.solutions.reader import CalibratedReader
 from psc_cli.solutions.records import model_record, portable
+from psc_cli.solutions.sharing import shares
 from psc_cli.solutions.summary import (
     AntennaOffsets,
     AntennaSquint,
@@ -77,6 +80,7 @@ class Solved:
     model_error_factor: by how much the model's own errors widen the error bars, as a median over the intervals.
     common_error_arcsec: likewise, the part of the offsets' uncertainty that all antennas share.
     gains, flagged_gains: as `solutions` and `flagged`, which in a solve for pointing count only the offsets.
+    tables: that of each set; `table` is the first.
     """
 
     table: str
@@ -99,33 +103,33 @@ class Solved:
     common_error_arcsec: tuple[float, float] | None
     gains: int
     flagged_gains: int
+    tables: list[str]
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """A solve against a sky model, or against the column that `model` names."""
+    """A solve against a sky model, or against the column that `model` names. Each set has its `prior` gains."""
 
     model: Model | str
     solve: GainSolve | PointingSolve
-    prior: tuple[Layer, ...]
+    prior: tuple[tuple[Layer, ...], ...]
     data_column: str
 
     def plan(self, ms: MeasurementSet, pool: Pool, sky: Sky | None = None) -> Plan:
-        reader = SampleReader(ms, self.data_column)
+        reader = CalibratedReader(ms, self.data_column, self.prior)
         if isinstance(self.model, str):
             assert isinstance(self.solve, GainSolve)
-            if not ms.has(self.model):
-                raise PscError(f"{ms.path} has no {self.model}: give --sky, or fill the column with `psc predict`")
-            ms.require(self.model)
-            if self.model == "MODEL_DATA" and (fields := virtual_fields(ms)):
-                log.warning(_VIRTUAL, ",".join(map(str, fields)))
-            return plan_gains(reader, self.model, self.prior, self.solve)
+            for own in ms.members:
+                if not own.has(self.model):
+                    raise PscError(f"{own.path} has no {self.model}: give --sky, or fill the column with `psc predict`")
+                own.require(self.model)
+                if self.model == "MODEL_DATA" and (fields := virtual_fields(own)):
+                    log.warning(_VIRTUAL, ",".join(map(str, fields)))
+            return plan_gains(reader, self.model, self.solve)
         if isinstance(self.solve, GainSolve):
-            return plan_gains(reader, ForwardModel(ms, self.model, pool, sky), self.prior, self.solve)
+            return plan_gains(reader, ForwardModel(ms, self.model, pool, sky), self.solve)
         require_dishes(ms)
-        return plan_pointing(
-            reader, ForwardModel(ms, self.model, pool, sky, model_terms(self.solve)), self.prior, self.solve
-        )
+        return plan_pointing(reader, ForwardModel(ms, self.model, pool, sky, model_terms(self.solve)), self.solve)
 
     def open(self, ms: MeasurementSet, pool: Pool, plan: Plan | None = None) -> Callable[[Task], Any]:
         plan = plan or self.plan(ms, pool)
@@ -136,7 +140,7 @@ class Recipe:
 
 
 class SolveJob:
-    """A solve whose table goes into the set under `name`, or else to `output`."""
+    """A solve whose tables go to the `Destination` of that `name` and `output`."""
 
     def __init__(
         self,
@@ -148,16 +152,17 @@ class SolveJob:
         gains: Sequence[str],
         data_column: str | None,
     ) -> None:
-        self.inside, self.path = output is None, table.destination(ms, name, output)
-        if any(table.locate(ms.path, given).resolve() == self.path.resolve() for given in gains):
-            raise UsageError(f"--gains {self.path.name} is the table that this solve replaces: choose another --name")
+        self.destination = Destination(ms.members, name, output)
+        for own, path in zip(ms.members, self.destination.paths, strict=True):
+            if any(table.locate(own.path, given).resolve() == path.resolve() for given in gains):
+                raise UsageError(f"--gains {path.name} is the table that this solve replaces: choose another --name")
         column = default_column(ms, data_column)
-        self.recipe = Recipe(model, solve, load_calibration(ms, column, gains).gains, column)
+        prior = tuple(load_calibration(own, column, gains).gains for own in ms.members)
+        self.recipe = Recipe(model, solve, prior, column)
         self.record: dict[str, Any] = {"data_column": column, "gains": list(gains)}
         self.record |= {"solve": asdict(solve), "selection": asdict(ms.selection)}
         self.warnings: list[str] = []
         self.is_misread, self.resumed = False, 0
-        self.kept: Path | None = None  # the good table that a failed one has not replaced
 
     def plan(self, ms: MeasurementSet, pool: Pool) -> Plan:
         """Settle how the model is to be read, check it, and record it as it is before the solve."""
@@ -204,15 +209,16 @@ class SolveJob:
         ):
             found = loop.solve(plan, lambda tasks, label: progress(journal.map(mapped, tasks), len(tasks), label), pool)
             self.resumed = journal.resumed
-            solutions = self.checked(found, self.blank(ms), pool)
-            self.write(solutions, resources.lock_seconds)
-            if self.inside:
-                self.link(ms)
+            solutions = self.checked(found, blank_solutions(ms), pool)
+            self.write(solutions, ms, resources.lock_seconds)
         return found, solutions
 
     @contextmanager
     def _journal(self, ms: MeasurementSet, resume: bool) -> Iterator[Journal]:
-        journal, finished = Journal(self.path, fingerprint(ms, self.record, self.recipe.prior), resume), False
+        journal, finished = (
+            Journal(self.destination.paths[0], fingerprint(ms, self.record, self.recipe.prior), resume),
+            False,
+        )
         try:
             yield journal
             finished = True
@@ -222,20 +228,14 @@ class SolveJob:
         finally:
             journal.close(finished=finished)
 
-    def blank(self, ms: MeasurementSet) -> Solutions:
-        """Solutions with no layers yet, which know the data that they are for."""
-        return replace(blank_solutions(ms), fingerprint=Fingerprint.of(ms, self.recipe.data_column))
-
-    def write(self, solutions: Solutions, timeout: float) -> None:
-        """Solutions that fail the quality gate go beside a good table, and not over it."""
-        beside = self.path.with_name(f"{self.path.name}_FAILED")
-        if (
-            solutions.provenance.get("failed")
-            and _is_good(self.path)
-            and (not beside.exists() or table.is_solution_table(beside))
-        ):
-            self.kept, self.path = self.path, beside
-        table.write_solutions(self.path, solutions, timeout)
+    def write(self, solutions: Solutions, ms: MeasurementSet, timeout: float) -> None:
+        """Give each set its table, which knows the data that it is for and the gains that those were given."""
+        tables = [
+            replace(part, prior_gains=prior, fingerprint=Fingerprint.of(own, self.recipe.data_column))
+            for own, part, prior in zip(ms.members, shares(solutions, ms), self.recipe.prior, strict=True)
+        ]
+        self.destination.write(tables, timeout)
+        self.destination.link(ms.members)
 
     def solutions(self, found: Found, blank: Solutions) -> Solutions:
         """What was found, with the record of how."""
@@ -249,7 +249,7 @@ class SolveJob:
         made = {"warnings": self.warnings, "settled": found.is_settled, "priors": list(map(asdict, found.learned))}
         made["jumps"] = list(map(asdict, _jumps(found, solutions)))
         made["failed"] = gate.failure(solutions, self.recipe.solve.max_flagged)
-        return replace(solutions, provenance=blank.provenance | self.record | made, prior_gains=self.recipe.prior)
+        return replace(solutions, provenance=blank.provenance | self.record | made)
 
     def checked(self, found: Found, blank: Solutions, pool: Pool) -> Solutions:
         """`solutions`, after every check that may warn."""
@@ -259,25 +259,18 @@ class SolveJob:
         self.warnings.extend(warned(None if solutions.provenance["failed"] else gate.costly_gains(solutions)))
         return solutions
 
-    def link(self, ms: MeasurementSet) -> None:
-        """Make the written table a subtable of the set."""
-        if not self.kept:
-            table.attach(ms, self.path)
-        ms.add_history(f"solved {self.path.name}")
-
     def judge(self, found: Found, solutions: Solutions) -> Solved:
         """The summary, if the solutions pass the quality gate."""
         layer = solutions.dish or solutions.gains
         assert layer is not None
+        paths, kept = list(map(str, self.destination.paths)), self.destination.kept
         if failure := solutions.provenance["failed"]:
-            raise QualityError(
-                f"{failure}. They are in {self.path}{f', and {self.kept} is as it was' if self.kept else ''}"
-            )
+            raise QualityError(f"{failure}. They are in {', '.join(paths)}{f', and {kept} is as it was' * bool(kept)}")
         before, after, freedom, samples, outliers = np.sum(
             [(o.before, o.after, o.freedom, o.samples, o.outliers) for o in found.outcomes], axis=0
         ).tolist()
         return Solved(
-            str(self.path),
+            paths[0],
             solutions.provenance.get("beam"),
             layer.intervals,
             int(layer.attempted.sum()),
@@ -297,14 +290,8 @@ class SolveJob:
             common_error(solutions.dish) if solutions.dish else None,
             int(solutions.gains.attempted.sum()) if solutions.gains else 0,
             int(solutions.gains.failed.sum()) if solutions.gains else 0,
+            paths,
         )
-
-
-def _is_good(path: Path) -> bool:
-    try:
-        return not table.read_solutions(path).provenance.get("failed")
-    except PscError:
-        return False
 
 
 def _jumps(found: Found, solutions: Solutions) -> list[Jumped]:

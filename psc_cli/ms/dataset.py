@@ -37,6 +37,7 @@ class Chunk:
 
     Rows are in order of time; those of `times[k]` are `bounds[k]` to `bounds[k + 1]`.
     `selected` (row, channel) applies the parts of the selection that cut inside a piece.
+    `source`, for a chunk of a `SetGroup`, is the number of its set, and the chunk as that set numbers things.
     """
 
     field: Field
@@ -50,6 +51,11 @@ class Chunk:
     times: np.ndarray
     bounds: np.ndarray
     selected: np.ndarray
+    source: "tuple[int, Chunk] | None" = None
+
+    @property
+    def home(self) -> "tuple[int, Chunk]":
+        return self.source or (0, self)
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -95,6 +101,15 @@ class MeasurementSet:
                 )
             if not (band.frequencies > 0).all():
                 raise PscError(f"spectral window {band.spw} has frequencies of zero or less: leave it out with --spw")
+
+    @property
+    def members(self) -> "tuple[MeasurementSet, ...]":
+        """The sets on disk that this one stands for."""
+        return (self,)
+
+    def home(self, band: Band) -> "tuple[MeasurementSet, Band]":
+        """The one of `members` that holds a band's rows, and that band as it numbers it."""
+        return self, band
 
     @property
     def fields(self) -> list[Field]:

@@ -28,14 +28,16 @@ _known: WeakKeyDictionary[MeasurementSet, dict[tuple, float]] = WeakKeyDictionar
 
 
 def hanning_spacings(ms: MeasurementSet) -> dict[int, float]:
-    """For each selected band 1 / n, or 0 without smoothing. Bands with the same channels count as treated alike."""
-    known, kinds = _known.setdefault(ms, {}), {band.id: (len(band.widths), round(band.widths[0])) for band in ms.bands}
-    for band in ms.bands:
-        if kinds[band.id] not in known:
-            known[kinds[band.id]] = _spacing(ms, band)
-            if known[kinds[band.id]]:
+    """For each selected band 1 / n, or 0 without smoothing. A set's bands with the same channels count as alike."""
+    spacings = {}
+    for number, (own, band) in ((band.id, ms.home(band)) for band in ms.bands):
+        known, kind = _known.setdefault(own, {}), (len(band.widths), round(band.widths[0]))
+        if kind not in known:
+            known[kind] = _spacing(own, band)
+            if known[kind]:
                 log.info("spectral window %d is Hanning smoothed, which widens its smearing", band.spw)
-    return {number: known[kind] for number, kind in kinds.items()}
+        spacings[number] = known[kind]
+    return spacings
 
 
 def _spacing(ms: MeasurementSet, band: Band) -> float:

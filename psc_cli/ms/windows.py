@@ -4,6 +4,7 @@ import numpy as np
 
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.index import Piece
+from psc_cli.ms.metadata import Band
 
 _ALIKE = 0.8  # the share of their joint range that both must cover
 _ROWS = 8192  # of each window, among which its baselines are sought
@@ -22,10 +23,10 @@ def window_groups(ms: MeasurementSet) -> dict[int, int]:
         np.maximum(high, high.T) - np.minimum(low, low.T)
     )
     group = {spw: spw for spw in spws}
-    taken: dict[int, set[tuple[int, int]]] = {}
+    taken: dict[int, set[tuple[str, str]]] = {}
     for k, (spw, band) in enumerate(spws.items()):
         if alike[k].sum() > 1:
-            own = _baselines(ms, band.id)
+            own = _baselines(*ms.home(band))
             earlier = (other for other, near in zip(spws, alike[k], strict=True) if near and other in taken)
             group[spw] = next(
                 (other for other in earlier if spws[other].feeds == band.feeds and not own & taken[other]), spw
@@ -34,7 +35,8 @@ def window_groups(ms: MeasurementSet) -> dict[int, int]:
     return {band.id: group[band.spw] for band in ms.bands}
 
 
-def _baselines(ms: MeasurementSet, band: int) -> set[tuple[int, int]]:
-    runs = ms.all_runs[ms.all_runs["band"] == band][:_ROWS]
+def _baselines(ms: MeasurementSet, band: Band) -> set[tuple[str, str]]:
+    runs, names = ms.all_runs[ms.all_runs["band"] == band.id][:_ROWS], ms.metadata.antennas.names
     runs = runs[: np.searchsorted(np.cumsum(runs["count"]), _ROWS) + 1]
-    return set(map(tuple, np.unique(np.sort(ms.ends(Piece(runs, slice(0)).rows), axis=1), axis=0).tolist()))
+    pairs = np.unique(ms.ends(Piece(runs, slice(0)).rows), axis=0).tolist()
+    return {(min(names[p], names[q]), max(names[p], names[q])) for p, q in pairs}

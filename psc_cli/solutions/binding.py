@@ -13,7 +13,7 @@ from psc_cli.ms.dataset import MeasurementSet, command_line
 from psc_cli.solutions.casa_read import is_caltable, read_caltable
 from psc_cli.solutions.lookup import Lookup, across_subarrays
 from psc_cli.solutions.staleness import data_change, with_its_column
-from psc_cli.solutions.table import locate, read_solutions, solution_names
+from psc_cli.solutions.table import is_unfinished, locate, read_solutions, solution_names
 from psc_cli.solutions.types import BaselineLayer, Layer, Solutions
 from psc_cli.units import ARCSEC
 
@@ -124,7 +124,11 @@ def _window_numbers(solutions: Solutions, here: Solutions) -> dict[int, int]:
 def default_tables(ms: MeasurementSet, *, sound: bool = False) -> tuple[str | None, list[str]]:
     """The pointing table and the gain tables to use if none is named. One that must be `sound` passed its gate."""
     names = solution_names(ms.path)
-    if (name := next((own for own in ("PSC_POINTING", "PSC_GAINS") if own in names), None)) is None:
+    if (
+        name := next(
+            (own for own in ("PSC_POINTING", "PSC_GAINS") if own in names or is_unfinished(ms.path / own)), None
+        )
+    ) is None:
         return None, []
     table = read_solutions(locate(ms.path, name))
     if sound and (failure := table.provenance.get("failed")):

@@ -1,6 +1,5 @@
 """Multiplying visibilities by gains, and dividing them out."""
 
-import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -37,11 +36,6 @@ class GainChain:
         for lookup in self.lookups:
             if not any(lookup.covers(field.id, band) for field in ms.fields for band in ms.bands):
                 raise PscError("the gains cover none of the selected frequencies: use a table from the same band")
-
-    def followed_by(self, closures: BaselineLayer) -> "GainChain":
-        other = copy.copy(self)
-        other.closures = [*self.closures, Lookup(closures)]
-        return other
 
     def __bool__(self) -> bool:
         return bool(self.lookups or self.closures)

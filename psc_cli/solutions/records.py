@@ -64,8 +64,8 @@ def as_solved(model: Model, solutions: Solutions | None) -> Model:
     if not (record := solutions and _record(solutions)):
         return model
     is_same = model.has_sky and _sky_identity(record)[0] == [describe(name)["sha256"] for name in model.skies]
-    names = "smearing_shares", "derotated", *("sky_flux", "smearing") * is_same
-    taken = {name: record[name] for name in names if getattr(model, name) is None}
+    names = "smearing_shares", "derotated", *("sky_flux", "smearing", "together") * is_same
+    taken: dict[str, Any] = {name: record.get(name) for name in names if getattr(model, name) is None}
     return replace(model, **taken)
 
 
@@ -113,6 +113,7 @@ def recorded_model(solutions: Solutions, changes: dict[str, Any]) -> Model | Non
     if "sky" in changes or "field_skies" in changes:
         given = Model(**changes)
         record = record | {"sky": [], "field_skies": {}, "sky_flux": stated_flux(given) or record["sky_flux"]}
+        record["together"] = record.get("together") and record["together"] | {"field_skies": {}}
     for sky in _skies(record):
         try:
             same = describe(sky["name"])["sha256"] == sky["sha256"]

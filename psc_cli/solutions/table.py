@@ -54,11 +54,26 @@ def solution_names(ms_path: Path) -> list[str]:
     return sorted(names + [path.name for path in displaced(ms_path) if is_solution_table(set_aside(path))])
 
 
+def unfinished_mark(path: Path) -> Path:
+    """The file that lies beside each table of several sets while any of them is being replaced."""
+    return path.with_name(f".{path.name}.psc-unfinished")
+
+
+def is_unfinished(path: Path) -> bool:
+    return bool(path.name) and unfinished_mark(path).exists()
+
+
 def locate(ms_path: Path, name: str) -> Path:
-    """The table called `name` inside the set, or else the one at that path."""
+    """The table called `name` inside the set, or else the one at that path, or this set's in that folder."""
     inside = [ms_path / name, set_aside(ms_path / name)] if re.fullmatch(r"\w+", name) else []
     outside = [Path(name), set_aside(Path(name))] if Path(name).name else [Path(name)]
-    found = next((path for path in (*inside, *outside) if is_table(path)), None)
+    paths = *inside, *outside, Path(name, ms_path.resolve().name)
+    found = next((path for path in paths if is_table(path) or is_unfinished(path)), None)
+    if found and is_unfinished(found):
+        raise PscError(
+            f"a solve of several sets was stopped while it was writing {found}, so some may have the old table "
+            "and some the new: run it again, with --resume"
+        )
     if found is None:
         known = solution_names(ms_path) if ms_path.is_dir() else []
         fix = f"the set has {', '.join(known)}" if known else "run solve-di or solve-pointing first"

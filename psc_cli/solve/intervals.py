@@ -134,7 +134,10 @@ def plan_intervals(
             if len(runs):
                 gain_times = np.array([_extent(part) for part in split_time(runs, gain_solint)])
                 present = tuple(w for w in gain_windows if np.isin(runs["band"], list(w.channels)).any())
-                intervals.append(Interval(runs, window, _disjoint(gain_times), present))
+                held = replace(
+                    window, channels={band: window.channels[band] for band in np.unique(runs["band"]).tolist()}
+                )
+                intervals.append(Interval(runs, held, _disjoint(gain_times), present))
     return sorted(intervals, key=lambda interval: interval.gain_times[0, 0])
 
 

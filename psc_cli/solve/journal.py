@@ -8,6 +8,7 @@ import tempfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
@@ -17,6 +18,7 @@ from psc_cli import __version__, log
 from psc_cli.errors import LockedError
 from psc_cli.locks import exclusive
 from psc_cli.ms.dataset import MeasurementSet
+from psc_cli.solutions.reader import Given
 from psc_cli.solutions.types import Layer
 from psc_cli.solve.linearise import Linearised, Weighting
 from psc_cli.solve.model_error import Scatter
@@ -28,15 +30,16 @@ Item = TypeVar("Item")
 
 _FRAME = struct.Struct("<QI")  # a record's length and checksum
 _TYPES = {own.__name__: own for own in (Outcome, Layer, Linearisation, Linearised, Weighting, Noise, Scatter)}
-_LAYOUT = 2  # of the records
+_LAYOUT = 3  # of the records
 
 
-def fingerprint(ms: MeasurementSet, description: dict[str, Any], prior: Sequence[Layer]) -> bytes:
+def fingerprint(ms: MeasurementSet, description: dict[str, Any], prior: Given) -> bytes:
     """Changes if the solve's options or inputs do, or any stored column of the set."""
-    files = [entry for folder in (ms.path, *ms.storage.parts) for entry in sorted(folder.glob("table.f*"))]
+    folders = [folder for own in ms.members for folder in (own.path, *own.storage.parts)]
+    files = [entry for folder in folders for entry in sorted(folder.glob("table.f*"))]
     stored = [(entry.name, entry.stat().st_size, entry.stat().st_mtime_ns) for entry in files]
     digest = hashlib.sha256(json.dumps([__version__, _LAYOUT, description, stored], sort_keys=True).encode())
-    for layer in prior:
+    for layer in chain.from_iterable(prior):
         digest.update(layer.slots.tobytes() + layer.value.tobytes() + layer.flag.tobytes())
     return digest.digest()
 

@@ -1,6 +1,5 @@
 """A whole solve: its inputs, its parameters and its intervals, and how to do each of its tasks."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from threading import Lock
 
@@ -14,7 +13,7 @@ from psc_cli.ms.samples import SampleReader
 from psc_cli.ms.selection import find_antenna
 from psc_cli.options import GainSolve, PointingSolve
 from psc_cli.solutions.jones import GainChain
-from psc_cli.solutions.types import Layer, Solutions
+from psc_cli.solutions.types import Solutions
 from psc_cli.solve.equations import GainMode, Layout, State
 from psc_cli.solve.fit import Fit
 from psc_cli.solve.intervals import Interval, Span, plan_intervals
@@ -112,8 +111,10 @@ class Plan:
             if latest.plan is None or latest.key != key:
                 self.release()
                 point, inputs = self.point(values), self.inputs
-                prior = inputs.prior.followed_by(point.baselines) if point.baselines else inputs.prior
-                inputs = replace(inputs, model=self.forward.refined(point.refinement), prior=prior, dish=point.dish)
+                closures = GainChain(inputs.ms, [point.baselines] if point.baselines else [])
+                inputs = replace(
+                    inputs, model=self.forward.refined(point.refinement), closures=closures, dish=point.dish
+                )
                 latest.key, latest.plan = key, replace(self, inputs=inputs, shared_kinds=())
             return latest.plan
 
@@ -176,7 +177,7 @@ class Plan:
         return self._judge(interval).outcome(free, task.uncertainty, np.zeros(len(shared), bool), refit)
 
 
-def plan_gains(reader: SampleReader, model: ForwardModel | str, prior: Sequence[Layer], solve: GainSolve) -> Plan:
+def plan_gains(reader: SampleReader, model: ForwardModel | str, solve: GainSolve) -> Plan:
     """A solve for gains alone."""
     ms, solint = reader.ms, time_span(solve.solint)
     if solve.gain_type == "full" and any(len(band.correlations) != 4 for band in ms.bands):
@@ -186,7 +187,7 @@ def plan_gains(reader: SampleReader, model: ForwardModel | str, prior: Sequence[
     whole = plan_intervals(ms, solint, "all", solint, frequency_span(solve.solbw))
     rules = Rules(solve.robust, solve.min_snr, _reference_order(ms, solve.refant))
     parts = [part for interval in whole for part in interval.by_frequency(most)]
-    inputs = Inputs(ms, reader, GainChain(ms, prior), model, np.zeros((layout.antennas, 0)), np.zeros(0, int))
+    inputs = Inputs(ms, reader, GainChain(ms, ()), model, np.zeros((layout.antennas, 0)), np.zeros(0, int))
     return Plan(inputs, layout, rules, parts)
 
 
@@ -199,7 +200,7 @@ def require_dishes(ms: MeasurementSet) -> None:
         )
 
 
-def plan_pointing(reader: SampleReader, model: ForwardModel, prior: Sequence[Layer], solve: PointingSolve) -> Plan:
+def plan_pointing(reader: SampleReader, model: ForwardModel, solve: PointingSolve) -> Plan:
     """A solve for offsets, and for whatever else `solve` asks for. The model must have `choose.model_terms`."""
     ms, solint, solbw = reader.ms, time_span(solve.solint), frequency_span(solve.solbw)
     require_dishes(ms)
@@ -216,7 +217,7 @@ def plan_pointing(reader: SampleReader, model: ForwardModel, prior: Sequence[Lay
     count = len(ms.metadata.antennas)
     kinds, index = numbered(choose.dish_kinds(model, solve), count)
     fitted = np.array([model.terms.index(term) for kind in kinds for term in kind.terms])
-    inputs = Inputs(ms, reader, GainChain(ms, prior), model, np.zeros((count, len(model.terms))), fitted)
+    inputs = Inputs(ms, reader, GainChain(ms, ()), model, np.zeros((count, len(model.terms))), fitted)
     layout = _layout(ms, "diagonal" if solve.fit_gains else "none", index)
     limit = quantity(solve.max_error, "angle") if solve.max_error else None
     rules = Rules(solve.robust, solve.min_snr, _reference_order(ms, solve.refant), limit)

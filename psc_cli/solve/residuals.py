@@ -33,7 +33,7 @@ def _sample(plan: Plan, outcome: Outcome, piece: Piece) -> _Sample:
     inputs, forward = plan.inputs, plan.forward
     chunk = inputs.ms.chunk(piece)
     parallel = chunk.band.parallel
-    data, weight = inputs.prior.calibrated(inputs.reader, chunk, parallel)
+    data, weight = inputs.closures.calibrated(inputs.reader, chunk, parallel)
     if outcome.gains:
         chain = GainChain(inputs.ms, [outcome.gains])
         chain.transform(chunk, chunk.band.hands[parallel], data, invert=True, weight=weight)

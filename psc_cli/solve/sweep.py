@@ -22,14 +22,14 @@ from psc_cli.solve.sums_kernel import BINS, Cells, accumulate, add_cells
 
 @dataclass(frozen=True)
 class Inputs:
-    """The data, the gains to divide out of them first, and the model: a forward model or the name of a column.
+    """The data, the closure errors to divide out, and the model: a forward model or the name of a column.
 
     dish: (antenna, term of the model), added to the dish parameters that are fitted. fitted: the terms that those are.
     """
 
     ms: MeasurementSet
     reader: SampleReader
-    prior: GainChain
+    closures: GainChain
     model: ForwardModel | str
     dish: np.ndarray
     fitted: np.ndarray
@@ -182,7 +182,7 @@ class Sweeper:
         hands = chunk.band.hands
         code = 2 * hands[:, 0] + hands[:, 1]
         fitted = np.argsort(code) if full else chunk.band.parallel
-        samples = inputs.prior.calibrated(inputs.reader, chunk, fitted)
+        samples = inputs.closures.calibrated(inputs.reader, chunk, fitted)
         pair = self._pair[chunk.antenna1, chunk.antenna2]
         slots, count = part.interval.time_slots(chunk.times)[chunk.time_index], len(self.layout.pairs)
         keys = np.where(pair < 0, -1, slots * count + pair)

@@ -1,0 +1,106 @@
+"""Several Measurement Sets, read as one observation."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from psc_cli.errors import UsageError
+from psc_cli.ms import index
+from psc_cli.ms.dataset import Chunk, MeasurementSet, open_set
+from psc_cli.ms.index import Piece
+from psc_cli.ms.joining import joined
+from psc_cli.ms.metadata import Band
+from psc_cli.options import Selection
+
+Paths = str | Path | Sequence[str | Path]
+
+
+class SetGroup(MeasurementSet):
+    """The sets' selections together, with antennas, fields and bands numbered as `numbers` says.
+
+    Rows keep their own set's numbers. It has no table: whatever reads cells or writes goes to one of `members`.
+    """
+
+    def __init__(self, sets: Sequence[MeasurementSet]) -> None:
+        self._sets, self.path, self.selection = tuple(sets), sets[0].path, sets[0].selection
+        self.metadata, self.numbers = joined(sets)
+        self._set_of = np.repeat(np.arange(len(sets)), [len(own.bands) for own in self.numbers])
+        self.all_runs = np.concatenate([self._renumbered(k, ms.all_runs) for k, ms in enumerate(sets)])
+        self.runs = np.concatenate([self._renumbered(k, ms.runs) for k, ms in enumerate(sets)])
+        pairs = [own.antennas[ms.pairs] for ms, own in zip(sets, self.numbers, strict=True)]
+        self.pairs, baselines = (
+            np.unique(np.concatenate(pairs), axis=0),
+            np.zeros([len(self.metadata.antennas)] * 2, bool),
+        )
+        for ms, own in zip(sets, pairs, strict=True):
+            baselines[tuple(own[ms.filter.baselines[tuple(ms.pairs.T)]].T)] = True
+        fields = np.isin(np.arange(len(self.metadata.fields)), self.runs["field"])
+        channels = tuple(mask for ms in sets for mask in ms.filter.channels)
+        self.filter = replace(sets[0].filter, fields=fields, channels=channels, baselines=baselines | baselines.T)
+
+    def _renumbered(self, number: int, runs: np.ndarray) -> np.ndarray:
+        runs, own = runs.copy(), self.numbers[number]
+        runs["field"], runs["band"] = own.fields[runs["field"]], own.bands[runs["band"]]
+        return runs
+
+    @property
+    def members(self) -> tuple[MeasurementSet, ...]:
+        return self._sets
+
+    def home(self, band: Band) -> tuple[MeasurementSet, Band]:
+        number = self._set_of[band.id]
+        return self._sets[number], self._sets[number].metadata.bands[band.id - self.numbers[number].bands[0]]
+
+    def chunk(self, piece: Piece) -> Chunk:
+        number, band, runs = int(self._set_of[piece.band]), self.metadata.bands[piece.band], piece.runs.copy()
+        (ms, own_band), (antennas, fields, *_) = self.home(band), self.numbers[number]
+        runs["field"], runs["band"] = np.argmax(fields == piece.field), own_band.id
+        own, field = ms.chunk(Piece(runs, piece.channels)), self.metadata.fields[piece.field]
+        first, second = antennas[own.antenna1], antennas[own.antenna2]
+        return replace(own, field=field, band=band, antenna1=first, antenna2=second, source=(number, own))
+
+    def baselines(self, runs: np.ndarray, rows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for own in index.grouped(runs, "band"):
+            yield from self._sets[self._set_of[own["band"][0]]].baselines(own, rows)
+
+    def has(self, column: str) -> bool:
+        return all(ms.has(column) for ms in self._sets)
+
+    def require(self, column: str) -> None:
+        for ms in self._sets:
+            ms.require(column)
+
+
+def listed(paths: Paths) -> list[Path]:
+    """One path or several, none of them twice."""
+    found = [Path(paths)] if isinstance(paths, str | Path) else list(map(Path, paths))
+    if not found:
+        raise UsageError("no Measurement Set is named: give one or more")
+    real = [path.resolve() for path in found]
+    if twice := [path for number, path in enumerate(found) if real[number] in real[:number]]:
+        raise UsageError(f"{twice[0]} is named twice: give each set once")
+    return found
+
+
+@contextmanager
+def open_each(paths: Paths, selection: Selection, *, write: bool, timeout: float) -> Iterator[list[MeasurementSet]]:
+    """Open all the sets or none. All runs take the locks in the same order, so that no two wait for each other."""
+    found = listed(paths)
+    with ExitStack() as stack:
+        opened = {
+            path: stack.enter_context(open_set(path, selection, write=write, timeout=timeout))
+            for path in sorted(found, key=Path.resolve)
+        }
+        yield [opened[path] for path in found]
+
+
+@contextmanager
+def open_sets(
+    paths: Paths, selection: Selection = Selection(), *, write: bool = False, timeout: float = 0
+) -> Iterator[MeasurementSet]:
+    """One set as it is, or several as a `SetGroup`."""
+    with open_each(paths, selection, write=write, timeout=timeout) as sets:
+        yield sets[0] if len(sets) == 1 else SetGroup(sets)
