@@ -12,6 +12,7 @@ from psc_cli.beams.terms import POINTING_TERMS
 from psc_cli.engines import together
 from psc_cli.engines.apparent import FLOOR, REFITTED_FLOOR, Attenuated, Compensated, Side, split_apparent
 from psc_cli.engines.choose import make_engines
+from psc_cli.engines.faint import bright_members
 from psc_cli.engines.instrument import Instrument, pointed
 from psc_cli.engines.protocol import Engine, View
 from psc_cli.errors import PscError
@@ -26,10 +27,11 @@ from psc_cli.sky.refinement import Refinement
 
 
 class Term(NamedTuple):
-    """An engine, and whether the beams act on what it predicts."""
+    """An engine, whether the beams act on what it predicts, and whether that is `faint`."""
 
     engine: Engine
     beamed: bool
+    is_faint: bool = False
 
 
 Terms = dict[int, list[Term]]  # by band
@@ -64,6 +66,7 @@ class ForwardModel(Instrument):
                     f"field {field.id} ({field.name}) has no sky model: give it one, or leave it out with --field"
                 )
         self.floor, self._is_static, self._owns_engines = FLOOR, False, True
+        self._sorts = False
         self._terms: dict[int, Terms] = {}
         self._changes: dict[int, Terms] = {}
         self._building = threading.Lock()
@@ -76,9 +79,9 @@ class ForwardModel(Instrument):
     def _is_compensated(self) -> bool:
         return self.model.sky_flux == "intrinsic" and self.refinement.keeps_apparent and self.refinement.beam_scale != 1
 
-    def prepared(self) -> Self:
-        """Build the first field's engines now, so that a grid that cannot fit is refused before any work."""
-        self._terms_for(next(iter(self.fields)))
+    def prepared(self, field: int | None = None) -> Self:
+        """Build a field's engines now, by default the first's, so that a grid that cannot fit is refused early."""
+        self._terms_for(next(iter(self.fields)) if field is None else field)
         return self
 
     def refined(self, refinement: Refinement | None) -> Self:
@@ -97,6 +100,17 @@ class ForwardModel(Instrument):
         if other._owns_engines:
             other.floor, other._terms = REFITTED_FLOOR if other.refinement.corrections else FLOOR, {}
         return other
+
+    def sorted_by_brightness(self, sorts: bool = True) -> Self:
+        """This model with engines of their own for the `faint` components, wherever that saves time."""
+        if sorts == self._sorts:
+            return self
+        other = copy.copy(self)
+        other._sorts, other._terms, other._changes = sorts, {}, {}
+        return other
+
+    def has_faint(self, field: int) -> bool:
+        return any(term.is_faint for terms in self._terms_for(field)[0].values() for term in terms)
 
     def static(self) -> Self:
         """This sky through one mean beam, fixed on the sky and the same for every dish and hand."""
@@ -139,13 +153,29 @@ class ForwardModel(Instrument):
         by_band: Terms = {}
         model = replace(self.model, engine="direct") if direct else self.model
         for bands in self.receivers():
+            sides = self.sides(field, bands, given)
             terms = [
-                Term(engine, beamed)
-                for part, beamed, _ in self.sides(field, bands, given)
+                Term(engine, beamed, is_faint)
+                for part, beamed, is_faint in self._sorted(sides, field, bands, given is None)
                 for engine in make_engines(part, self.survey(field, bands, beamed=beamed), model)
             ]
             by_band |= {band.id: terms for band in bands}
         return by_band
+
+    def _sorted(self, sides: list[Side], field: Field, bands: list[Band], whole: bool) -> list[tuple[Part, bool, bool]]:
+        """Each part, whether it is beamed, and whether it is faint. Only the `whole` sky is sorted."""
+        beamed, masks = [side.part for side in sides if side.beamed], None
+        if whole and self._sorts and self.model.engine != "aproject" and beamed:
+            masks = bright_members(beamed, self.survey(field, bands))
+        if masks is None:
+            return [(side.part, side.beamed, False) for side in sides]
+        kinds = [
+            (part, mask != is_faint, is_faint)
+            for part, mask in zip(beamed, masks, strict=True)
+            for is_faint in (False, True)
+        ]
+        unbeamed = [(side.part, False, True) for side in sides if not side.beamed]
+        return [(part.take(own), True, is_faint) for part, own, is_faint in kinds if own.any()] + unbeamed
 
     def _terms_for(self, number: int) -> tuple[Terms, Terms]:
         """The engines of a field's sky, and those of the changes to its sources."""
@@ -170,9 +200,16 @@ class ForwardModel(Instrument):
         *,
         correlations: tuple[str, ...] | None = None,
         derivatives: bool = False,
+        faint: bool | None = None,
     ) -> np.ndarray:
-        """Visibilities (row, correlation, term, channel); see `View` and `Engine.add`."""
-        sky, changes = (terms[chunk.band.id] for terms in self._terms_for(chunk.field.id))
+        """Visibilities (row, correlation, term, channel); see `View` and `Engine.add`.
+
+        They are of the `faint` components, of the others, or by default of all.
+        """
+        sky, changes = (
+            [term for term in terms[chunk.band.id] if faint in (None, term.is_faint)]
+            for terms in self._terms_for(chunk.field.id)
+        )
         view = self.view(chunk, dish, correlations, derivatives)
         out = summed(sky, view)
         if changes or self.refinement.rest_scale != 1:
@@ -184,7 +221,7 @@ class ForwardModel(Instrument):
 def summed(terms: Sequence[Term], view: View) -> np.ndarray:
     """The visibilities of all the terms together."""
     out = np.zeros((len(view.rows.delay), len(view.correlations), view.terms, len(view.frequencies)), np.complex64)
-    for engine, beamed in terms:
+    for engine, beamed, _ in terms:
         engine.add(view if beamed else view.unbeamed(), out)
     return out
 

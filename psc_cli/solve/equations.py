@@ -147,7 +147,8 @@ class Equations:
             gains, shifts = state.gains.reshape(blocks, -1), (state.shared - self.sums.about)[index]
             units = units.reshape(*gains.shape, layout.free)
             equations_kernel.add_normal(gram, gains, shifts, units, pairs, index, upper, lower)
-        return Normal(upper[..., :n], upper[..., n:-1], lower[:, :-1], upper[..., -1], lower[:, -1])
+        stride = 2 if layout.mode == "diagonal" else 1  # phases and amplitudes move the model at right angles
+        return Normal(upper[..., :n], upper[..., n:-1], lower[:, :-1], upper[..., -1], lower[:, -1], stride)
 
     def moved(self, state: State, local: np.ndarray) -> State:
         units = self._units(state.gains)

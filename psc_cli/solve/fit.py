@@ -12,6 +12,7 @@ from psc_cli.solve.equations import Equations, Layout, State
 from psc_cli.solve.kinds import gains
 from psc_cli.solve.model_error import Scatter, dish_scatter
 from psc_cli.solve.parts import Parts
+from psc_cli.solve.predictions import Points
 from psc_cli.solve.sweep import Sweep
 
 Result = TypeVar("Result")
@@ -162,6 +163,6 @@ def bounds(parts: Parts, ranges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         own = Blocks(equations, State(np.ones((len(equations.sums.gram), len(present), 1, 1), complex), zeros))
         return np.array([own.normal.shared, own.reduced.matrix]), own.present.max(axis=0)
 
-    for own, seen in parts.map(information, Sweep(zeros, zeros, None, None)):
+    for own, seen in parts.map(information, Sweep(Points.at(zeros), None, None)):
         matrices, present = matrices + own, present | seen
     return np.linalg.inv(matrices), present

@@ -48,6 +48,12 @@ class Interval:
         return sum(some.stop - some.start for some in self.window.channels.values())
 
     @property
+    def samples(self) -> int:
+        """Rows times channels."""
+        rows = np.bincount(self.runs["band"], self.runs["count"], max(self.window.channels, default=0) + 1)
+        return int(sum(rows[band] * (some.stop - some.start) for band, some in self.window.channels.items()))
+
+    @property
     def integrations(self) -> int:
         return len(np.unique(self.runs["time"]))
 

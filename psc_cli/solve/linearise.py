@@ -14,8 +14,8 @@ from psc_cli.solve.fit import Fit, derivative_rounding
 from psc_cli.solve.kinds.protocol import Derivatives, Residuals
 from psc_cli.solve.model_error import Scatter
 from psc_cli.solve.noise import Noise
-from psc_cli.solve.optimiser import damped
 from psc_cli.solve.parts import Parts
+from psc_cli.solve.predictions import Points
 from psc_cli.solve.solver import IntervalSolver
 from psc_cli.solve.sweep import Loaded, Part, Sweep, Sweeper, Visitor
 
@@ -125,7 +125,7 @@ class Gathering:
         with_gains = self._with_gains[blocks.start - self._first_block : blocks.stop - self._first_block]
         with_gains = with_gains[:, :, : found.equations.layout.free] / np.maximum(np.abs(gains), 1e-150)
         with_gains = with_gains.reshape(*own.local_slope.shape, self.columns)
-        solved = np.linalg.solve(damped(own.local, 1e-14), with_gains).reshape(-1, self.columns)
+        solved = own.solved(with_gains).reshape(-1, self.columns)
         cross = np.concatenate([own.cross, with_gains / self._precision], axis=2)
         return cross.reshape(len(solved), len(shared) + self.columns).T @ solved
 
@@ -157,10 +157,9 @@ def held_fit(
     variance = max(alone.variance, derivative_rounding(parts.layout, alone.totals))
     # The last sweep's weights again: only on those is the gains' slope zero. What was left of it would swamp the
     # slope of any parameter that the gains nearly imitate.
-    (_, _, last, noise), state = alone.sweep, State(alone.state.gains, start.shared)
-    sweep = Sweep(start.shared, start.shared, last and State(last.gains, start.shared), noise)
+    (_, last, noise), state = alone.sweep, State(alone.state.gains, start.shared)
+    sweep = Sweep(Points.at(start.shared), last and State(last.gains, start.shared), noise)
     weighting, gained = weighting or Weighting(noise, variance), alone.gained
-    del solver, alone  # and their sums
     visitor = gathering.begin(parts.sweeper, state, weighting.variance) if gathering else None
 
     def summed(blocks: slice, equations: Equations) -> tuple[Totals, np.ndarray]:

@@ -18,6 +18,7 @@ class Normal(NamedTuple):
     """Gauss-Newton normal equations [[local, cross], [cross^T, shared]] step = [local_slope, shared_slope].
 
     Shapes: local (block, n, n), cross (block, n, m), shared (m, m), local_slope (block, n), shared_slope (m,).
+    A block's parameters are coupled only to those a multiple of `stride` away.
     """
 
     local: np.ndarray
@@ -25,6 +26,14 @@ class Normal(NamedTuple):
     shared: np.ndarray
     local_slope: np.ndarray
     shared_slope: np.ndarray
+    stride: int = 1
+
+    def solved(self, sides: np.ndarray, damping: np.ndarray | float = 1e-14) -> np.ndarray:
+        """local^-1 sides (block, n, k). The default damping is too slight to pass for information."""
+        out = np.empty_like(sides)
+        for own in (slice(start, None, self.stride) for start in range(self.stride)):
+            out[:, own] = np.linalg.solve(damped(self.local[:, own, own], damping), sides[:, own])
+        return out
 
 
 class Problem(Protocol[State]):
@@ -66,9 +75,9 @@ def damped(matrix: np.ndarray, damping: np.ndarray | float) -> np.ndarray:
 
 
 def eliminate(normal: Normal, damping: np.ndarray | float = 1e-14) -> Reduced:
-    """Eliminate the blocks, each with its own damping. The default is too slight to pass for information."""
+    """Eliminate the blocks, each with its own damping."""
     sides = np.concatenate([normal.local_slope[..., None], normal.cross], axis=2)
-    solved = np.linalg.solve(damped(normal.local, damping), sides)
+    solved = normal.solved(sides, damping)
     rows = normal.local_slope.size
     removed = normal.cross.reshape(rows, len(normal.shared)).T @ solved.reshape(rows, sides.shape[2])
     matrix = normal.shared + np.max(damping) * np.diag(normal.shared.diagonal()) - removed[:, 1:]

@@ -149,14 +149,13 @@ class Judge:
                 return _Assessed(none, none, none, blocks.votes(blocks.present), none, by_antenna)
 
             def judged(variance: np.ndarray) -> tuple[np.ndarray, ...]:
-                """A gain's error is that of its amplitude, or of its phase if only that is free."""
-                error = np.sqrt(np.abs(variance.reshape(*state.gains.shape, layout.free)[..., -1]) * noise)
+                error = np.sqrt(np.abs(variance.reshape(state.gains.shape)) * noise)
                 return gains.assess(layout, equations.sums, state.gains, error, self.rules.min_snr)
 
             own = gains.variances(layout, blocks.normal.local) * found.variance / 2
             error, weak = error, flag = judged(own)
             if len(state.shared):
-                coupling = blocks.reduced.coupling
+                coupling = blocks.reduced.coupling[:, 1::2]
                 error, flag = judged(own + ((coupling @ covariance) * coupling).sum(axis=-1))
             value = gains.referenced(equations, state, flag, self.rules.order, found.variance)
             strong = blocks.votes(blocks.present & ~weak)

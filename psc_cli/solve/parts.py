@@ -41,6 +41,7 @@ class Parts:
             self._parts.append(Part(own, slice(start, start + each * slots), first_window, own.pieces(samples)))
             start, largest = start + each * slots, max(largest, slots)
         self.sweeper = Sweeper(inputs, layout, interval, pool, room - largest * sums)
+        self._space = np.empty(largest * 2 * layout.rank * len(layout.pairs) * (layout.basis_size + 1) ** 2, complex)
         self._latest: tuple[Sweep, Sums] | None = None
 
     def _piece_size(self, inputs: Inputs, columns: int) -> int:
@@ -57,11 +58,16 @@ class Parts:
         return float(self.histogram.sum() / 2)
 
     def holding(self, shared: np.ndarray) -> "Parts":
-        """See `Sweeper.holding`."""
+        """See `Sweeper.holding`. The two make their sums in the same place, so they must take turns."""
         other = copy.copy(self)
         other.sweeper, other.layout = self.sweeper.holding(shared), self.layout.without_dishes()
         other._latest = self._latest = None
         return other
+
+    def close(self) -> None:
+        """Give up the sums and the samples, for good."""
+        self.sweeper.forget()
+        self._latest, self._space = None, np.zeros(0, complex)
 
     def map(
         self, function: Callable[[slice, Equations], Result], sweep: Sweep, visitor: Visitor | None = None
@@ -72,17 +78,13 @@ class Parts:
             return
         self._latest, self.histogram = None, np.zeros((), np.int64)
         for part in self._parts:
-            sums, histogram = self.sweeper.sums(part, sweep, visitor)
+            sums, histogram = self.sweeper.sums(part, sweep, self._space, visitor)
             self._latest, self.histogram = (sweep, sums) if len(self._parts) == 1 else None, self.histogram + histogram
             yield from self._mapped(function, sums, part.blocks.start)
-            del sums
 
     def _mapped(self, function: Callable[[slice, Equations], Result], sums: Sums, first: int) -> Iterator[Result]:
-        held = [sums]  # a worker may hold on to its last task for a while
-
         def batch(start: int) -> Result:
-            own = held[0].take(slice(start, start + self._batch))
+            own = sums.take(slice(start, start + self._batch))
             return function(slice(first + start, first + start + len(own.gram)), Equations(self.layout, own))
 
-        yield from self.pool.map(batch, range(0, len(sums.gram), self._batch))
-        held.clear()
+        return self.pool.map(batch, range(0, len(sums.gram), self._batch))

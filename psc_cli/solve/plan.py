@@ -5,6 +5,7 @@ from threading import Lock
 
 import numpy as np
 
+from psc_cli.beams.terms import POINTING_TERMS
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import PscError, UsageError
 from psc_cli.execution import Pool
@@ -30,6 +31,8 @@ from psc_cli.solve.tasks import Conclude, Linearisation, Linearise, Solve, Task,
 from psc_cli.units import frequency_span, quantity, time_span
 
 _MOST_CELLS = 500_000  # in one solve for gains alone; more are shared out by frequency
+_THINNING, _FEWEST_INTEGRATIONS, _FEWEST_COMPONENTS = 12, 8, 200  # of a head start, and where one is worth its time
+_KNOWN = 0.01  # of its range: a parameter that the head start leaves less certain stays where it was
 
 
 @dataclass
@@ -87,6 +90,8 @@ class Plan:
         return starts
 
     def parts(self, interval: Interval, pool: Pool, columns: int = 0) -> Parts:
+        if isinstance(self.inputs.model, ForwardModel):
+            self.inputs.model.prepared(interval.field)  # its grids have first call on the memory
         return Parts(self.inputs, self.layout, interval, pool, columns)
 
     def solver(self, interval: Interval, pool: Pool, noise: Noise | None = None) -> IntervalSolver:
@@ -136,9 +141,18 @@ class Plan:
             exempt[kind.index] = kind.is_learned
         return Judge(self.rules, self.ranges(interval), exempt)
 
+    def _head_start(self, task: Solve, pool: Pool) -> np.ndarray:
+        """Where a few of the integrations put the dishes, so that one prediction of the rest may be enough."""
+        count = task.interval.integrations
+        if not (self.dish_kinds and count >= _FEWEST_INTEGRATIONS and self.forward.components >= _FEWEST_COMPONENTS):
+            return task.start
+        solver = self.solver(task.interval.thinned(round(count / _THINNING)), pool)
+        rough = solver.free_fit(task.start, sweeps=2)
+        return np.where(rough.shared_errors < _KNOWN * solver.trust.ranges, rough.state.shared, task.start)
+
     def _solve(self, task: Solve, pool: Pool) -> Outcome:
-        solver = self.solver(task.interval, pool)
-        free, trust = solver.free_fit(task.start), solver.trust
+        start, solver = self._head_start(task, pool), self.solver(task.interval, pool)
+        free, trust = solver.free_fit(start), solver.trust
         uncertainty = Uncertainty.of(free, trust.ranges) if self.dish_kinds else None
         unsettled = trust.unsettled(free, uncertainty.errors) if uncertainty else np.zeros(0, bool)
         return self._judge(task.interval).outcome(
@@ -159,6 +173,7 @@ class Plan:
         for interval, shared, gains, weighting in task.held:
             parts, start = plan.parts(interval, pool, gathering.columns), State(gains, shared)
             found.append(linearise(parts, self.rules.robust, start, self.ranges(interval), weighting, gathering))
+            parts.close()
         pool.call(gathering.finish)
         slopes = {name: np.asarray(slope) for name, slope in gathering.slopes.items()}
         kinds = [kind for kind in self.shared_kinds if kind.name in gathering.surveys]
@@ -170,6 +185,7 @@ class Plan:
         free = held_fit(self.parts(interval, pool), self.rules.robust, State(gains, shared), errors, None)[0]
 
         def refit(pinned: np.ndarray, antennas: np.ndarray) -> Fit:
+            free.parts.close()
             inputs = replace(self.inputs, dish=self.inputs.dish * ~antennas[:, None])
             start = State(free.state.gains, np.where(pinned, 0, shared))
             return held_fit(Parts(inputs, self.layout, interval, pool), self.rules.robust, start, errors, None)[0]
@@ -215,6 +231,9 @@ def plan_pointing(reader: SampleReader, model: ForwardModel, solve: PointingSolv
     if solve.terms.strip(" ,") and (solve.per_pol or solbw != "all"):
         raise UsageError("a dish has one shape for both hands and all frequencies: leave out --per-pol and --solbw")
     count = len(ms.metadata.antennas)
+    # Fluxes that are refitted imitate the array's mean offset so closely that every component's derivative counts.
+    if model.terms == POINTING_TERMS and not choose.refinements(solve):
+        model = model.sorted_by_brightness()
     kinds, index = numbered(choose.dish_kinds(model, solve), count)
     fitted = np.array([model.terms.index(term) for kind in kinds for term in kind.terms])
     inputs = Inputs(ms, reader, GainChain(ms, ()), model, np.zeros((count, len(model.terms))), fitted)

@@ -25,6 +25,7 @@ from psc_cli.units import LIGHT_SPEED
 COMPONENTS = 1000  # the brightest of each part stand for it
 _SAMPLES = 20_000  # rows times channels, in each of
 _INTERVALS = 2
+_SWEEPS = 5
 _EVIDENCE = 25.0  # in chi-square, once the model's own errors are allowed for
 _FAR_BETTER = 1.5  # a ratio of variances
 _SLIGHT = 0.1  # radians of fringe across a sample, which take 0.04% of the flux
@@ -59,7 +60,7 @@ class Readings:
         for number in dict.fromkeys([*spread[2::4], *spread]):  # some may be flagged
             if len(self._samples) < _INTERVALS:
                 solver = plan.solver(some := plan.intervals[number].sampled(_SAMPLES, len(plan.layout.pairs)), pool)
-                if solver.free_fit().totals.freedom > 0:
+                if solver.free_fit(sweeps=_SWEEPS).totals.freedom > 0:
                     self._samples.append((some, solver.noise))
 
     def settled(self, given: Model) -> Model:
@@ -137,8 +138,9 @@ class Readings:
         """All models are judged with the same weights, and on their own best gains and offsets."""
         if repr(model) not in self._scores:
             base = self.plan.forward
-            plan = self.plan.with_model(ForwardModel(base.ms, model, self.pool, base.sky))
-            fits = [plan.solver(some, self.pool, noise).free_fit() for some, noise in self._samples]
+            forward = ForwardModel(base.ms, model, self.pool, base.sky)
+            plan = self.plan.with_model(forward.sorted_by_brightness(bool(self.plan.dish_kinds)))
+            fits = [plan.solver(some, self.pool, noise).free_fit(sweeps=_SWEEPS) for some, noise in self._samples]
             counts = [own.totals.freedom for own in fits]
             variance = (
                 np.exp(np.average(np.log([own.variance for own in fits]), weights=counts)) if sum(counts) > 0 else 0

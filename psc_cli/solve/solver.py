@@ -6,6 +6,7 @@ from psc_cli.solve.equations import State
 from psc_cli.solve.fit import Fit, rounding
 from psc_cli.solve.noise import Noise
 from psc_cli.solve.parts import Parts
+from psc_cli.solve.predictions import Points
 from psc_cli.solve.sweep import Sweep
 from psc_cli.solve.trust import SETTLED, TrustRegion
 
@@ -25,14 +26,18 @@ class IntervalSolver:
         self.noise, self._measures_noise = noise, noise is None
         self._last_gain = 0.0
 
-    def free_fit(self, start: np.ndarray | None = None, start_gains: np.ndarray | None = None) -> Fit:
-        """The best fit, from the dish parameters `start` or from zero, and from those gains or from none."""
+    def free_fit(
+        self, start: np.ndarray | None = None, start_gains: np.ndarray | None = None, sweeps: int | None = None
+    ) -> Fit:
+        """The best fit, from the dish parameters `start` or from zero, and from those gains or from none.
+
+        A rough one may stop after that many further `sweeps`.
+        """
         about = np.zeros(self.parts.layout.shared_size) if start is None else start
-        self.trust.derivatives_at = about
         if start_gains is None:
-            return self._converged(self._first_fit(about))
-        found = self._descended(self._reweighted(State(start_gains, about), about))
-        return self._converged(found, None if self._measures_noise else _FOLLOWING)
+            return self._converged(self._first_fit(about), sweeps)
+        found = self._descended(self._reweighted(State(start_gains, about), Points.at(about)))
+        return self._converged(found, sweeps if self._measures_noise else _FOLLOWING)
 
     def pinned_fit(self, found: Fit, pinned: np.ndarray) -> Fit:
         """The best fit with those parameters at zero."""
@@ -44,18 +49,18 @@ class IntervalSolver:
 
     def _first_fit(self, about: np.ndarray) -> Fit:
         start = State(np.zeros(0), about)
-        found = self._at(Sweep(about, about, None, None), start)
+        found = self._at(Sweep(Points.at(about), None, None), start)
         amplitudes = Noise.measure(self.parts.histogram, 0) if self.robust else None
         if amplitudes and amplitudes.has_gross_outliers(self.parts.histogram):
-            found = self._at(Sweep(about, about, None, amplitudes), start)
+            found = self._at(Sweep(Points.at(about), None, amplitudes), start)
         found = self._descended(found)
         if amplitudes and self._measures_noise:
             self.noise = Noise(found.variance, np.ones_like(amplitudes.bands), np.ones_like(amplitudes.antennas))
         return found
 
-    def _reweighted(self, start: State, about: np.ndarray) -> Fit:
+    def _reweighted(self, start: State, points: Points) -> Fit:
         """Sweep with the weights that `start` implies, and fit the gains."""
-        found = self._at(Sweep(about, self.trust.derivatives_at, start, self.noise), start)
+        found = self._at(Sweep(points, start, self.noise), start)
         if self.robust and self._measures_noise:
             self.noise = Noise.measure(self.parts.histogram, rounding(found.totals))
         return found
@@ -78,11 +83,8 @@ class IntervalSolver:
                 # What that step has fitted still passes for errors of the model.
                 found = self._descended(self._at(found.sweep, found.state))
                 continue
-            about, used = (
-                trust.moved_to(found) if trust.is_left(found, strictly=True) else found.sweep.about,
-                self.noise,
-            )
-            first = self._reweighted(found.state, about)
+            points = trust.moved_to(found) if trust.is_left(found, strictly=True) else found.sweep.points
+            used, first = self.noise, self._reweighted(found.state, points)
             found = self._descended(first)
             reweight = bool(used and self.noise and not (self.noise.agrees(used) and self._stayed(first, found)))
         return found

@@ -1,9 +1,8 @@
 """One pass over an interval's data: samples and model in, sums out."""
 
 import copy
-import threading
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -17,6 +16,7 @@ from psc_cli.solutions.jones import GainChain
 from psc_cli.solve.equations import Layout, State, Sums
 from psc_cli.solve.intervals import Interval
 from psc_cli.solve.noise import Noise
+from psc_cli.solve.predictions import Points, Predictions, Store
 from psc_cli.solve.sums_kernel import BINS, Cells, accumulate, add_cells
 
 
@@ -36,15 +36,18 @@ class Inputs:
 
 
 class Sweep(NamedTuple):
-    """How sums are made: with the model at the dish parameters `about`, and its derivatives at `derivatives_at`.
+    """How sums are made: with the model at those `points`, and residuals from `state` or else from zero.
 
-    Residuals are taken from `state`, or from zero. `noise`, if given, turns them into robust weights.
+    `noise`, if given, turns the residuals into robust weights.
     """
 
-    about: np.ndarray
-    derivatives_at: np.ndarray
+    points: Points
     state: State | None
     noise: Noise | None
+
+    @property
+    def about(self) -> np.ndarray:
+        return self.points.about
 
 
 class Part(NamedTuple):
@@ -90,39 +93,17 @@ class Visitor(Protocol):
         """Called with each result of `visit`, in order."""
 
 
-class _Store:
-    """Keeps what it is given for as long as there is room; the rest is computed again when it is next needed."""
-
-    def __init__(self, room: float) -> None:
-        self._room, self._lock = room, threading.Lock()
-        self._kept: dict[tuple, tuple[bytes, Any] | None] = {}
-
-    def has_room(self, key: tuple, size: int) -> bool:
-        with self._lock:
-            if key not in self._kept and size <= self._room:
-                self._kept[key], self._room = None, self._room - size
-            return key in self._kept
-
-    def get(self, key: tuple, version: bytes, size: int, compute: Callable[[], Any]) -> Any:
-        entry = self._kept[key] if self.has_room(key, size) else None
-        if entry and entry[0] == version:
-            return entry[1]
-        value = compute()
-        if key in self._kept:
-            self._kept[key] = version, value
-        return value
-
-
 class Sweeper:
     """Makes the sums of the parts of one interval, as often as the fit asks. It keeps `room` bytes of what it reads."""
 
     def __init__(self, inputs: Inputs, layout: Layout, interval: Interval, pool: Pool, room: float) -> None:
         self.inputs, self.layout, self.interval, self.pool = inputs, layout, interval, pool
         self.bands, self._index = sorted(interval.window.channels), layout.shared_index
-        self._terms = 1 + 2 * inputs.dish.shape[1]
         self._pair = np.full((layout.antennas, layout.antennas), -1)
         self._pair[tuple(layout.pairs.T)] = np.arange(len(layout.pairs))
-        self._store = _Store(room)
+        self.has_faint = isinstance(inputs.model, ForwardModel) and inputs.model.has_faint(interval.field)
+        faint = min(room, 16 * interval.samples) * self.has_faint
+        self._store, self._faint = Store(room - faint), Store(faint) if self.has_faint else None
         self._held: np.ndarray | None = None
 
     def holding(self, shared: np.ndarray) -> "Sweeper":
@@ -131,22 +112,29 @@ class Sweeper:
         other.layout, other._held = self.layout.without_dishes(), shared
         return other
 
-    def sums(self, part: Part, sweep: Sweep, visitor: Visitor | None = None) -> tuple[Sums, np.ndarray]:
-        """The sums, and the histogram (band, antenna, bin) of the residuals."""
-        layout, (about, _, state, noise), size = self.layout, sweep, self.layout.basis_size
+    def forget(self) -> None:
+        """Let go of all that is kept."""
+        for store in filter(None, (self._store, self._faint)):
+            store.clear()
+
+    def sums(self, part: Part, sweep: Sweep, space: np.ndarray, visitor: Visitor | None) -> tuple[Sums, np.ndarray]:
+        """The sums, made in the complex array `space`, and the histogram (band, antenna, bin) of the residuals."""
+        layout, about, (_, state, noise), size = self.layout, sweep.about, sweep, self.layout.basis_size
         grid = len(part.interval.gain_times), len(part.interval.gain_windows), 2 * layout.rank, len(layout.pairs)
         if state:
             model = layout.coefficients(State(state.gains[part.blocks], state.shared), about).reshape(*grid, size)
         else:
             model = np.broadcast_to(0j, (*grid, size))
-        gram, count = np.zeros((*grid, size + 1, size + 1), complex), np.zeros(grid)
+        count = np.zeros(grid)
+        gram = space[: count.size * (size + 1) ** 2].reshape(*grid, size + 1, size + 1)
+        gram[:] = 0
         histogram = np.zeros((len(self.bands), layout.antennas, BINS), np.int64)
 
         def reduce(numbered: tuple[int, Piece]) -> tuple:
             key = part.blocks.start, numbered[0]
             loaded = self._loaded(key, part, numbered[1])
             places, band = loaded.places(), self.bands.index(loaded.chunk.band.id)
-            predicted = self._predicted(key, loaded, about, sweep.derivatives_at)
+            predicted = self._predicted(key, loaded, sweep.points)
             current, basis = np.ascontiguousarray(model[places]), self.basis(predicted)
             own = np.zeros((*current.shape[:3], size + 1, size + 1), complex), np.zeros(current.shape[:3])
             tally = np.zeros(histogram.shape[1:], np.int64)
@@ -206,19 +194,15 @@ class Sweeper:
         count = len(chunk.frequencies)
         return windows, np.append((starts - chunk.channels.start).clip(0, count), count)
 
-    def _predicted(self, piece: tuple, loaded: Loaded, about: np.ndarray, derivatives_at: np.ndarray) -> np.ndarray:
-        """The model at `about`, and its derivatives; those may be left out if the dishes are held."""
-        key, size = ("model", piece), loaded.samples.data.nbytes * self._terms
-        if self._held is not None:
-            about = derivatives_at = self._held
-            if not self._store.has_room(key, size):
-                return self._model(loaded, about, False)
-        kept = self._store.get(
-            key, derivatives_at.tobytes(), size, lambda: [derivatives_at, self._model(loaded, derivatives_at, True)]
-        )
-        if not np.array_equal(kept[0], about):
-            kept[0], kept[1][:, :, :1] = about, self._model(loaded, about, False)
-        return kept[1]
+    def _predicted(self, key: tuple, loaded: Loaded, points: Points) -> np.ndarray:
+        """The model and its derivatives; those may be left out if the dishes are held."""
+        model, chunk, held = self.inputs.model, loaded.chunk, self._held
+        if isinstance(model, str):
+            read = partial(self.inputs.reader.read_model, model, chunk, loaded.correlations)
+            return self._store.get(("model", key), b"", loaded.samples.data.nbytes, read)[:, :, None]
+        names = tuple(chunk.band.correlations[k] for k in loaded.correlations)
+        predictions = Predictions(model, self.dish, self._store, self._faint)
+        return predictions.at(key, chunk, names, points if held is None else Points.at(held), needed=held is None)
 
     def basis(self, predicted: np.ndarray) -> np.ndarray:
         """The model and the derivatives that are fitted, as `accumulate` wants them."""
@@ -227,13 +211,6 @@ class Sweeper:
         fitted = 1 + self.inputs.fitted[: self.layout.shared_index.shape[2]]
         wanted = np.concatenate([[0], fitted, fitted + self.inputs.dish.shape[1]])
         return predicted if len(wanted) == predicted.shape[2] else predicted.take(wanted, axis=2)
-
-    def _model(self, loaded: Loaded, shared: np.ndarray, derivatives: bool) -> np.ndarray:
-        model, chunk = self.inputs.model, loaded.chunk
-        if isinstance(model, str):
-            return self.inputs.reader.read_model(model, chunk, loaded.correlations)[:, :, None]
-        names = tuple(chunk.band.correlations[k] for k in loaded.correlations)
-        return model.predict(chunk, self.dish(shared), correlations=names, derivatives=derivatives and len(shared) > 0)
 
     def spread(self, fitted: np.ndarray) -> np.ndarray:
         """Values (hand, antenna, fitted term) as (antenna, hand, term of the model), with zeros for the other terms."""

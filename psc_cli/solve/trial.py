@@ -28,7 +28,7 @@ def sky_refit_move(found: Found, solutions: Solutions, enough: float, pool: Pool
     samples = whole[0].channels * len(plan.layout.pairs)
     some = [own.thinned(max(1, _SAMPLES // samples // len(whole))) for own in whole]
     share = sum(own.integrations for own in some) / times
-    fixed = replace(plan, intervals=some, smooth=False)
+    fixed = replace(plan.with_model(plan.forward.sorted_by_brightness(False)), intervals=some, smooth=False)
     before = loop.solve(fixed, loop.run_here(fixed, pool), pool, solutions).filled(solutions)
     dish, index = before.dish, plan.layout.shared_index[..., :2]
     if dish is None or dish.flag.all():

@@ -10,6 +10,7 @@ import numpy as np
 
 from psc_cli.solve.equations import Layout
 from psc_cli.solve.fit import Fit
+from psc_cli.solve.predictions import Points
 
 SETTLED = 0.1  # sigma
 LONGEST_STEP = 0.15  # of a parameter's range
@@ -18,6 +19,7 @@ UNCONSTRAINED = 0.2  # of its range: an offset that is less certain is left at i
 _CURVATURE = 5.0  # a linear model taken over a shift d errs by this times d^2 / range, for a source near the axis
 _PINNED = 1e-6  # of its range
 _TRIES = 8
+_FAINT_REACH = 12.0  # sigma: the furthest that any parameter may be from where the faint components were predicted
 _MOST_SLACK = 25.0  # in variance: before a step, offsets that are not yet fitted pass for errors of the model
 
 
@@ -33,16 +35,23 @@ def constrained(layout: Layout, errors: np.ndarray) -> np.ndarray:
     return result
 
 
+def _faint_is_stale(found: Fit, shared: np.ndarray) -> bool:
+    if not found.parts.sweeper.has_faint:
+        return False
+    errors = found.shared_errors * np.sqrt(found.scatter.inflation)
+    return bool((np.abs(shared - found.sweep.points.faint) > _FAINT_REACH * errors).any())
+
+
 class TrustRegion:
     """`ranges` (m,) is the change in each parameter that remakes the beam. The `pinned` are held at zero.
 
-    `derivatives_at` is where the derivatives were last taken. `restraint` is the precision with which each parameter
-    is held towards the linearisation point; it vanishes as the steps settle.
+    `restraint` is the precision with which each parameter is held towards the linearisation point. It vanishes as
+    the steps settle.
     """
 
     def __init__(self, ranges: np.ndarray) -> None:
         self.ranges, self.pinned = ranges, np.zeros(len(ranges), bool)
-        self.derivatives_at, self.restraint, self._last_step = np.zeros((3, len(ranges)))
+        self.restart()
 
     @property
     def widths(self) -> np.ndarray:
@@ -87,28 +96,27 @@ class TrustRegion:
         """
         if not len(self.ranges):
             return False
-        shift, stale = (np.abs(found.state.shared + change - own) for own in (found.sweep.about, self.derivatives_at))
+        shift, stale = (np.abs(found.state.shared + change - own) for own in found.sweep.points[:2])
         errors = np.where(self.pinned, self.ranges, np.minimum(found.shared_errors, 3 * found.conditional_errors))
         wrong = _CURVATURE * shift * np.maximum(shift, stale) / self.ranges
         slack = 1 if strictly else np.sqrt(min(found.scatter.inflation, _MOST_SLACK))
         outside = (wrong > SETTLED * slack * np.minimum(errors, 0.05 * self.ranges)) | (
             stale > STALE * slack * self.ranges
         )
-        return bool(outside.any())
+        return bool(outside.any() or _faint_is_stale(found, found.state.shared + change))
 
-    def moved_to(self, found: Fit) -> np.ndarray:
-        """The next linearisation point.
+    def moved_to(self, found: Fit) -> Points:
+        """The next linearisation point. Derivatives and faint components cost most, and hold further.
 
         With large residuals Gauss-Newton steps overshoot, so a parameter that turns back is restrained more firmly.
         """
-        about = found.sweep.about
-        step = found.state.shared - about
+        shared, (about, derivatives, faint) = found.state.shared, found.sweep.points
+        step = shared - about
         turned_back = step * self._last_step < -0.3 * self._last_step**2
         firmer = 3 * self.restraint + found.conditional_errors**-2 / 3
         self.restraint, self._last_step = np.where(turned_back, firmer, self.restraint / 2), step
-        if (np.abs(about + step - self.derivatives_at) > STALE * self.ranges).any():
-            self.derivatives_at = about + step  # derivatives cost twice the model, and hold further
-        return about + step
+        is_stale = (np.abs(shared - derivatives) > STALE * self.ranges).any()
+        return Points(shared, shared if is_stale else derivatives, shared if _faint_is_stale(found, shared) else faint)
 
     def unsettled(self, found: Fit, errors: np.ndarray) -> np.ndarray:
         """Which parameters are still so far from the linearisation point that its error exceeds `errors`."""

@@ -35,13 +35,13 @@ class Survey:
         """Every channel's, sorted."""
         return np.unique(np.concatenate([band.frequencies for band in self.bands]))
 
-    def _runs(self, band: Band) -> np.ndarray:
+    def runs(self, band: Band) -> np.ndarray:
         runs = self.ms.runs
         return runs[(runs["field"] == self.field.id) & (runs["band"] == band.id)]
 
     @cached_property
     def samples(self) -> float:
-        return float(sum(int(self._runs(band)["count"].sum()) * len(band.frequencies) for band in self.bands))
+        return float(sum(int(self.runs(band)["count"].sum()) * len(band.frequencies) for band in self.bands))
 
     def coverage(self, to_grid: np.ndarray) -> Coverage:
         """Read every UVW once, and measure it in the units of `to_grid`."""
@@ -49,7 +49,7 @@ class Survey:
         for band in self.bands:
             top, width = band.frequencies.max(), band.widths.max()
             reach = 1 + 2 * hanning_spacings(self.ms)[band.id] if self.smearing else 1
-            for uvw, durations in self.ms.baselines(self._runs(band), _ROWS_AT_ONCE):
+            for uvw, durations in self.ms.baselines(self.runs(band), _ROWS_AT_ONCE):
                 delay, drift = (np.abs(values @ to_grid.T) for values in baselines(uvw, durations, self.field))
                 extent = (delay * width * reach + drift * top) / 2 * self.smearing
                 most, smear = (

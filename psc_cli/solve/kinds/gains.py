@@ -33,11 +33,11 @@ def starting_gains(layout: Layout, sums: Sums) -> np.ndarray:
 
 
 def variances(layout: Layout, local: np.ndarray) -> np.ndarray:
-    """The diagonal of the inverse of each block's normal matrix, leaving out what no data could measure."""
-    inverse = np.linalg.inv(damped(local, 1e-10 if layout.mode == "diagonal" else 1e-6))
-    if layout.mode == "diagonal":  # only amplitudes are reported, and the common phase does not touch them
-        return np.einsum("bii->bi", inverse)
-    return np.einsum("bij,bji->bi", inverse @ local, inverse)
+    """Of each gain's amplitude, or of its phase if only that is free; without what no data could measure."""
+    if layout.mode == "diagonal":  # the phases do not touch the amplitudes
+        return np.einsum("bii->bi", np.linalg.inv(damped(local[:, 1::2, 1::2], 1e-10)))
+    inverse = np.linalg.inv(damped(local, 1e-6))
+    return np.einsum("bij,bji->bi", inverse @ local, inverse)[:, layout.free - 1 :: layout.free]
 
 
 def assess(layout: Layout, sums: Sums, gains: np.ndarray, error: np.ndarray, min_snr: float) -> tuple[np.ndarray, ...]:

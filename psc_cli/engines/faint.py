@@ -1,0 +1,71 @@
+"""Which components are so faint that a solve needs no derivatives of them, and need predict them only once.
+
+Leaving out derivatives with a share f of the information moves the offsets by sqrt(f) of their uncertainty. If the
+faint components also make up a share c of the bright ones' signal, as an imager's do, the uncertainty errs by c.
+"""
+
+import numpy as np
+
+from psc_cli import geometry
+from psc_cli.engines.aproject.survey import Survey
+from psc_cli.sky.model import Part
+from psc_cli.units import LIGHT_SPEED
+
+_LOST, _COHERENT = 0.005, 0.02  # the most that f and c may be
+_FEWEST, _MOST = 200, 100_000  # components
+_WORTHWHILE = 0.6  # the largest share of them that may be bright
+_MOST_BRIGHT = 1000  # more would be slower than a grid
+_ABSORBED = 2  # sources: the gains take up the strongest one's signal, and the next tells only one axis
+_BASELINES, _RUNS, _BATCH = 256, 8, 4096
+
+
+def bright_members(parts: list[Part], survey: Survey) -> list[np.ndarray] | None:
+    """A mask for each of the parts that the beams act on; None if nearly all the components are needed."""
+    counts = list(map(len, parts))
+    if not _FEWEST < sum(counts) < _MOST:
+        return None
+    frequency, beam = np.median(survey.frequencies, keepdims=True), survey.beams[len(survey.beams) // 2]
+    vectors = np.concatenate([part.vectors() for part in parts])
+    l, m = survey.field.pointing_axes[:2] @ vectors.T
+    x, y = geometry.dish_frame(l, m, survey.ms.middle_angle(survey.field))
+    frequencies = np.quantile(survey.frequencies, [0.15, 0.5, 0.85])
+    voltages = beam.voltages(x, y, frequencies, derivatives=True)[:, 0]
+    flux = np.concatenate([part.flux(frequencies) for part in parts], axis=1)
+    slopes = np.sign(flux[1]) * np.sqrt(
+        ((flux[:, None] * np.abs(voltages[:, :1] * voltages[:, 1:])) ** 2).sum(axis=(0, 1))
+    )
+    order = np.argsort(-np.abs(slopes), kind="stable")
+    most = min(_MOST_BRIGHT, int(_WORTHWHILE * len(order)))
+    waves = _sampled_baselines(survey) @ survey.field.phase_axes * (frequency / LIGHT_SPEED)
+    count = _needed(vectors[order], slopes[order], waves, most, beam.fwhm(float(frequency[0])) / 20)
+    return None if count is None else np.split(np.isin(np.arange(len(order)), order[:count]), np.cumsum(counts)[:-1])
+
+
+def _sampled_baselines(survey: Survey) -> np.ndarray:
+    """UVW (baseline, 3) in metres."""
+    runs = survey.runs(survey.bands[0])
+    uvw = np.concatenate(
+        [own for own, _ in survey.ms.baselines(runs[:: 1 + len(runs) // _RUNS], 1 << 16)] or [np.zeros((0, 3))]
+    )
+    uvw = uvw[np.isfinite(uvw).all(axis=1) & uvw.any(axis=1)]
+    return np.random.default_rng(0).permutation(uvw)[:_BASELINES]
+
+
+def _needed(vectors: np.ndarray, slopes: np.ndarray, waves: np.ndarray, most: int, radius: float) -> int | None:
+    """How many of the components, strongest first, must be bright; `waves` (baseline, 3) are in wavelengths."""
+    informative = np.ones(len(slopes), bool)
+    for _ in range(_ABSORBED):
+        informative &= vectors @ vectors[informative.argmax()] < np.cos(radius)
+
+    def signals(some: slice) -> np.ndarray:
+        return slopes[some] * np.exp(2j * np.pi * (waves @ (vectors[some] - vectors[0]).T))
+
+    whole, useful = np.zeros((2, len(waves)), complex)
+    for some in (slice(start, start + _BATCH) for start in range(0, len(slopes), _BATCH)):
+        own = signals(some)
+        whole, useful = whole + own.sum(axis=1), useful + own[:, informative[some]].sum(axis=1)
+    faint = whole[:, None] - np.cumsum(signals(slice(most)), axis=1)
+    enough = (np.abs(faint) ** 2).sum(axis=0) < _LOST * np.vdot(useful, useful).real
+    for signal in whole, useful:
+        enough &= np.abs((signal.conj() @ faint).real) < _COHERENT * np.vdot(signal, signal).real
+    return int(enough.argmax()) + 1 if enough.any() else None
