@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
@@ -21,6 +22,7 @@ Result = TypeVar("Result")
 
 BYTES_PER_SAMPLE = 320  # the working arrays for one row and channel
 _MOST_SAMPLES = 1 << 18
+_SILENCE = 60.0  # seconds between log lines that show progress
 _thread = threading.local()
 
 
@@ -97,9 +99,20 @@ def checkpoint() -> None:
 
 
 def progress(results: Iterable[Result], total: int, label: str) -> Iterable[Result]:
-    """`results`, with a bar if standard error is a terminal and the log is not quiet."""
-    if not (sys.stderr.isatty() and log.isEnabledFor(logging.INFO)):
+    """`results`, with a bar on a terminal once they have taken a second; elsewhere, with a log line now and then."""
+    if not log.isEnabledFor(logging.INFO):
         return results
+    if not sys.stderr.isatty():
+        return _logged(results, total, label)
     from tqdm import tqdm
 
-    return tqdm(results, label, total, leave=False)
+    return tqdm(results, label, total, leave=False, delay=1)
+
+
+def _logged(results: Iterable[Result], total: int, label: str) -> Iterator[Result]:
+    start = last = time.monotonic()
+    for done, result in enumerate(results, 1):
+        if time.monotonic() - last > _SILENCE:
+            last = time.monotonic()
+            log.info("%s: %d of %d after %.0f s", label, done, total, last - start)
+        yield result

@@ -1,15 +1,18 @@
 """The one owner of the memory budget."""
 
+import math
 import os
+import weakref
 from contextlib import suppress
 from pathlib import Path
-from threading import Lock
+from threading import RLock
 
 from psc_cli.errors import UsageError
 from psc_cli.units import quantity
 
 _PROCESS_BYTES = 300e6  # the interpreter and its libraries
 _LEAST_EACH = 20e6  # for a thread
+_LASTING = 0.7
 
 
 class Memory:
@@ -21,18 +24,33 @@ class Memory:
     """
 
     def __init__(self, limit: str | None, threads: int) -> None:
-        self.is_capped, self._threads, self._lock = bool(limit), threads, Lock()
+        self.is_capped, self._threads, self._lock = bool(limit), threads, RLock()
         self.spare = (quantity(limit, "size") if limit else max(1e9, 250e6 * threads)) - _PROCESS_BYTES
         if self.spare < _LEAST_EACH * threads:
             least = (_PROCESS_BYTES + _LEAST_EACH * threads) / 1e6
             raise UsageError(f"--memory {limit} is too little for {threads} threads: give {least:.0f}MB")
         self.working = self.spare / 4 / threads
-        self.free = 0.7 * self.spare if limit else 0.6 * _available()
+        self.free = _LASTING * self.spare if limit else 0.6 * _available()
         self._most_room = 0.6 * self.spare if limit else max(0.6 * self.spare, _available() / 8)
 
     def take(self, size: float) -> None:
         with self._lock:
             self.free -= size
+
+    def require(self, size: float, what: str, remedy: str) -> None:
+        """Refuse to hold `what`, if that would break a limit that the user has set."""
+        if self.is_capped and size > self.free:
+            enough = math.ceil((_PROCESS_BYTES + self.spare + (size - self.free) / _LASTING) / 1e8) * 100
+            raise UsageError(
+                f"{what} would take {size / 1e6:.0f} MB, more than --memory leaves: "
+                f"{remedy}, or give --memory {enough}MB"
+            )
+
+    def reserve(self, owner: object, size: float, what: str, remedy: str) -> None:
+        """`require` it, and take it for as long as the `owner` lives."""
+        self.require(size, what, remedy)
+        self.take(size)
+        weakref.finalize(owner, self.give, size)
 
     def give(self, size: float) -> None:
         self.take(-size)

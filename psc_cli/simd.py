@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -20,6 +20,8 @@ from psc_cli.jit import helper
 
 LANES = 16  # arrays of directions are padded to a multiple of this
 HALF = LANES // 2
+# Loops with many accumulators take one register's worth at a time, or they would run out of registers.
+REGISTER = LANES if "+avx512f" in binding.get_host_cpu_features().flatten() else HALF
 _INDEX = ir.IntType(32)
 _CONTRACT = ("contract",)
 
@@ -107,6 +109,7 @@ def _filler(count: int) -> Any:
 
 load, load_half = _loader(LANES), _loader(HALF)  # load(array, index): consecutive elements along the last axis
 fill, fill_half = _filler(LANES), _filler(HALF)  # fill(value): float32 in every lane
+load_register, fill_register = _loader(REGISTER), _filler(REGISTER)
 
 
 @intrinsic

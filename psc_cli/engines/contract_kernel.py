@@ -10,7 +10,7 @@ import numpy as np
 
 from psc_cli.engines.fringe_kernel import FRINGE, PHASOR, STEP, get, put
 from psc_cli.jit import helper
-from psc_cli.simd import HALF, LANES, fill, fill_half, load, load_half, prefetch, product, total
+from psc_cli.simd import LANES, REGISTER, fill, fill_register, load, load_register, prefetch, product, total
 
 
 class Products(NamedTuple):
@@ -42,16 +42,16 @@ def _real_value(state: Any, left: Any, right: Any, i: int, j: int, sums: Any) ->
 @helper
 def _real_slopes(state: Any, left: Any, right: Any, i: int, j: int, sums: Any) -> None:
     """The value, and the derivatives with respect to both antennas' offsets."""
-    vr = vi = pxr = pxi = pyr = pyi = qxr = qxi = qyr = qyi = fill_half(0)
-    for k in range(0, state.shape[1], HALF):
-        real, imaginary = load_half(state, (FRINGE, k)), load_half(state, (FRINGE + 1, k))
-        ep, eq = load_half(left, (i, 0, 0, k)), load_half(right, (j, 0, 0, k))
+    vr = vi = pxr = pxi = pyr = pyi = qxr = qxi = qyr = qyi = fill_register(0)
+    for k in range(0, state.shape[1], REGISTER):
+        real, imaginary = load_register(state, (FRINGE, k)), load_register(state, (FRINGE + 1, k))
+        ep, eq = load_register(left, (i, 0, 0, k)), load_register(right, (j, 0, 0, k))
         ar, ai = real * eq, imaginary * eq
-        dx, dy = load_half(left, (i, 1, 0, k)), load_half(left, (i, 2, 0, k))
+        dx, dy = load_register(left, (i, 1, 0, k)), load_register(left, (i, 2, 0, k))
         vr, vi = vr + ar * ep, vi + ai * ep
         pxr, pxi, pyr, pyi = pxr + ar * dx, pxi + ai * dx, pyr + ar * dy, pyi + ai * dy
         ar, ai = real * ep, imaginary * ep
-        dx, dy = load_half(right, (j, 1, 0, k)), load_half(right, (j, 2, 0, k))
+        dx, dy = load_register(right, (j, 1, 0, k)), load_register(right, (j, 2, 0, k))
         qxr, qxi, qyr, qyi = qxr + ar * dx, qxi + ai * dx, qyr + ar * dy, qyi + ai * dy
     sums[0], sums[1], sums[2] = total(vr, vi), total(pxr, pxi), total(pyr, pyi)
     second = 1 + len(sums) // 2
@@ -152,11 +152,11 @@ def is_plain(beams: Any, screens: Any, products: Any) -> bool:
 
 @helper
 def _step(state: Any, left: Any, right: Any, k: int) -> Any:
-    """Advance half a vector of phasors; gives their old values, and each hand's product of beams."""
-    phasor, last = (load_half(state, (PHASOR, k)), load_half(state, (PHASOR + 1, k))), len(left) - 1
-    put(state, PHASOR, k, product(phasor, (load_half(state, (STEP, k)), load_half(state, (STEP + 1, k)))))
-    first = load_half(left, (0, 0, 0, k)) * load_half(right, (0, 0, 0, k))
-    return phasor, first, load_half(left, (last, 0, 0, k)) * load_half(right, (last, 0, 0, k))
+    """Advance a register of phasors; gives their old values, and each hand's product of beams."""
+    phasor, last = (load_register(state, (PHASOR, k)), load_register(state, (PHASOR + 1, k))), len(left) - 1
+    put(state, PHASOR, k, product(phasor, (load_register(state, (STEP, k)), load_register(state, (STEP + 1, k)))))
+    first = load_register(left, (0, 0, 0, k)) * load_register(right, (0, 0, 0, k))
+    return phasor, first, load_register(left, (last, 0, 0, k)) * load_register(right, (last, 0, 0, k))
 
 
 @helper
@@ -167,17 +167,18 @@ def contract_plain(
 
     `coming` is the next call's amplitude. If complex, it is fetched meanwhile.
     """
-    r0 = i0 = r1 = i1 = fill_half(0)
+    r0 = i0 = r1 = i1 = fill_register(0)
     if len(amplitude) == 2:
-        for k in range(0, state.shape[1], HALF):
-            prefetch(coming, 2 * k)
+        for k in range(0, state.shape[1], REGISTER):
+            for line in range(0, 2 * REGISTER, LANES):
+                prefetch(coming, 2 * k + line)
             phasor, first, second = _step(state, left, right, k)
-            real, imaginary = product(phasor, (load_half(amplitude, (0, k)), load_half(amplitude, (1, k))))
+            real, imaginary = product(phasor, (load_register(amplitude, (0, k)), load_register(amplitude, (1, k))))
             r0, i0, r1, i1 = r0 + first * real, i0 + first * imaginary, r1 + second * real, i1 + second * imaginary
     else:
-        for k in range(0, state.shape[1], HALF):
+        for k in range(0, state.shape[1], REGISTER):
             (real, imaginary), first, second = _step(state, left, right, k)
-            first, second = first * load_half(amplitude, (0, k)), second * load_half(amplitude, (0, k))
+            first, second = first * load_register(amplitude, (0, k)), second * load_register(amplitude, (0, k))
             r0, i0, r1, i1 = r0 + first * real, i0 + first * imaginary, r1 + second * real, i1 + second * imaginary
     sums = total(r0, i0), total(r1, i1)
     for k in range(len(products.target)):

@@ -20,10 +20,14 @@ from psc_cli.execution import Pool
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.metadata import Band, Field
 from psc_cli.options import Model
-from psc_cli.sky.load import Sky, load_sky
+from psc_cli.sky.load import Sky, load_sky, stored_bytes
 from psc_cli.sky.model import Part
 from psc_cli.sky.origin import with_origins
+from psc_cli.sky.pixels import Pixels
 from psc_cli.sky.refinement import Refinement
+
+_READING = 3  # bytes at the peak, for each byte of a model's files
+_SOURCE_BYTES, _PIXEL_BYTES = 500, 20  # for a component, with the copies that the engines make
 
 
 class Term(NamedTuple):
@@ -37,11 +41,16 @@ class Term(NamedTuple):
 Terms = dict[int, list[Term]]  # by band
 
 
-def read_sky(ms: MeasurementSet, model: Model) -> Sky:
+def read_sky(ms: MeasurementSet, model: Model, pool: Pool) -> Sky:
     """A model's components, as the fields of this set see them."""
     fields = [pointed(field, model.pointing_centre) for field in ms.metadata.fields]
     own = [(together.seen_by(model, key, fields), name) for key, name in model.field_skies.items()]
-    return load_sky(model.sky, own, together.coverage(ms, model, fields), model.skip_bad_rows)
+    size, remedy = sum(map(stored_bytes, model.skies)), "use a smaller model"
+    pool.memory.require(_READING * size, "reading the sky model", remedy)
+    sky = load_sky(model.sky, own, together.coverage(ms, model, fields), model.skip_bad_rows)
+    held = sum(len(part) * (_PIXEL_BYTES if isinstance(part, Pixels) else _SOURCE_BYTES) for part in sky.parts)
+    pool.memory.reserve(sky, held, "the sky model", remedy)
+    return sky
 
 
 class ForwardModel(Instrument):
@@ -59,7 +68,7 @@ class ForwardModel(Instrument):
         terms: tuple[str, ...] = POINTING_TERMS,
     ) -> None:
         super().__init__(ms, with_origins(model), pool, terms)
-        self.sky, self.refinement = sky or read_sky(ms, model), Refinement(1.0, [])
+        self.sky, self.refinement = sky or read_sky(ms, model, pool), Refinement(1.0, [])
         for field in self.fields.values():
             if not self.sky.for_field(field.id, field.phase_axes):
                 raise PscError(

@@ -27,6 +27,7 @@ from psc_cli.solutions.jones import GainChain
 from psc_cli.units import quantity
 
 FAINTEST = 0.01  # where the mean beam is below this, images fade with it
+_PLANE_BYTES = 32  # for a pixel: the image, the PSF and the beam, with their sums and copies
 
 
 class Images(NamedTuple):
@@ -78,6 +79,7 @@ class Imager:
         channels = np.unique(ms.selected_frequencies)
         groups = np.array_split(channels, min(planes, len(channels)))
         self.frequencies, self._starts = np.array([own.mean() for own in groups]), [own[0] for own in groups[1:]]
+        pool.memory.reserve(self, _PLANE_BYTES * len(groups) * imaging.size**2, "the images", "use a smaller --size")
         self._layouts = [self._plan(beamed, model.accuracy) for beamed in (True, False)]
 
     def _plan(self, beamed: bool, accuracy: float) -> GridLayout:

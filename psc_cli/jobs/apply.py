@@ -140,6 +140,7 @@ class _Request:
         solved, mode = self._calibration(ms), self.mode
         last, dish = solved.last, solved.dishes.pointing and solved.dishes.pointing.lookup.layer
         assert last is not None
+        pool.memory.reserve(solved, solved.size, f"the solutions of {ms.path}", "apply fewer tables or sets at a time")
         _narrow(ms, dish or solved.gains[-1])
         model = recorded_model(last, self.changes) if dish or mode != "correct" else None
         model_column = last.provenance.get("model_column") if mode == "residual" and not model else None

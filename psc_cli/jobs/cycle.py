@@ -30,6 +30,7 @@ from psc_cli.solve.loop import run_here, solve
 from psc_cli.solve.plan import Plan, require_dishes
 
 _PROGRESS = 0.9  # the noise must fall to this share of the last round's for another joint fit to follow
+_PLANE_BYTES = 32  # for a pixel: the best round's images, and the deconvolver's copies
 _ACCURACY = 1e-3  # of the images. They show only what the model leaves, and that is subtracted to the model's own
 
 
@@ -63,9 +64,11 @@ class Cycle:
             replace(self.model, accuracy=_ACCURACY),
         )
         self.terms = POINTING_TERMS if loop.gains_only else model_terms(self.solve)
+        size = _PLANE_BYTES * (loop.sub_bands + loop.spectral_terms) * imaging.size**2
+        pool.memory.reserve(self, size, "deconvolving", "use a smaller --size, or fewer --sub-bands")
         self.imager = Imager(reader, coarse, imaging, pool, loop.sub_bands, self.terms)
         self.deconvolver = Deconvolver(self.imager, loop.spectral_terms, loop.multiscale)
-        self.given = read_sky(ms, self.model) if self.model.has_sky else Sky(())
+        self.given = read_sky(ms, self.model, pool) if self.model.has_sky else Sky(())
         if self.model.has_sky:
             check_model(ForwardModel(ms, self.model, pool, self.given))
         field = self.imager.field

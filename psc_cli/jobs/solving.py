@@ -180,7 +180,7 @@ class SolveJob:
         """Let the files and the data decide what the model leaves open. Returns its sky."""
         given, solve = self.recipe.model, self.recipe.solve
         assert isinstance(given, Model)
-        sky, model = read_sky(ms, given), with_the_sets_frames(with_origins(given), ms, self.recipe.data_column)
+        sky, model = read_sky(ms, given, pool), with_the_sets_frames(with_origins(given), ms, self.recipe.data_column)
         plain = (
             replace(solve, per_pol=False, refine="", smooth=False, terms="")
             if isinstance(solve, PointingSolve)

@@ -133,6 +133,11 @@ def describe(name: str) -> dict[str, str]:
     return {"name": absolute_name(name), "sha256": total}
 
 
+def stored_bytes(name: str) -> int:
+    """The size of all of a model's files."""
+    return sum(file.stat().st_size for files in model_files(name) for path in files for file in _contents(path))
+
+
 def absolute_name(name: str) -> str:
     """A name for the same model that holds from any folder."""
     absolute = Path(name).absolute()

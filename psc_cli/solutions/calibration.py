@@ -28,6 +28,11 @@ class Calibration:
     last: Solutions | None
     column: str
 
+    @property
+    def size(self) -> int:
+        """About the bytes that it holds, with a copy for the look-ups."""
+        return 2 * sum(layer.value.nbytes + layer.error.nbytes for layer in self.gains)
+
 
 def load_calibration(
     ms: MeasurementSet,

@@ -51,6 +51,7 @@ class JointFit:
         self.history: deque[tuple[Vector, Vector]] = deque(maxlen=_MEMORY)  # points, and the data's slopes there
         self.latest: Pass | None = None
         self.normals: Normals
+        self._stepper: System | None = None
         self.rounds, self.is_settled, self.inflation, self.scale = 0, False, 1.0, 1.0
         self._since_reweighting, self._retreats, self._must_renew, self._must_reweight = 0, 0, True, True
         self._has_directions = False  # a large kind can give them only once the data have been surveyed
@@ -131,11 +132,14 @@ class JointFit:
             self.prior.learn(
                 self.scale * self.normals.dishes, self.point.dishes, self.scale * self.history[-1][1].dishes
             )
-        system = self._system()
-        if not self._since_reweighting:
-            self._free = constrained(self.plan.layout, np.sqrt(system.variances(marginal=False))) & (not others_wait)
-        if (~self._free & self.normals.dishes.any(axis=-1)).any():
-            system = System(self.normals, self.prior, self.scale, self._free)
+        if self._since_reweighting <= _LEARNING or self._must_renew:  # or else nothing in it has changed
+            self._stepper = None
+            if not self._since_reweighting:
+                errors = np.sqrt(self._system().variances(marginal=False))
+                self._free = constrained(self.plan.layout, errors) & (not others_wait)
+            self._stepper = System(self.normals, self.prior, self.scale, self._free | ~self.normals.dishes.any(axis=-1))
+        system = self._stepper
+        assert system is not None
         points, slopes = (Vector.stacked(list(own)) for own in zip(*self.history, strict=True))
         steps = system.steps(points, self._marginal(slopes, system), waiting, self.pool)
         self.point, start = self._limited(points.plus(steps.vectors).mixed(_anderson(steps.products))), self.point
@@ -196,6 +200,7 @@ class JointFit:
         if not self.history:
             unknown = Uncertainty(self.ranges, self.ranges[layout.shared_index[:, 0]], 1.0)
             return [Conclude(own, values, unknown) for own in held], values
+        self._stepper = None
         system = self._system()
         system.widen()
         tasks: list[Task] = []

@@ -7,6 +7,7 @@ from psc_cli.beams.terms import ordered
 from psc_cli.execution import Pool, progress
 from psc_cli.solutions.types import Layer, Learned, Solutions
 from psc_cli.solve.absorbed import on_the_datas_scale, with_absorbed_offset
+from psc_cli.solve.footprint import reserved
 from psc_cli.solve.kinds.dish import Jump
 from psc_cli.solve.kinds.protocol import Point
 from psc_cli.solve.outcome import Outcome
@@ -60,10 +61,14 @@ def solve(plan: Plan, run: Run, pool: Pool, earlier: Solutions | None = None) ->
 
     `earlier` solutions of the same antennas are the place to start from, wherever they are close in time.
     """
-    starts = plan.starts(earlier)
-    if not plan.is_joint:
-        tasks: list[Task] = [Solve(*own) for own in zip(plan.intervals, starts, strict=True)]
+    with reserved(plan, pool):
+        if plan.is_joint:
+            return _jointly(plan, run, pool, earlier)
+        tasks: list[Task] = [Solve(*own) for own in zip(plan.intervals, plan.starts(earlier), strict=True)]
         return Found(plan, list(run(tasks, "solve")))
+
+
+def _jointly(plan: Plan, run: Run, pool: Pool, earlier: Solutions | None) -> Found:
     from psc_cli.solve.joint import JointFit
 
     fit = JointFit(plan, pool, earlier)

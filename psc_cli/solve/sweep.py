@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from psc_cli.engines.forward import ForwardModel
-from psc_cli.execution import Pool
+from psc_cli.execution import Pool, progress
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.index import Piece
 from psc_cli.ms.samples import SampleReader, Samples
@@ -145,7 +145,8 @@ class Sweeper:
 
         if visitor:
             visitor.start(part)
-        for loaded, band, own, tally, found in self.pool.map(reduce, enumerate(part.pieces)):
+        results = self.pool.map(reduce, enumerate(part.pieces))
+        for loaded, band, own, tally, found in progress(results, len(part.pieces), "sweep"):
             add_cells(*own, *loaded.groups, loaded.windows, loaded.targets.astype(np.int64), gram, count)
             histogram[band] += tally
             if visitor:
