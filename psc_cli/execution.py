@@ -98,15 +98,15 @@ def checkpoint() -> None:
         raise CancelledError
 
 
-def progress(results: Iterable[Result], total: int, label: str) -> Iterable[Result]:
-    """`results`, with a bar on a terminal once they have taken a second; elsewhere, with a log line now and then."""
+def progress(results: Iterable[Result], total: int, label: str, delay: float = 0) -> Iterable[Result]:
+    """`results`, with a bar on a terminal after `delay` seconds; elsewhere, with a log line now and then."""
     if not log.isEnabledFor(logging.INFO):
         return results
     if not sys.stderr.isatty():
         return _logged(results, total, label)
     from tqdm import tqdm
 
-    return tqdm(results, label, total, leave=False, delay=1)
+    return tqdm(results, label, total, leave=False, delay=delay)
 
 
 def _logged(results: Iterable[Result], total: int, label: str) -> Iterator[Result]:

@@ -144,3 +144,21 @@ def gains(ms, name="PSC_GAINS"):
 
 def random_gains(rng, *shape):
     return rng.uniform(0.7, 1.4, shape) * np.exp(2j * np.pi * rng.random(shape))
+
+
+SPLITS = {
+    "by window": ("DATA_DESC_ID == 0", "DATA_DESC_ID == 1"),
+    "by time": ("TIME < {middle}", "TIME > {middle}"),
+    "by baseline": ("ANTENNA1 < 2", "ANTENNA1 >= 2"),
+}
+
+
+def split(ms, how="by window"):
+    """The parts, and the rows of the whole that each has."""
+    paths, rows = [Path(ms).with_name(name) for name in ("first.ms", "second.ms")], []
+    with table(str(ms), ack=False) as opened:
+        for path, query in zip(paths, SPLITS[how], strict=True):
+            with opened.query(query.format(middle=column(ms, "TIME").mean())) as part:
+                part.copy(str(path), deep=True, valuecopy=True).close()
+                rows.append(part.rownumbers())
+    return paths, rows

@@ -102,3 +102,12 @@ def test_an_absent_scheduler_is_reported_before_any_write(observed, monkeypatch,
             )
     with pytest.raises(RuntimeError):
         column(observed.ms, "MODEL_DATA")
+
+
+def test_several_sets_give_the_local_result(dask, observed):
+    paths, solve = builders.split(observed.ms, "by time")[0], PointingSolve("20s", refine="all", smooth=True)
+    for suffix, resources in ("HERE", Resources()), ("THERE", dask.resources):
+        solve_pointing(paths, observed.sky.model(), solve, name=f"P_{suffix}", resources=resources)
+        apply(paths, pointing=f"P_{suffix}", column=f"C_{suffix}", resources=resources)
+    for path in paths:
+        np.testing.assert_allclose(column(path, "C_THERE"), column(path, "C_HERE"), atol=1e-6)

@@ -11,7 +11,7 @@ from psc_cli.engines.aproject.survey import Survey
 from psc_cli.sky.model import Part
 from psc_cli.units import LIGHT_SPEED
 
-_LOST, _COHERENT = 0.005, 0.02  # the most that f and c may be
+_LOST, _COHERENT = 0.003, 0.015  # the most that f and c may be
 _FEWEST, _MOST = 200, 100_000  # components
 _WORTHWHILE = 0.6  # the largest share of them that may be bright
 _MOST_BRIGHT = 1000  # more would be slower than a grid

@@ -77,7 +77,7 @@ class Parts:
             yield from self._mapped(function, self._latest[1], 0)
             return
         self._latest, self.histogram = None, np.zeros((), np.int64)
-        for part in progress(self._parts, len(self._parts), "parts") if len(self._parts) > 1 else self._parts:
+        for part in progress(self._parts, len(self._parts), "parts", delay=2) if self._parts[1:] else self._parts:
             sums, histogram = self.sweeper.sums(part, sweep, self._space, visitor)
             self._latest, self.histogram = (sweep, sums) if len(self._parts) == 1 else None, self.histogram + histogram
             yield from self._mapped(function, sums, part.blocks.start)

@@ -18,7 +18,7 @@ from psc_cli.options import Model
 from psc_cli.solve.fit import Fit
 from psc_cli.solve.intervals import Interval
 from psc_cli.solve.model_error import gain_pulls, gain_scatter
-from psc_cli.solve.noise import Noise
+from psc_cli.solve.noise import OUTLIER, Noise
 from psc_cli.solve.plan import Plan
 from psc_cli.units import LIGHT_SPEED
 
@@ -41,6 +41,14 @@ class _Score(NamedTuple):
 
     def beats(self, other: "_Score") -> bool:
         return 2 * self.freedom * (other.variance / self.variance - 1) > _EVIDENCE * self.inflation
+
+
+def _misfit(found: Fit) -> tuple[float, float]:
+    """The variance and its degrees of freedom. A sample does not fit better for being thrown out as an outlier."""
+    totals, noise = found.totals, found.sweep.noise
+    lost, kept = max(found.parts.samples - totals.kept.sum(), 0) if noise else 0, max(totals.freedom, 0)
+    total = kept * found.variance + (lost * OUTLIER * noise.level if noise else 0)
+    return max(total / max(kept + lost, 1), 1e-300), kept + lost
 
 
 def _inflation(found: Fit) -> float:
@@ -141,10 +149,10 @@ class Readings:
             forward = ForwardModel(base.ms, model, self.pool, base.sky)
             plan = self.plan.with_model(forward.sorted_by_brightness(bool(self.plan.dish_kinds)))
             fits = [plan.solver(some, self.pool, noise).free_fit(sweeps=_SWEEPS) for some, noise in self._samples]
-            counts = [own.totals.freedom for own in fits]
-            variance = (
-                np.exp(np.average(np.log([own.variance for own in fits]), weights=counts)) if sum(counts) > 0 else 0
-            )
-            inflation = np.mean([_inflation(own) for own in fits]) if variance else 0
-            self._scores[repr(model)] = _Score(float(variance), sum(counts), float(inflation)) if variance else None
+            variances, counts = np.reshape([_misfit(own) for own in fits], (-1, 2)).T
+            score = None
+            if counts.sum() > 0:
+                variance = float(np.exp(np.average(np.log(variances), weights=counts)))
+                score = _Score(variance, counts.sum(), float(np.mean([_inflation(own) for own in fits])))
+            self._scores[repr(model)] = score
         return self._scores[repr(model)]

@@ -146,7 +146,7 @@ class Sweeper:
         if visitor:
             visitor.start(part)
         results = self.pool.map(reduce, enumerate(part.pieces))
-        for loaded, band, own, tally, found in progress(results, len(part.pieces), "sweep"):
+        for loaded, band, own, tally, found in progress(results, len(part.pieces), "sweep", delay=2):
             add_cells(*own, *loaded.groups, loaded.windows, loaded.targets.astype(np.int64), gram, count)
             histogram[band] += tally
             if visitor:

@@ -23,6 +23,7 @@ from psc_cli.units import ARCSEC
 
 SCANS, CELL, DIRECTIONS = 24, 4, 8
 BEAM = "--beam airy --squint 72.2,-7.5 --no-smearing"
+SOLVE = f"solve-pointing obs.ms --sky gains-sources.txt --sky-flux apparent {BEAM} --gain-solint int"
 NO_BEAM = "--beam none --no-smearing"
 OBSERVATION = (
     f"--layout vla-c --duration 120min --scans {SCANS} --scan-gap 15min --hour-angle 0 --integration 1min "
@@ -64,8 +65,8 @@ def image(name: str, ms: str, data: str = "CORRECTED_DATA") -> None:
         path.unlink()
 
 
-def peel() -> None:
-    """Gains for each integration, and differential gains (5 min, 160 MHz) towards the brightest sources."""
+def peel() -> float:
+    """Gains for each integration, and differential gains (5 min, 160 MHz) to bright sources. Gives the seconds."""
     shutil.copytree("obs.ms", "peel.ms", dirs_exist_ok=True)
     (listed,) = read_parts(Path("gains-sources.txt"))
     near = listed.vectors() @ listed.vectors().T > np.cos(90 * ARCSEC)
@@ -83,7 +84,23 @@ def peel() -> None:
         "output.products=[corrected_residual] output.columns=[CORRECTED_DATA]"
     )
     put("peel.ms", "CORRECTED_DATA", sum(column("peel.ms", name) for name in (*names, "CORRECTED_DATA")))
-    print(f"QuartiCal: {cost.seconds:.0f} s")
+    return cost.seconds
+
+
+def first_model() -> None:
+    """WSClean's list after two rounds of self-calibrating the gains."""
+    image("gains", "obs.ms", "DATA")
+    for _ in range(2):
+        run(psc(f"solve-di obs.ms --sky gains-sources.txt {NO_BEAM} --solint int"))
+        run(psc("apply obs.ms --gains PSC_GAINS"))
+        image("gains", "obs.ms")
+
+
+def refit(threads: int | None = None) -> float:
+    """Solve and apply, and give the seconds that it took."""
+    return sum(
+        run(psc(line, threads)).seconds for line in (f"{SOLVE} --refine all --smooth", "apply obs.ms --mode apparent")
+    )
 
 
 def offset_errors(true: np.ndarray) -> str:
@@ -119,18 +136,12 @@ def compare(sky: Sources, titles: dict[str, str]) -> None:
 def main(seed: int) -> None:
     sky, true = simulate(seed)
     image("ideal", "ideal.ms", "DATA")
-    image("gains", "obs.ms", "DATA")
-    for _ in range(2):
-        run(psc(f"solve-di obs.ms --sky gains-sources.txt {NO_BEAM} --solint int"))
-        run(psc("apply obs.ms --gains PSC_GAINS"))
-        image("gains", "obs.ms")
-    peel()
+    first_model()
+    print(f"QuartiCal: {peel():.0f} s")
     image("peeled", "peel.ms")
-    solve = f"solve-pointing obs.ms --sky gains-sources.txt --sky-flux apparent {BEAM} --gain-solint int"
-    run(psc(solve))
+    run(psc(SOLVE))
     print(f"psc with the model held fixed: {offset_errors(true)}")
-    seconds = run(psc(f"{solve} --refine all --smooth")).seconds + run(psc("apply obs.ms --mode apparent")).seconds
-    print(f"psc: {seconds:.0f} s; {offset_errors(true)}")
+    print(f"psc: {refit():.0f} s; {offset_errors(true)}")
     image("psc", "obs.ms")
     compare(sky, {"gains": "Gains only", "peeled": "Peeling", "psc": "psc", "ideal": "No errors"})
 

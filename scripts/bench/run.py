@@ -14,6 +14,7 @@ from pathlib import Path
 import kernels
 import numpy as np
 from harness import ERRORS, HERE, VLA, agreement, column, dense_workload, peer, psc, race, run, simulated, workload
+from observations import blocks, growth, listed, refit
 
 from psc_cli.ms.dataset import open_set
 from psc_cli.sky.load import read_parts
@@ -177,6 +178,7 @@ def kernel(threads: int, repeats: int) -> None:
 
 
 SECTIONS = {own.__name__: own for own in (gains, points, africanus, gridded, start, kernel, memory, follow)}
+SECTIONS |= {own.__name__: own for own in (listed, blocks, growth, refit)}
 
 
 def main() -> None:

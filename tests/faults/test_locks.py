@@ -6,6 +6,7 @@ import pytest
 
 from psc_cli.errors import LockedError
 from psc_cli.locks import exclusive
+from tests import builders
 from tests.faults.scenes import contents, fingerprints, history
 
 HOLD = "print(flush=True); input()"
@@ -38,6 +39,17 @@ def test_a_held_lock_gives_75_and_dies_with_its_holder(observed, psc, tmp_path, 
         assert psc("solve-di", observed.ms, *observed.model, "--output", tmp_path / "gains").code == 0
         assert fingerprints(observed.ms) == before
     assert psc(*predict).code == 0
+
+
+@pytest.mark.parametrize("part", ["", "PSC_POINTING"])
+def test_one_locked_set_leaves_the_tables_of_all_as_they_were(observed, psc, part):
+    paths, _ = builders.split(observed.ms, "by time")
+    solve = "solve-pointing", *paths, *observed.model, "--lock-timeout", "0.1s"
+    assert psc(*solve).code == 0
+    with other_process(HOLDERS["writer"], paths[1] / part):
+        assert psc(*solve).code == 75
+    result = psc("apply", *paths)
+    assert result.code == 0 and "different solves" not in result.err
 
 
 def test_a_program_with_default_locking_is_asked_to_let_go_and_then_sees_the_changes(observed, psc):

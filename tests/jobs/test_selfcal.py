@@ -95,3 +95,13 @@ def test_a_model_that_an_unsettled_fit_left_is_made_afresh(field, tmp_path, monk
     selfcal(field[0], tmp_path / "f", IMAGING, MODEL, SOLVE, replace(LOOP, rounds=3))
     assert is_empty == [True] * 4
     assert "had not settled" in caplog.text
+
+
+def test_several_sets_share_one_image(field, tmp_path):
+    ms, _, true = field
+    paths, _ = builders.split(ms, "by time")
+    assert len(selfcal(paths, tmp_path / "f", IMAGING, MODEL, SOLVE, LOOP).tables) == 2
+    error = np.concatenate([builders.offsets(path)[0] for path in paths]).reshape(true.shape) - true
+    assert rms(error - error.mean(axis=1, keepdims=True)) < 2
+    apply(paths[1], mode="residual")
+    assert rms(column(paths[1], "CORRECTED_DATA").real) < 1.3 * NOISE

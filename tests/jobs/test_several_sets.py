@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -13,13 +12,8 @@ from psc_cli.jobs.solve import solve_pointing
 from psc_cli.options import PointingSolve
 from psc_cli.solutions import table as tables
 from tests import builders, reference
+from tests.builders import SPLITS, split
 from tests.reference import column, put, rms
-
-SPLITS = {
-    "by window": ("DATA_DESC_ID == 0", "DATA_DESC_ID == 1"),
-    "by time": ("TIME < {middle}", "TIME > {middle}"),
-    "by baseline": ("ANTENNA1 < 2", "ANTENNA1 >= 2"),
-}
 
 
 @pytest.fixture
@@ -30,17 +24,6 @@ def whole(tmp_path, rng):
     builders.observe(ms, rng, seen, 1e-3)
     model = ["--sky", sky.path, "--beam", "airy", "--no-smearing"]
     return SimpleNamespace(ms=ms, sky=sky, offsets=offsets, options=[*model, "--solint", "all"])
-
-
-def split(ms, how="by window"):
-    """The parts, and the rows of the whole that each has."""
-    paths, rows = [Path(ms).with_name(name) for name in ("a.ms", "b.ms")], []
-    with table(str(ms), ack=False) as opened:
-        for path, query in zip(paths, SPLITS[how], strict=True):
-            with opened.query(query.format(middle=column(ms, "TIME").mean())) as part:
-                part.copy(str(path), deep=True, valuecopy=True).close()
-                rows.append(part.rownumbers())
-    return paths, rows
 
 
 def renumber_antennas(ms):

@@ -1,0 +1,101 @@
+"""Jobs as real observations bring them: an imager's model, many gain blocks, and long tracks."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import deep_field
+import numpy as np
+from deep_sky import draw_sky
+from harness import earlier_psc, psc, race, run, simulated
+
+from psc_cli import geometry
+from psc_cli.ms.dataset import open_set
+from psc_cli.sky.bbs_write import format_bbs
+from psc_cli.sky.model import Sources
+from psc_cli.solutions.table import read_solutions
+from psc_cli.units import ARCSEC
+
+FORMAT_1 = "d43ac8c"
+MEERKAT = "--layout meerkat --direction 04:08:20,-55.00.00 --frequency 1284MHz --bandwidth 800MHz --integration 8s"
+GAINS = "--gain-amplitude 0.05 --gain-phase 40deg"
+
+
+def cleaned_list(name: str, count: int) -> str:
+    """A deep field as an imager lists it: `count` components, most of them faint ones beside the sources."""
+    if not Path(name).exists():
+        rng = np.random.default_rng(0)
+        with open_set(simulated("axes.ms", f"{MEERKAT} --duration 8s --channels 1")) as ms:
+            sky = draw_sky(rng, ms.fields[0].phase_axes)
+        shares = np.sqrt(sky.stokes[:, 0])
+        extra = sky.take(rng.choice(len(sky), count - len(sky), p=shares / shares.sum()))
+        vectors = np.vstack([sky.vectors(), extra.vectors() + rng.normal(0, 6 * ARCSEC, (len(extra), 3))])
+        flux = np.append(sky.stokes[:, 0], extra.stokes[:, 0] * rng.normal(0, 0.01, len(extra)))
+        points = Sources.points(
+            *geometry.angles(vectors / np.linalg.norm(vectors, axis=1)[:, None]), flux, reference=1.4e9
+        )
+        Path(name).write_text(format_bbs(replace(points, spectrum=np.vstack([sky.spectrum, extra.spectrum]))))
+    return name
+
+
+def listed(threads: int, repeats: int) -> None:
+    """MeerKAT against a list of 2,100 components, and psc's first release on the same (one run each)"""
+    sky = f"--sky {cleaned_list('list.txt', 2100)} --smearing --squint none"  # that release had the squints upside down
+    ms = simulated(
+        "list.ms", f"{MEERKAT} --duration 256s --channels 256 --correlations 4 {sky} {GAINS} --gain-interval 32s"
+    )
+    solve, old = f"solve-pointing {ms} {sky} --gain-solint 32s --gain-solbw 128MHz", earlier_psc(FORMAT_1)
+    run(psc(f"solve-pointing axes.ms {sky} --output warm --max-flagged 1"))  # both compile their kernels
+    run(f"{old} solve-pointing axes.ms {sky} --output warm-old --max-flagged 1 -q")
+    even, uneven = (run(psc(f"{solve} --solint {own} --output {own}", threads)).seconds for own in ("128s", "2min"))
+    before = run(f"{old} {solve} --solint 128s --output before -q --threads {threads}").seconds
+    ours, theirs = (read_solutions(Path(name)).dish for name in ("128s", "before"))
+    apart = np.sqrt(np.mean(((ours.value - theirs.value) / ours.error) ** 2))
+    print(f"2,100 components: {even:.1f} s; {FORMAT_1} {before:.1f} s; {before / even:.1f} times its speed")
+    print(f"  the offsets differ by {apart:.2f} sigma rms")
+    print(f"  with gains that change inside their intervals: {uneven:.1f} s, {uneven / even:.2f} times that")
+
+
+def blocks(threads: int, repeats: int) -> None:
+    """a gain for each integration and channel, on a bright calibrator with closure errors; and their memory"""
+    sky = "--sky point:15Jy --sky faint-sky.txt --no-smearing"
+    vla = "--layout vla-c --duration 500s --spws 2 --channels 7 --bandwidth 42MHz"
+    simulated("faint.ms", f"{vla} --sources 20 --total-flux 0.6Jy")
+    solve = f"solve-pointing {simulated('bright.ms', f'{vla} {sky} {GAINS} --closure-errors 0.05')} {sky} --per-pol"
+    solve += " --solint all --max-flagged 1"
+    costs = race(
+        {"few": psc(solve, threads), "many": psc(f"{solve} --gain-solint int --gain-solbw 3MHz", threads)}, repeats
+    )
+    few, many = costs["few"].seconds, costs["many"].seconds
+    print(f"1,400 gain blocks: {many:.1f} s; with the default gains {few:.1f} s; {many / few:.1f} times that")
+    ms = simulated("slots.ms", f"{MEERKAT} --duration 5min --spws 8 --channels 1 --sources 10 --total-flux 10Jy")
+    cost = run(psc(f"solve-pointing {ms} --sky slots-sky.txt --gain-solint int --memory 400MB", threads))
+    print(f"600 blocks of 64 antennas with --memory 400MB: {cost.seconds:.1f} s, {cost.megabytes:.0f} MB")
+
+
+def growth(threads: int, repeats: int) -> None:
+    """time and memory at ten times the length, and ten times the components (one run each)"""
+    array = f"{MEERKAT} --antennas 32 --channels 16 --sky {cleaned_list('list.txt', 2100)} {GAINS}"
+    usual, long = (simulated(f"{minutes}min.ms", f"{array} --duration {minutes}min") for minutes in (10, 100))
+    for label, ms, sky in (
+        ("10 min, 2,100 components", usual, "list.txt"),
+        ("ten times the length", long, "list.txt"),
+        ("ten times the components", usual, cleaned_list("long-list.txt", 21000)),
+    ):
+        cost = run(psc(f"solve-pointing {ms} --sky {sky} --solint 2min --gain-solint int --memory 600MB", threads))
+        print(f"{label}: {cost.seconds:.1f} s, {cost.megabytes:.0f} MB")
+
+
+def refit(threads: int, repeats: int) -> None:
+    """--refine all --smooth and apply on a deep field, against QuartiCal's peeling (one run each; needs wsclean)"""
+    Path("deep").mkdir(exist_ok=True)
+    os.chdir("deep")
+    if not Path("peers").exists():
+        Path("../peers").mkdir(exist_ok=True)
+        Path("peers").symlink_to("../peers")
+    if not Path("gains-sources.txt").exists():
+        deep_field.simulate(1)
+        deep_field.first_model()
+    peeling, ours = deep_field.peel(), deep_field.refit(threads)
+    print(f"refit and apply: {ours:.0f} s; QuartiCal {peeling:.0f} s; {ours / peeling:.1f} times its time")
+    os.chdir("..")

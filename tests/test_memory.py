@@ -1,0 +1,78 @@
+"""Whole processes keep to --memory, or are refused before any work."""
+
+import logging
+import os
+import subprocess
+import sys
+
+import pytest
+
+from psc_cli import execution
+
+LIMIT = 400  # MB
+FINE = "--gain-solint int --no-robust"
+
+
+def peak_megabytes(line, folder):
+    """A child's own high-water mark: `ru_maxrss` would include that of the tests' process, which it is forked from."""
+    code = (
+        "import sys; from psc_cli.cli.main import execute; code = execute(sys.argv[1:]); "
+        "print([own.split()[1] for own in open('/proc/self/status') if 'VmHWM' in own][0]); sys.exit(code)"
+    )
+    done = subprocess.run([sys.executable, "-c", code, *line.split(), "-q"], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return int(done.stdout) / 1e3
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """64 antennas in 120 gain slots, whose sums are 280 MB."""
+    folder = tmp_path_factory.mktemp("memory")
+    layout = "--layout meerkat --direction 04:08:20,-65.45.09 --frequency 1284MHz --sources 10 --total-flux 10Jy"
+    peak_megabytes(f"simulate a.ms {layout} --duration 120s --integration 8s --spws 8 --channels 1", folder)
+    return folder
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/status"), reason="needs Linux")
+@pytest.mark.parametrize(
+    "line",
+    [
+        f"solve-pointing a.ms --sky a-sky.txt {FINE} --output p",
+        f"solve-pointing a.ms --sky a-sky.txt {FINE} --output j --refine dishes --smooth --solint 1min",
+        "solve-di a.ms --sky a-sky.txt --solint int --output g",
+        "apply a.ms --pointing PSC_TRUE_POINTING",
+    ],
+    ids=["pointing", "joint", "gains", "apply"],
+)
+def test_the_peak_is_within_the_limit(folder, line):
+    line += f" --memory {LIMIT}MB --threads 2"
+    assert peak_megabytes(line, folder) < LIMIT or peak_megabytes(line, folder) < LIMIT  # the first may have compiled
+
+
+@pytest.mark.parametrize(
+    ("line", "remedy"),
+    [
+        ("solve-pointing a.ms --sky a-sky.txt --solint int --solbw spw --smooth", "longer --solint"),
+        ("image a.ms --size 8000 --cell 1arcsec --out big", "smaller --size"),
+        ("predict a.ms --sky long.txt", "smaller model"),
+    ],
+)
+def test_what_cannot_fit_is_refused_with_the_remedy(folder, psc, monkeypatch, line, remedy):
+    monkeypatch.chdir(folder)
+    header, first, *_ = (folder / "a-sky.txt").read_text().splitlines()
+    (folder / "long.txt").write_text("\n".join([header, *[first] * 300_000]))
+    result = psc(*line.split(), "--memory", "400MB", "--threads", 1)
+    assert result.code == 2 and remedy in result.err and "give --memory" in result.err
+
+
+def test_too_many_gains_are_refused(folder, psc, monkeypatch):
+    monkeypatch.setattr("psc_cli.solve.footprint._GAIN_BYTES", 10_000)
+    result = psc("solve-di", folder / "a.ms", "--sky", "point", "--solint", "int", "--memory", "400MB", "--threads", 1)
+    assert result.code == 2 and "longer --solint or a wider --solbw" in result.err
+
+
+def test_a_long_step_logs_its_progress_without_a_terminal(monkeypatch, caplog):
+    monkeypatch.setattr(execution, "_SILENCE", -1)
+    with caplog.at_level(logging.INFO, "psc"):
+        assert list(execution.progress("ab", 2, "solve")) == ["a", "b"]
+    assert "solve: 2 of 2" in caplog.text
