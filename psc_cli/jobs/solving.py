@@ -187,7 +187,9 @@ class SolveJob:
             else solve
         )
         trial = replace(self.recipe, model=replace(model, engine="direct"), solve=plain)
-        readings = Readings(trial.plan(ms, pool, sky.brightest(COMPONENTS, float(np.mean(ms.edges)))), pool)
+        middle = float(np.mean(ms.edges))
+        brightest = sky.brightest(COMPONENTS, middle)
+        readings = Readings(trial.plan(ms, pool, brightest), pool, brightest.power(middle) / (sky.power(middle) or 1))
         model = replace(readings.settled(given), engine=given.engine)
         misread = readings.misread_fluxes()
         self.warnings += check_model(ForwardModel(ms, model, pool, sky), names=False)

@@ -59,6 +59,10 @@ class Sky:
 
         return replace(self, parts=tuple(map(cut, self.parts)))
 
+    def power(self, frequency: float) -> float:
+        """The sum of the squared fluxes."""
+        return self.central_flux**2 + sum(float((part.flux(np.array([frequency])) ** 2).sum()) for part in self.parts)
+
     def for_field(self, field_id: int, phase_axes: np.ndarray, corrections: Corrections | None = None) -> list[Part]:
         parts = []
         for number, part in enumerate(self.parts):

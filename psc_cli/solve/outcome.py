@@ -30,6 +30,10 @@ class Rules:
     order: np.ndarray
     max_error: float | None = None
 
+    def limit(self, ranges: np.ndarray) -> float:
+        """`max_error`, for dish parameters with those ranges; the first is an offset's."""
+        return self.max_error or 0.1 * float(ranges[0])
+
 
 class Uncertainty(NamedTuple):
     """One sigma of each dish parameter (m,), and of the array's mean of each term (hand, term).
@@ -171,7 +175,7 @@ class Judge:
         errors = np.where((votes > 0) | self.exempt, errors, np.inf)
         offsets = np.unique(layout.shared_index[..., :2])
         bad = np.abs(shared) > self.ranges
-        bad[offsets] = ~(errors[offsets] <= (self.rules.max_error or 0.1 * self.ranges[offsets]))
+        bad[offsets] = ~(errors[offsets] <= self.rules.limit(self.ranges))
         bad[offsets] |= np.abs(shared[offsets]) > _FURTHEST * self.ranges[offsets]
         # A dish whose gains are noise sees no sky, whatever its offset seems to be.
         bad |= unsettled | (np.sum([own.strong for own in batches], axis=0) < votes / 4)

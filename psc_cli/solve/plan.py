@@ -95,7 +95,9 @@ class Plan:
         return Parts(self.inputs, self.layout, interval, pool, columns)
 
     def solver(self, interval: Interval, pool: Pool, noise: Noise | None = None) -> IntervalSolver:
-        return IntervalSolver(self.parts(interval, pool), self.ranges(interval), self.rules.robust, noise)
+        ranges = self.ranges(interval)
+        limit = self.rules.limit(ranges) if len(ranges) else np.inf
+        return IntervalSolver(self.parts(interval, pool), ranges, self.rules.robust, noise, limit)
 
     def with_model(self, model: ForwardModel) -> "Plan":
         return replace(self, inputs=replace(self.inputs, model=model))

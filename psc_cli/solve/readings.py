@@ -26,6 +26,7 @@ COMPONENTS = 1000  # the brightest of each part stand for it
 _SAMPLES = 20_000  # rows times channels, in each of
 _INTERVALS = 2
 _SWEEPS = 5
+_LEAST_SHARE = 0.1
 _EVIDENCE = 25.0  # in chi-square, once the model's own errors are allowed for
 _FAR_BETTER = 1.5  # a ratio of variances
 _SLIGHT = 0.1  # radians of fringe across a sample, which take 0.04% of the flux
@@ -58,15 +59,18 @@ def _inflation(found: Fit) -> float:
 
 
 class Readings:
-    """`plan` solves each interval on its own, against a sky that is cheap to predict. `model` is the best so far."""
+    """`plan` solves each interval on its own, against a sky that is cheap to predict. `model` is the best so far.
 
-    def __init__(self, plan: Plan, pool: Pool) -> None:
+    That sky has this `share` of the whole one's power. If it is too small, the data are not asked.
+    """
+
+    def __init__(self, plan: Plan, pool: Pool, share: float) -> None:
         self.plan, self.pool, self.model = plan, pool, plan.forward.model
         self._samples: list[tuple[Interval, Noise | None]] = []
         self._scores: dict[str, _Score | None] = {}
         spread = np.linspace(0, len(plan.intervals) - 1, 4 * _INTERVALS + 1).round().astype(int)
         for number in dict.fromkeys([*spread[2::4], *spread]):  # some may be flagged
-            if len(self._samples) < _INTERVALS:
+            if len(self._samples) < _INTERVALS and share > _LEAST_SHARE:
                 solver = plan.solver(some := plan.intervals[number].sampled(_SAMPLES, len(plan.layout.pairs)), pool)
                 if solver.free_fit(sweeps=_SWEEPS).totals.freedom > 0:
                     self._samples.append((some, solver.noise))

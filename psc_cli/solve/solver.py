@@ -11,6 +11,7 @@ from psc_cli.solve.sweep import Sweep
 from psc_cli.solve.trust import SETTLED, TrustRegion
 
 _SWEEPS = 20
+_PATIENCE, _MOST_LOST = 4, 0.75  # sweeps, and the share of the dishes
 _FOLLOWING = 2  # sweeps of a fit that only follows a small change, and will be repeated
 _SLIGHT = 0.1  # in chi-square, for each parameter: such a step leaves the uncertainties as they were
 
@@ -19,12 +20,15 @@ class IntervalSolver:
     """Fits the gains and the dish parameters of an interval's layout; `ranges` is as in `TrustRegion`.
 
     If `robust`, outliers are judged against `noise`: that which is given, or else that which the residuals show.
+    `limit` is the uncertainty beyond which offsets will be flagged; a fit that leaves most beyond it ends early.
     """
 
-    def __init__(self, parts: Parts, ranges: np.ndarray, robust: bool, noise: Noise | None = None) -> None:
+    def __init__(
+        self, parts: Parts, ranges: np.ndarray, robust: bool, noise: Noise | None = None, limit: float = np.inf
+    ) -> None:
         self.parts, self.trust, self.robust = parts, TrustRegion(ranges), robust
         self.noise, self._measures_noise = noise, noise is None
-        self._last_gain = 0.0
+        self.limit, self._last_gain = limit, 0.0
 
     def free_fit(
         self, start: np.ndarray | None = None, start_gains: np.ndarray | None = None, sweeps: int | None = None
@@ -76,7 +80,9 @@ class IntervalSolver:
         """Relinearise and reweight until neither changes the answer."""
         reweight, trust = self.robust or reweight, self.trust
         trust.restart()
-        for _ in range((sweeps or _SWEEPS) if self.parts.samples else 0):
+        for done in range((sweeps or _SWEEPS) if self.parts.samples else 0):
+            if done >= _PATIENCE and not trust.pinned.any() and self._is_hopeless(found):
+                break
             if not (reweight or trust.is_left(found)):
                 if self._last_gain <= _SLIGHT * len(found.widths):
                     break
@@ -88,6 +94,13 @@ class IntervalSolver:
             found = self._descended(first)
             reweight = bool(used and self.noise and not (self.noise.agrees(used) and self._stayed(first, found)))
         return found
+
+    def _is_hopeless(self, found: Fit) -> bool:
+        offsets = found.layout.shared_index[..., :2]
+        if not offsets.size:
+            return False
+        errors = found.shared_errors[offsets].max(axis=-1)[found.totals.votes[offsets[..., 0]] > 0]
+        return bool(np.mean(errors * np.sqrt(found.scatter.inflation) > self.limit) > _MOST_LOST)
 
     def _stayed(self, first: Fit, found: Fit) -> bool:
         """Whether new weights have moved the gains (to the `first` fit) and then the dishes by little."""

@@ -94,3 +94,13 @@ def test_a_step_that_makes_the_fit_much_worse_is_taken_back(ms, rng, monkeypatch
     solve_pointing(ms, sky.model(), PointingSolve(smooth=True))
     assert np.exp(max(taken) - taken[0]) <= worst
     assert abs(builders.offsets(ms)[0] - true).max() < 3
+
+
+def test_a_fit_that_will_be_flagged_anyway_ends_early(snapshot, monkeypatch):
+    from psc_cli.solve.trust import TrustRegion
+
+    model, moves, moved_to = near_the_axis(snapshot, 0, 20, 1.05)[0], [], TrustRegion.moved_to
+    monkeypatch.setattr("psc_cli.solve.readings._INTERVALS", 0)
+    monkeypatch.setattr(TrustRegion, "moved_to", lambda *own: moves.append(1) or moved_to(*own))
+    solve_pointing(snapshot, model, PointingSolve(max_error="1arcsec", **BARE))
+    assert builders.offsets(snapshot)[2].all() and len(moves) <= 6
