@@ -14,9 +14,8 @@ from psc_cli.units import LIGHT_SPEED
 _LOST, _COHERENT = 0.003, 0.015  # the most that f and c may be
 _FEWEST, _MOST = 200, 100_000  # components
 _WORTHWHILE = 0.6  # the largest share of them that may be bright
-_MOST_BRIGHT = 1000  # more would be slower than a grid
 _ABSORBED = 2  # sources: the gains take up the strongest one's signal, and the next tells only one axis
-_BASELINES, _RUNS, _BATCH = 256, 8, 4096
+_BASELINES, _RUNS, _BATCH = 256, 8, 1024
 
 
 def bright_members(parts: list[Part], survey: Survey) -> list[np.ndarray] | None:
@@ -35,7 +34,7 @@ def bright_members(parts: list[Part], survey: Survey) -> list[np.ndarray] | None
         ((flux[:, None] * np.abs(voltages[:, :1] * voltages[:, 1:])) ** 2).sum(axis=(0, 1))
     )
     order = np.argsort(-np.abs(slopes), kind="stable")
-    most = min(_MOST_BRIGHT, int(_WORTHWHILE * len(order)))
+    most = int(_WORTHWHILE * len(order))
     waves = _sampled_baselines(survey) @ survey.field.phase_axes * (frequency / LIGHT_SPEED)
     count = _needed(vectors[order], slopes[order], waves, most, beam.fwhm(float(frequency[0])) / 20)
     return None if count is None else np.split(np.isin(np.arange(len(order)), order[:count]), np.cumsum(counts)[:-1])
@@ -64,8 +63,12 @@ def _needed(vectors: np.ndarray, slopes: np.ndarray, waves: np.ndarray, most: in
     for some in (slice(start, start + _BATCH) for start in range(0, len(slopes), _BATCH)):
         own = signals(some)
         whole, useful = whole + own.sum(axis=1), useful + own[:, informative[some]].sum(axis=1)
-    faint = whole[:, None] - np.cumsum(signals(slice(most)), axis=1)
-    enough = (np.abs(faint) ** 2).sum(axis=0) < _LOST * np.vdot(useful, useful).real
-    for signal in whole, useful:
-        enough &= np.abs((signal.conj() @ faint).real) < _COHERENT * np.vdot(signal, signal).real
-    return int(enough.argmax()) + 1 if enough.any() else None
+    faint = whole[:, None]
+    for start in range(0, most, _BATCH):
+        faint = faint[:, -1:] - np.cumsum(signals(slice(start, min(start + _BATCH, most))), axis=1)
+        enough = (np.abs(faint) ** 2).sum(axis=0) < _LOST * np.vdot(useful, useful).real
+        for signal in whole, useful:
+            enough &= np.abs((signal.conj() @ faint).real) < _COHERENT * np.vdot(signal, signal).real
+        if enough.any():
+            return start + int(enough.argmax()) + 1
+    return None

@@ -4,17 +4,16 @@ import copy
 import threading
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Self
 
 import numpy as np
 
 from psc_cli.beams.terms import POINTING_TERMS
 from psc_cli.engines import together
 from psc_cli.engines.apparent import FLOOR, REFITTED_FLOOR, Attenuated, Compensated, Side, split_apparent
-from psc_cli.engines.choose import make_engines
-from psc_cli.engines.faint import bright_members
 from psc_cli.engines.instrument import Instrument, pointed
-from psc_cli.engines.protocol import Engine, View
+from psc_cli.engines.terms import Terms, grid_bytes, plain_terms, sorted_terms, summed
 from psc_cli.errors import PscError
 from psc_cli.execution import Pool
 from psc_cli.ms.dataset import Chunk, MeasurementSet
@@ -28,17 +27,6 @@ from psc_cli.sky.refinement import Refinement
 
 _READING = 3  # bytes at the peak, for each byte of a model's files
 _SOURCE_BYTES, _PIXEL_BYTES = 500, 20  # for a component, with the copies that the engines make
-
-
-class Term(NamedTuple):
-    """An engine, whether the beams act on what it predicts, and whether that is `faint`."""
-
-    engine: Engine
-    beamed: bool
-    is_faint: bool = False
-
-
-Terms = dict[int, list[Term]]  # by band
 
 
 def read_sky(ms: MeasurementSet, model: Model, pool: Pool) -> Sky:
@@ -162,29 +150,11 @@ class ForwardModel(Instrument):
         by_band: Terms = {}
         model = replace(self.model, engine="direct") if direct else self.model
         for bands in self.receivers():
-            sides = self.sides(field, bands, given)
-            terms = [
-                Term(engine, beamed, is_faint)
-                for part, beamed, is_faint in self._sorted(sides, field, bands, given is None)
-                for engine in make_engines(part, self.survey(field, bands, beamed=beamed), model)
-            ]
+            sides, surveys = self.sides(field, bands, given), partial(self.survey, field, bands)
+            sorts = self._sorts and given is None and model.engine != "aproject"
+            terms = sorted_terms(sides, surveys, model) if sorts else plain_terms(sides, surveys, model)
             by_band |= {band.id: terms for band in bands}
         return by_band
-
-    def _sorted(self, sides: list[Side], field: Field, bands: list[Band], whole: bool) -> list[tuple[Part, bool, bool]]:
-        """Each part, whether it is beamed, and whether it is faint. Only the `whole` sky is sorted."""
-        beamed, masks = [side.part for side in sides if side.beamed], None
-        if whole and self._sorts and self.model.engine != "aproject" and beamed:
-            masks = bright_members(beamed, self.survey(field, bands))
-        if masks is None:
-            return [(side.part, side.beamed, False) for side in sides]
-        kinds = [
-            (part, mask != is_faint, is_faint)
-            for part, mask in zip(beamed, masks, strict=True)
-            for is_faint in (False, True)
-        ]
-        unbeamed = [(side.part, False, True) for side in sides if not side.beamed]
-        return [(part.take(own), True, is_faint) for part, own, is_faint in kinds if own.any()] + unbeamed
 
     def _terms_for(self, number: int) -> tuple[Terms, Terms]:
         """The engines of a field's sky, and those of the changes to its sources."""
@@ -225,15 +195,3 @@ class ForwardModel(Instrument):
             out *= np.float32(self.refinement.rest_scale)
             out += summed(changes, view)
         return out
-
-
-def summed(terms: Sequence[Term], view: View) -> np.ndarray:
-    """The visibilities of all the terms together."""
-    out = np.zeros((len(view.rows.delay), len(view.correlations), view.terms, len(view.frequencies)), np.complex64)
-    for engine, beamed, _ in terms:
-        engine.add(view if beamed else view.unbeamed(), out)
-    return out
-
-
-def grid_bytes(by_band: Terms) -> int:
-    return sum({id(term.engine): term.engine.grid_bytes for terms in by_band.values() for term in terms}.values())

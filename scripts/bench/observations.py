@@ -30,7 +30,7 @@ def cleaned_list(name: str, count: int) -> str:
         shares = np.sqrt(sky.stokes[:, 0])
         extra = sky.take(rng.choice(len(sky), count - len(sky), p=shares / shares.sum()))
         vectors = np.vstack([sky.vectors(), extra.vectors() + rng.normal(0, 6 * ARCSEC, (len(extra), 3))])
-        flux = np.append(sky.stokes[:, 0], extra.stokes[:, 0] * rng.normal(0, 0.01, len(extra)))
+        flux = np.append(sky.stokes[:, 0], extra.stokes[:, 0] * rng.normal(0, 0.4 / np.sqrt(len(extra)), len(extra)))
         points = Sources.points(
             *geometry.angles(vectors / np.linalg.norm(vectors, axis=1)[:, None]), flux, reference=1.4e9
         )
@@ -40,7 +40,7 @@ def cleaned_list(name: str, count: int) -> str:
 
 def listed(threads: int, repeats: int) -> None:
     """MeerKAT against a list of 2,100 components, and psc's first release on the same (one run each)"""
-    sky = f"--sky {cleaned_list('list.txt', 2100)} --smearing --squint none"  # that release had the squints upside down
+    sky = f"--sky {cleaned_list('list2100.txt', 2100)} --smearing --squint none"  # that release had the squints upside down
     ms = simulated(
         "list.ms", f"{MEERKAT} --duration 256s --channels 256 --correlations 4 {sky} {GAINS} --gain-interval 32s"
     )
@@ -75,15 +75,13 @@ def blocks(threads: int, repeats: int) -> None:
 
 def growth(threads: int, repeats: int) -> None:
     """time and memory at ten times the length, and ten times the components (one run each)"""
-    array = f"{MEERKAT} --antennas 32 --channels 16 --sky {cleaned_list('list.txt', 2100)} {GAINS}"
-    usual, long = (simulated(f"{minutes}min.ms", f"{array} --duration {minutes}min") for minutes in (10, 100))
-    for label, ms, sky in (
-        ("10 min, 2,100 components", usual, "list.txt"),
-        ("ten times the length", long, "list.txt"),
-        ("ten times the components", usual, cleaned_list("long-list.txt", 21000)),
-    ):
-        cost = run(psc(f"solve-pointing {ms} --sky {sky} --solint 2min --gain-solint int --memory 600MB", threads))
-        print(f"{label}: {cost.seconds:.1f} s, {cost.megabytes:.0f} MB")
+    for minutes, count in (10, 2100), (100, 2100), (10, 21000):
+        sky = f"--sky {cleaned_list(f'list{count}.txt', count)}"
+        ms = simulated(
+            f"{minutes}min{count}.ms", f"{MEERKAT} --antennas 32 --channels 16 --duration {minutes}min {sky} {GAINS}"
+        )
+        cost = run(psc(f"solve-pointing {ms} {sky} --solint 2min --gain-solint int --memory 600MB", threads))
+        print(f"{minutes} min, {count:,} components: {cost.seconds:.1f} s, {cost.megabytes:.0f} MB")
 
 
 def refit(threads: int, repeats: int) -> None:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from psc_cli.engines.adjoint import Adjoint, Projection
-from psc_cli.engines.forward import ForwardModel, summed
+from psc_cli.engines.forward import ForwardModel
 from psc_cli.engines.signal import group_sources
+from psc_cli.engines.terms import summed
 from psc_cli.errors import UsageError
 from psc_cli.execution import Pool
 from psc_cli.sky.model import Part

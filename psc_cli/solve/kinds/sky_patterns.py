@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from psc_cli.engines.forward import ForwardModel, Terms, grid_bytes, summed
+from psc_cli.engines.forward import ForwardModel
+from psc_cli.engines.terms import Terms, grid_bytes, summed
 from psc_cli.sky.corrections import Corrected
 from psc_cli.solve.kinds.components import Components
 from psc_cli.solve.kinds.protocol import Residuals

@@ -1,0 +1,63 @@
+"""A sky as a sum of engines."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from psc_cli.engines.apparent import Side
+from psc_cli.engines.aproject.survey import Survey
+from psc_cli.engines.choose import is_quick, make_engines
+from psc_cli.engines.faint import bright_members
+from psc_cli.engines.protocol import Engine, View
+from psc_cli.options import Model
+
+
+class Term(NamedTuple):
+    """An engine, whether the beams act on what it predicts, and whether that is `faint`."""
+
+    engine: Engine
+    beamed: bool
+    is_faint: bool = False
+
+
+Terms = dict[int, list[Term]]  # by band
+
+
+def plain_terms(sides: list[Side], survey: Callable[..., Survey], model: Model, is_faint: bool = False) -> list[Term]:
+    """`survey(beamed=...)` gives that of the data to be predicted."""
+    return [
+        Term(engine, beamed, is_faint)
+        for part, beamed, _ in sides
+        for engine in make_engines(part, survey(beamed=beamed), model)
+    ]
+
+
+def sorted_terms(sides: list[Side], survey: Callable[..., Survey], model: Model) -> list[Term]:
+    """Likewise, with the faint components apart, unless that saves nothing or one grid for all is faster."""
+    beamed = [side.part for side in sides if side.beamed]
+    if (masks := bright_members(beamed, survey())) is None:
+        return plain_terms(sides, survey, model)
+    direct = replace(model, engine="direct")
+    if not is_quick(sum(mask.sum() for mask in masks), survey()):
+        whole = plain_terms(sides, survey, model)
+        if any(term.engine.grid_bytes for term in whole):
+            return whole
+        model = direct
+    bright = [Side(part.take(mask), True) for part, mask in zip(beamed, masks, strict=True) if mask.any()]
+    faint = [Side(part.take(~mask), True) for part, mask in zip(beamed, masks, strict=True) if not mask.all()]
+    faint += [side for side in sides if not side.beamed]
+    return plain_terms(bright, survey, direct) + plain_terms(faint, survey, model, is_faint=True)
+
+
+def summed(terms: Sequence[Term], view: View) -> np.ndarray:
+    """The visibilities of all the terms together."""
+    out = np.zeros((len(view.rows.delay), len(view.correlations), view.terms, len(view.frequencies)), np.complex64)
+    for engine, beamed, _ in terms:
+        engine.add(view if beamed else view.unbeamed(), out)
+    return out
+
+
+def grid_bytes(by_band: Terms) -> int:
+    return sum({id(term.engine): term.engine.grid_bytes for terms in by_band.values() for term in terms}.values())
