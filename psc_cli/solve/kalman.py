@@ -53,9 +53,10 @@ def _transition(elapsed: np.ndarray) -> np.ndarray:
 
 def _advanced(transition: np.ndarray, state: np.ndarray) -> np.ndarray:
     """The transition applied to the rows of `state` (..., 3 c, n): constants, then values, then slopes."""
-    constant, value, slope = np.split(state, 3, axis=-2)
-    (a, b), (c, d) = np.moveaxis(transition, (-2, -1), (0, 1))[..., None]
-    return np.concatenate([constant, a * value + b * slope, c * value + d * slope], axis=-2)
+    out, count = np.array(state, order="C"), state.shape[-2] // 3
+    drifts = out[..., count:, :].reshape(*out.shape[:-2], 2, count, out.shape[-1]).swapaxes(-2, -3)
+    drifts[:] = transition @ drifts
+    return out
 
 
 class Smoother:

@@ -40,7 +40,8 @@ def cleaned_list(name: str, count: int) -> str:
 
 def listed(threads: int, repeats: int) -> None:
     """MeerKAT against a list of 2,100 components, and psc's first release on the same (one run each)"""
-    sky = f"--sky {cleaned_list('list2100.txt', 2100)} --smearing --squint none"  # that release had the squints upside down
+    # That release had MeerKAT's squints upside down.
+    sky = f"--sky {cleaned_list('list2100.txt', 2100)} --smearing --squint none"
     ms = simulated(
         "list.ms", f"{MEERKAT} --duration 256s --channels 256 --correlations 4 {sky} {GAINS} --gain-interval 32s"
     )

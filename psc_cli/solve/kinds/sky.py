@@ -29,8 +29,7 @@ _LARGEST_BLOCK = 160
 _BLOCK_ENTRIES = 1e6  # components times the size of a block, beyond which the blocks are made smaller
 _REACH = 4.0  # resolution elements across which a block's components are joined
 _SAMPLE = 6000  # rows
-_SOURCES = 12  # the brightest blocks, whose spectra trade against the instrument
-_MOVING = 4  # those of them whose positions do too
+_SOURCES = 12  # the brightest blocks, whose spectra and positions trade against the instrument
 _HALF_POWER_SLOPE = 2.8  # the relative change of flux at the half-power point, for an offset of one beam width
 _SCALE = 1e-3  # how far the flux scale may stray from one gain window to another
 _POSITION = 2e-4  # of a resolution element: how far the whole field may move
@@ -215,7 +214,7 @@ class SkyComponents(SharedKind):
         def smooth(amplitudes: np.ndarray) -> np.ndarray:
             return (amplitudes.reshape(len(own), -1) * (np.arange(self.modes) < degree)).ravel()
 
-        moving = [some for some in sources[:_MOVING] if len(some) > 1]
+        moving = [some for some in sources if len(some) > 1]
         patterns = [Pattern(smooth(self._fitted(flux)), sources, count)]
         patterns += [Pattern(smooth(shift), moving, min(count, max(2, self.windows))) for shift in shifts]
         patterns += [Pattern(gradient, [], 1) for gradient in self._gradients.T]
