@@ -132,14 +132,7 @@ class JointFit:
             self.prior.learn(
                 self.scale * self.normals.dishes, self.point.dishes, self.scale * self.history[-1][1].dishes
             )
-        if self._since_reweighting <= _LEARNING or self._must_renew:  # or else nothing in it has changed
-            self._stepper = None
-            if not self._since_reweighting:
-                errors = np.sqrt(self._system().variances(marginal=False))
-                self._free = constrained(self.plan.layout, errors) & (not others_wait)
-            self._stepper = System(self.normals, self.prior, self.scale, self._free | ~self.normals.dishes.any(axis=-1))
-        system = self._stepper
-        assert system is not None
+        system = self._stepping_system(others_wait)
         points, slopes = (Vector.stacked(list(own)) for own in zip(*self.history, strict=True))
         steps = system.steps(points, self._marginal(slopes, system), waiting, self.pool)
         self.point, start = self._limited(points.plus(steps.vectors).mixed(_anderson(steps.products))), self.point
@@ -148,6 +141,21 @@ class JointFit:
             if self._since_reweighting < _LEARNING and not waits:
                 kind.prior.learn(mean, variance)
         return self._progress(system, steps)
+
+    def _stepping_system(self, others_wait: bool) -> System:
+        """With data for the constrained dishes only. It is kept until the priors or the matrices change."""
+        if self._stepper and self._since_reweighting > _LEARNING and not self._must_renew:
+            return self._stepper
+        self._stepper = system = None
+        if not self._since_reweighting:
+            system = self._system()
+            self._free = constrained(self.plan.layout, np.sqrt(system.variances(marginal=False))) & (not others_wait)
+        has_data = self.normals.dishes.any(axis=-1)
+        if system is None or (~self._free & has_data).any():
+            del system
+            system = System(self.normals, self.prior, self.scale, self._free | ~has_data)
+        self._stepper = system
+        return system
 
     def _marginal(self, slopes: Vector, system: System) -> Vector:
         """With the slope of -ln det(normal matrix + prior) / 2, which integrating over the offsets adds.

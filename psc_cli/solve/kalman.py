@@ -80,8 +80,10 @@ class Smoother:
             renewed = drift[..., None, None] * (np.eye(2) - transition @ transition.mT)
             state[..., pairs[:, :, None], pairs[:, None]] += renewed
             state[..., own, own] += jumps
-            cross = state @ self._observe.T
-            covariance = self._observe @ cross + process.white[..., None] * np.eye(m)
+            cross = (state[..., :c] + state[..., c : 2 * c]) @ process.loading.T
+            covariance = process.loading @ (cross[..., :c, :] + cross[..., c : 2 * c, :]) + process.white[
+                ..., None
+            ] * np.eye(m)
             shrink = np.linalg.inv(np.eye(m) + data @ covariance)
             precision = shrink @ data
             state -= cross @ precision @ cross.mT

@@ -58,7 +58,7 @@ def points(threads: int, repeats: int) -> None:
     )
     lines = {"peer": dp3, "one": psc(f"{solve} --no-smearing", 1)}
     for name, line in ("predict", predict), ("solve", solve):
-        lines |= {name: psc(f"{line} --no-smearing", threads), f"smeared {name}": psc(line, threads)}
+        lines |= {name: psc(f"{line} --no-smearing", threads), f"smeared {name}": psc(f"{line} --smearing", threads)}
     costs = {name: cost.seconds for name, cost in race(lines, repeats).items()}
     run(psc(f"predict {ms} {POINTS} --beam none --no-smearing"))
     agreement("predict and DP3", column(ms, "MODEL_DATA"), column(ms, "DP3_DATA"), 1e-5)
@@ -97,7 +97,11 @@ def gridded(threads: int, repeats: int) -> None:
     """A-projection against ducc0"""
     ms, ducc = dense_workload(), f"{peer('ducc0')}/python {HERE}/peer.py ducc {threads}"
     predict, solve = f"predict {ms} {DENSE} --pointing PSC_TRUE_POINTING", f"solve-pointing {ms} {DENSE} --no-smearing"
-    lines = {"peer": ducc, "predict": psc(f"{predict} --no-smearing", threads), "smeared": psc(predict, threads)}
+    lines = {
+        "peer": ducc,
+        "predict": psc(f"{predict} --no-smearing", threads),
+        "smeared": psc(f"{predict} --smearing", threads),
+    }
     lines |= {"solve": psc(solve, threads), "one": psc(solve, 1)}
     costs = {name: cost.seconds for name, cost in race(lines, repeats).items()}
     run(f"{ducc} keep")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from threading import Lock
 from typing import Any
 
@@ -20,7 +21,7 @@ from psc_cli.solve.intervals import Interval
 from psc_cli.solve.kinds.components import Components
 from psc_cli.solve.kinds.dish import ABSORBED
 from psc_cli.solve.kinds.protocol import Curvature, Derivatives, Directions, Point, Residuals, SharedKind
-from psc_cli.solve.kinds.sky_blocks import Blocks, Sample, clusters, products
+from psc_cli.solve.kinds.sky_blocks import Blocks, Sample, clusters, products, rows_needed
 from psc_cli.solve.kinds.sky_patterns import Columns, Pattern
 from psc_cli.solve.prior import Prior
 
@@ -126,10 +127,14 @@ class SkyComponents(SharedKind):
         own, blocks, flux = self.components, self._blocks, self._flux(values)
         axes, pulls = own.forward.fields[int(self._sample.fields[0])].phase_axes[:2], np.zeros((2, *flux.shape))
 
+        thinned = lru_cache(8)(self._sample.thinned)  # most blocks are small, and need the same
+
         def block(chosen: np.ndarray) -> np.ndarray:
             response = self._response[:, chosen]
             where = own.vectors[chosen], own.ellipses[chosen]
-            gram, shifts = products(*where, flux[:, chosen] * response, axes, self._sample, own.nodes)
+            gram, shifts = products(
+                *where, flux[:, chosen] * response, axes, thinned(rows_needed(len(chosen))), own.nodes
+            )
             pulls[..., chosen] = shifts * response
             return gram * response[:, None] * response[..., None]
 

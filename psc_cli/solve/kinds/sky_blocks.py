@@ -98,6 +98,11 @@ def _visibilities(vectors: np.ndarray, ellipses: np.ndarray, sample: Sample, nod
         yield np.concatenate([np.cos(phases) * amplitude, np.sin(phases) * amplitude])
 
 
+def rows_needed(components: int) -> int:
+    """How large a sample `products` needs for a block of that size."""
+    return max(_FEWEST_ROWS, _ROWS_EACH * components)
+
+
 def products(
     vectors: np.ndarray, ellipses: np.ndarray, flux: np.ndarray, axes: np.ndarray, sample: Sample, nodes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +111,6 @@ def products(
     First with X = V_j: (node, i, j). Then with X = i (delay . axis) sum_j flux_j V_j, which is what phases of the
     antennas do when they move the sky along each of two `axes`: (axis, node, i).
     """
-    sample = sample.thinned(max(_FEWEST_ROWS, _ROWS_EACH * len(vectors)))
     grams, shifts, delays = [], [], axes @ sample.delay[:, :3].T
     for parts, own in zip(_visibilities(vectors, ellipses, sample, nodes), flux, strict=True):
         real, imaginary = (parts @ own).reshape(2, -1)
