@@ -6,8 +6,10 @@ import subprocess
 import sys
 
 import pytest
+from casacore.tables import table, taql
 
 from psc_cli import execution
+from tests import builders
 
 LIMIT = 400  # MB
 FINE = "--gain-solint int --no-robust"
@@ -47,6 +49,16 @@ def folder(tmp_path_factory):
 def test_the_peak_is_within_the_limit(folder, line):
     line += f" --memory {LIMIT}MB --threads 2"
     assert peak_megabytes(line, folder) < LIMIT or peak_megabytes(line, folder) < LIMIT  # the first may have compiled
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/status"), reason="needs Linux")
+def test_reading_some_channels_does_not_gather_the_column_in_casacores_cache(tmp_path):
+    """DATA is 240 MB."""
+    path = builders.empty_set(tmp_path / "a.ms", antennas=27, duration="14min", channels=256, correlations=4)
+    with table(str(path), readonly=False, ack=False) as opened:
+        taql("UPDATE $1 SET DATA = 1", tables=[opened])
+    line = f"solve-di a.ms --sky point --spw 0:0~100 --solint 1min --output g --memory {LIMIT}MB --threads 2"
+    assert peak_megabytes(line, tmp_path) < LIMIT or peak_megabytes(line, tmp_path) < LIMIT
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,7 @@ from psc_cli.times import mjd_seconds
 
 INCOMPLETE = "PSC_INCOMPLETE"  # the keyword of a column that is being written
 _PROBED_ROWS = 16
+_CACHE_MEGABYTES = 8
 
 
 @dataclass(frozen=True)
@@ -224,6 +225,9 @@ class MeasurementSet:
         with self.cells(chunk.rows) as (table, span):
             try:
                 corners = [channels.start, 0], [channels.stop - 1, count - 1]
+                if out.shape[1] < len(chunk.band.frequencies) and self.has(column):
+                    # For a slice of its channels, casacore would keep a tiled column's every row in its cache.
+                    self.table.setmaxcachesize(column, _CACHE_MEGABYTES)
                 if column == "FLAG" and not self.has(column):
                     out[:] = False
                 elif not self._is_defined(column, chunk.rows):  # casacore would crash on a tiled column

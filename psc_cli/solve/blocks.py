@@ -15,7 +15,7 @@ from psc_cli.solve.optimiser import Normal, Reduced, eliminate, minimise
 class Totals(NamedTuple):
     """What blocks say with their gains eliminated. Those of an interval's batches add up.
 
-    matrix, slope: the normal equations of the dish parameters (m,). scores: (baseline, m), each one's part of `slope`.
+    matrix, slope: the normal equations of the dish parameters (m,). scores: each `scored` baseline's part of it.
     misfit, kept: (baseline,), the weighted squared residual and the number of samples. power: the same of the data.
     gains: how many real parameters those have. votes: (m,), how many blocks have data on each dish parameter.
     """
@@ -79,12 +79,12 @@ class Blocks:
 
     def totals(self) -> Totals:
         equations, layout, (gains, shared) = self.equations, self.equations.layout, self.state
-        scores, matrix, slope = np.zeros((len(layout.pairs), len(shared))), np.zeros((0, 0)), np.zeros(0)
+        scores, matrix, slope = np.zeros((len(layout.scored), len(shared))), np.zeros((0, 0)), np.zeros(0)
         if len(shared):
             model, products = equations.projections(self.state)
             coupling = np.ascontiguousarray(self.reduced.coupling).reshape(*gains.shape[:2], layout.free, len(shared))
             index, flat = layout.block_index(len(gains)), gains.reshape(len(gains), -1)
-            equations_kernel.add_scores(products, model, flat, layout.pairs, index, coupling, scores)
+            equations_kernel.add_scores(products, model, flat, layout.pairs, layout.scored, index, coupling, scores)
             matrix, slope = self.reduced.matrix, self.reduced.slope
         count = self.present.sum() * layout.rank**2 * layout.free - self.present.any(axis=1).sum() * min(layout.free, 1)
         misfit, kept = equations.misfit(self.state).sum(axis=0), equations.sums.kept.sum(axis=(0, 1))

@@ -13,6 +13,7 @@ from psc_cli.solve.optimiser import Normal
 GainMode = Literal["none", "phase", "diagonal", "full"]
 _DIRECTIONS = {"none": [], "phase": [1j], "diagonal": [1j, 1], "full": [1j, 1]}  # relative to a gain's own phase
 _CLOSE = 1e-3  # of a sample's variance: a step that gains less moves the gains by under a twentieth of a sigma
+_MOST_SCORED = 2500
 _ROUNDING = 1e-14  # of a sum of squares in float64
 
 
@@ -77,6 +78,11 @@ class Layout:
     def basis_size(self) -> int:
         """How many basis vectors a cell has."""
         return self.rank**2 * (1 + 2 * self.shared_index.shape[2])
+
+    @property
+    def scored(self) -> np.ndarray:
+        """The baselines from which the model's errors are judged: all, unless their scores would fill the memory."""
+        return np.arange(0, len(self.pairs), 1 + len(self.pairs) // _MOST_SCORED)
 
     def without_dishes(self) -> "Layout":
         """The same gains, with every dish parameter held fixed."""

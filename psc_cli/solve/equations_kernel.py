@@ -220,29 +220,30 @@ def add_scores(
     model: np.ndarray,
     gains: np.ndarray,
     pairs: np.ndarray,
+    scored: np.ndarray,
     shared_index: np.ndarray,
     coupling: np.ndarray,
     scores: np.ndarray,
 ) -> None:
-    """Add each baseline's part (baseline, m) of the shared parameters' slope, with diagonal gains eliminated.
+    """Add each `scored` baseline's part (baseline, m) of the shared parameters' slope, with diagonal gains eliminated.
 
     products: the `projections` for coefficients `model`. coupling: (block, antenna, free, m); see `Reduced`.
     """
     terms = shared_index.shape[2]
-    for pair, block in np.ndindex(len(pairs), len(gains)):
-        along = 0j
+    for row, block in np.ndindex(len(scored), len(gains)):
+        pair, along = scored[row], 0j
         for i in range(model.shape[3]):
             along += np.conj(model[block, 0, pair, i]) * products[block, 0, pair, i]
         for end in range(2):
             antenna = pairs[pair, end]
             for t in range(terms):
                 own = _dot(model[block, 0, pair, 0], products[block, 0, pair, 1 + end * terms + t])
-                scores[pair, shared_index[block, antenna, t]] += own
+                scores[row, shared_index[block, antenna, t]] += own
             if coupling.shape[2]:
                 size = max(np.abs(gains[block, antenna]), 1e-150)
                 phase, amplitude = (1 - 2 * end) * along.imag / size, along.real / size
                 for j in range(scores.shape[1]):
-                    scores[pair, j] -= (
+                    scores[row, j] -= (
                         phase * coupling[block, antenna, 0, j] + amplitude * coupling[block, antenna, 1, j]
                     )
 

@@ -10,7 +10,7 @@ from psc_cli.solve.plan import Plan
 _GAIN_BYTES = 160  # one element with its error, flag and chi-square; as fitted, as a layer, joined, and being written
 _MATRICES = 16  # (m, m) for each interval of a joint fit: the normal matrix, and the smoother's steps
 _CROSS_MATRICES, _DIRECTIONS = 8, 110  # likewise (m, k), and about the largest k
-_INTERVAL_MATRICES = 12  # (m, m) for an interval that is being solved; and two (baseline, m)
+_INTERVAL_MATRICES = 12  # (m, m) for an interval that is being solved; and six of its scores
 
 
 @contextmanager
@@ -27,7 +27,7 @@ def reserved(plan: Plan, pool: Pool) -> Iterator[None]:
         memory.require(
             size, f"fitting {len(plan.intervals):,} intervals together", "use a longer --solint, or refine less"
         )
-    least = sum(slot_bytes(layout)) + 8 * m * (_INTERVAL_MATRICES * m + 2 * len(layout.pairs))
+    least = sum(slot_bytes(layout)) + 8 * m * (_INTERVAL_MATRICES * m + 6 * len(layout.scored))
     at_once = min(pool.threads, len(plan.intervals))
     memory.require(size + least * at_once, f"solving for {layout.antennas} antennas", "use fewer --threads")
     memory.take(size)

@@ -50,7 +50,10 @@ def dish_scatter(
     measured = layout.shared_size - float(covariance.diagonal() @ widths**-2.0)
     # The fit itself takes a part of each baseline's pull away.
     left = max(1 - measured / max(2 * terms * np.count_nonzero(totals.kept), 1), 0.5)
-    pulls = ((scores @ covariance) * scores).sum(axis=1)
+    share = (
+        float(np.mean(np.isin(np.flatnonzero(totals.kept), layout.scored))) if totals.kept[layout.scored].any() else 1
+    )
+    pulls = ((scores @ covariance) * scores).sum(axis=1) / share
     return Scatter.of(float(pulls.sum()), float(pulls @ pulls), measured * left, min(layout.shared_size, terms))
 
 

@@ -62,3 +62,15 @@ def test_the_mean_offset_that_an_apparent_model_has_absorbed_is_in_the_error_bar
     assert rms(missed) > 10 * rms(missed - missed.mean(axis=1, keepdims=True))
     assert rms(missed / errors.reshape(4, 20, 2)) < 2
     assert min(result.common_error_arcsec) > 0.9 * np.median(errors)
+
+
+@pytest.mark.parametrize("wrong", [False, True])
+def test_a_large_arrays_model_errors_are_judged_from_some_baselines(tmp_path, rng, monkeypatch, wrong):
+    ms = builders.empty_set(tmp_path / "a.ms", antennas=27)
+    sky = builders.random_sky(ms, rng)
+    missing = builders.sky_at(ms, *rng.uniform(-20, 20, (2, 20)), np.full(20, 2e-3 * wrong), "missing.txt")
+    builders.observe(ms, rng, sky.seen_by(ms) + missing.seen_by(ms), 1e-3)
+    every = solve_pointing(ms, sky.model()).model_error_factor
+    monkeypatch.setattr("psc_cli.solve.equations._MOST_SCORED", 120)
+    assert solve_pointing(ms, sky.model()).model_error_factor == pytest.approx(every, rel=0.25)
+    assert (every > 1.5) == wrong
