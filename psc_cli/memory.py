@@ -61,10 +61,16 @@ class Memory:
         return max(min(self.free, self._most_room), 0.05 * self.spare) / self._threads
 
 
-def _available() -> float:
-    """Bytes of memory: the machine's, or the container's if that is less."""
-    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
-    for name in "memory.max", "memory/memory.limit_in_bytes":
-        with suppress(OSError, ValueError):
-            limits.append(float(Path("/sys/fs/cgroup", name).read_text()))
+def _available(root: Path = Path("/")) -> float:
+    """Bytes of memory: the machine's, or less if a container or a batch system's control group says so."""
+    limits, groups = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))], [Path()]
+    with suppress(OSError):
+        own = [
+            Path(line.split(":", 2)[-1].lstrip("/")) for line in (root / "proc/self/cgroup").read_text().splitlines()
+        ]
+        groups += [group for path in own for group in (path, *path.parents)]
+    for group in set(groups):
+        for name in group / "memory.max", "memory" / group / "memory.limit_in_bytes":
+            with suppress(OSError, ValueError):
+                limits.append(float((root / "sys/fs/cgroup" / name).read_text()))
     return min(limits)

@@ -8,7 +8,7 @@ import sys
 import pytest
 from casacore.tables import table, taql
 
-from psc_cli import execution
+from psc_cli import execution, memory
 from tests import builders
 
 LIMIT = 400  # MB
@@ -88,3 +88,18 @@ def test_a_long_step_logs_its_progress_without_a_terminal(monkeypatch, caplog):
     with caplog.at_level(logging.INFO, "psc"):
         assert list(execution.progress("ab", 2, "solve")) == ["a", "b"]
     assert "solve: 2 of 2" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("listed", "limit"),
+    [("0::/slurm/job/step", "slurm/job/memory.max"), ("4:memory:/job", "memory/job/memory.limit_in_bytes")],
+)
+def test_a_batch_jobs_own_limit_is_found(tmp_path, listed, limit):
+    for name, text in (
+        ("proc/self/cgroup", listed),
+        (f"sys/fs/cgroup/{limit}", "1000"),
+        ("sys/fs/cgroup/memory.max", "max"),
+    ):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert memory._available(tmp_path) == 1000

@@ -150,7 +150,7 @@ _OPTIONS = {
     ),
     "threads": _option("--threads", type=COUNT, help="The most cores to use. [default: all]"),
     "memory": _option(
-        "--memory", type=quantity("size"), help="The memory to stay within. [default: 1GB or 250MB a thread]"
+        "--memory", type=quantity("size"), help="The memory to stay within. [default: a share of the machine's]"
     ),
     "lock_timeout": _option(
         "--lock-timeout", type=quantity("duration", zero=True), help="How long to wait for another writer."
