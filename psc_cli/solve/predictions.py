@@ -40,7 +40,7 @@ class Store:
         if entry and entry[0] == version:
             return entry[1]
         if entry:
-            entry = self._kept[key] = None  # lest the old and the new be held at once
+            entry = self._kept[key] = None  # or the old and the new would be held at once
         value = compute()
         if key in self._kept:
             self._kept[key] = version, value

@@ -26,7 +26,7 @@ _MOST_SLACK = 25.0  # in variance: before a step, offsets that are not yet fitte
 def constrained(layout: Layout, errors: np.ndarray) -> np.ndarray:
     """Which parameters belong to dishes whose offsets the data constrain; `errors` (..., m) are in ranges.
 
-    The others stay where they are: they would wander off to where it fits its own errors.
+    The others stay where they are: they would wander off to where the model fits its own errors.
     """
     index, result = layout.shared_index, np.zeros(errors.shape, bool)
     good = (errors[..., index[..., :2]] <= UNCONSTRAINED).all(axis=-1)
@@ -100,9 +100,8 @@ class TrustRegion:
         errors = np.where(self.pinned, self.ranges, np.minimum(found.shared_errors, 3 * found.conditional_errors))
         wrong = _CURVATURE * shift * np.maximum(shift, stale) / self.ranges
         slack = 1 if strictly else np.sqrt(min(found.scatter.inflation, _MOST_SLACK))
-        outside = (wrong > SETTLED * slack * np.minimum(errors, 0.05 * self.ranges)) | (
-            stale > STALE * slack * self.ranges
-        )
+        outside = wrong > SETTLED * slack * np.minimum(errors, 0.05 * self.ranges)
+        outside |= stale > STALE * slack * self.ranges
         return bool(outside.any() or _faint_is_stale(found, found.state.shared + change))
 
     def moved_to(self, found: Fit) -> Points:
