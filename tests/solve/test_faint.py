@@ -65,3 +65,10 @@ def test_a_dominant_source_does_not_make_the_others_faint(ms):
     """The gains take up its signal, so the information is in the rest."""
     alone, beside = (bright_count(ms, steep_sky(ms, np.random.default_rng(1), *own)) for own in ([], [[10, 5, 1000]]))
     assert beside > 0.5 * alone > 10
+
+
+def test_faint_components_that_add_up_to_a_bright_ones_flux_count(ms, rng):
+    """Together they have under 0.3% of the power, but 4% of each source's signal."""
+    places = np.tile(rng.uniform(-20, 20, (20, 2)), (21, 1))
+    flux = np.append(np.ones(20), 0.04 * np.repeat(0.5 ** np.arange(1, 21), 20))
+    assert 30 < bright_count(ms, builders.sky_at(ms, *places.T, flux)) < 100
