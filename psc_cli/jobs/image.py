@@ -31,6 +31,7 @@ from psc_cli.solutions.records import as_solved, matching_refinement
 from psc_cli.solutions.sharing import check_together, solve_of
 from psc_cli.solutions.staleness import with_its_column
 from psc_cli.solutions.table import locate, read_solutions
+from psc_cli.solutions.types import Solutions
 
 
 @dataclass(frozen=True)
@@ -108,10 +109,13 @@ def _check_alike(ms: MeasurementSet, each: list[Calibration], *, subtracts: bool
         both = f"{ms.path} and {member.path}"
         if (own.names, own.dishes.terms) != (first.names, first.dishes.terms):
             raise PscError(f"{both} have different kinds of solutions: solve them together, or give --no-solutions")
-        is_refined = any(table and table.refinement for table in (first.last, own.last))
-        is_one = own.last and first.last and solve_of(own.last) == solve_of(first.last)
-        if subtracts and is_refined and not (is_one and solve_of(own.last)):
+        if subtracts and _refinement_key(first.last) != _refinement_key(own.last):
             raise PscError(f"{both} have refined the sky each on its own: solve them together, or image each by itself")
+
+
+def _refinement_key(table: Solutions | None) -> object:
+    """The same for tables with the same refined sky: those of one solve, or one table that is given by its path."""
+    return (solve_of(table) or table.provenance) if table and table.refinement else None
 
 
 def _dishes(ms: MeasurementSet, each: list[Calibration], chunk: Chunk) -> np.ndarray | None:

@@ -4,6 +4,7 @@ import json
 import shutil
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from astropy.io import fits
 from casacore.tables import table
@@ -170,3 +171,34 @@ def test_nothing_is_written_unless_every_set_can_be(psc, whole):
     assert psc("apply", *paths).code == 1
     with table(str(paths[0]), ack=False) as first:
         assert "CORRECTED_DATA" not in first.colnames()
+
+
+def test_an_image_subtracts_only_a_sky_that_the_sets_share(psc, whole, tmp_path):
+    paths, _ = split(whole.ms)
+    image = "image", *paths, "--size", 32, "--cell", "20arcsec", "--out", tmp_path / "f", *whole.options[:5]
+    for path in (*paths, whole.ms):
+        psc("solve-pointing", path, *whole.options, "--refine", "sky")
+    assert "each on its own" in psc(*image).err
+    assert psc(*image, "--pointing", whole.ms / "PSC_POINTING").code == 0
+
+
+def test_each_field_of_a_mosaic_keeps_its_sky_in_a_set_that_numbers_it_otherwise(psc, tmp_path, rng):
+    paths, options = [builders.empty_set(tmp_path / f"{name}.ms") for name in "ab"], ["--beam", "airy", "--no-smearing"]
+    shifted(0.005, "PHASE_DIR", "DELAY_DIR")(paths[1])
+    put(paths[1], "TIME", column(paths[1], "TIME") + 600)
+    for number, path in enumerate(paths):
+        sky = builders.sky_at(path, *rng.uniform(-20, 20, (2, 12)), rng.uniform(0.1, 0.5, 12), f"{path.stem}.txt")
+        builders.observe(path, rng, sky.seen_by(path, offsets=rng.normal(0, 30, (9, 1, 2))), 1e-3)
+        options += ["--field-skies", f"{number}={sky.path}"]
+    assert psc("solve-pointing", *paths, *options, "--refine", "sky").code == 0
+    for path in paths:
+        assert psc("apply", path, "--mode", "residual").code == 0
+        assert rms(column(path, "CORRECTED_DATA").real) < 1.1e-3
+
+
+def test_gains_from_each_sets_model_column(psc, whole):
+    paths, _ = split(whole.ms)
+    for path in (*paths, whole.ms):
+        psc("predict", path, *whole.options[:5])
+    assert psc("solve-di", *paths, "--solbw", "all").code == psc("solve-di", whole.ms, "--solbw", "all").code == 0
+    np.testing.assert_allclose(builders.gains(paths[1])[0], builders.gains(whole.ms)[0], atol=1e-5)
