@@ -55,7 +55,8 @@ def known_field(model: Model, field: Field) -> int | None:
     if model.together is None:
         return None
     near = np.linalg.norm(np.array(model.together["centres"]) - field.pointing_axes[2], axis=1) < 0.01 * ARCSEC
-    return max(np.flatnonzero(near).tolist(), key=lambda k: bool((model.together or {})["angles"][k]), default=None)
+    angles = model.together["angles"]
+    return max(np.flatnonzero(near).tolist(), key=lambda k: bool(angles[k]), default=None)
 
 
 def coverage(ms: MeasurementSet, model: Model, fields: Sequence[Field]) -> Coverage:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from psc_cli import log
+from psc_cli.engines.checks import warned
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.engines.instrument import with_the_sets_frames
 from psc_cli.errors import NothingToSolve, UsageError
@@ -113,9 +113,7 @@ def _finish(cycle: Cycle, state: Progress, out: str | Path, timeout: float) -> S
         job.warnings.append(_MEAN_OFFSET)
     if not solutions.provenance.get("settled", True):
         job.warnings.append(UNSETTLED)
-    job.warnings.extend(filter(None, [costly_gains(solutions)]))
-    for warning in job.warnings:
-        log.warning(warning)
+    job.warnings = warned(*job.warnings, costly_gains(solutions))
     final = replace(cycle.model, sky=(*cycle.model.sky, *[files["model"]] * bool(state.model.any())))
     made = {"model": model_record(final), "beam": cycle.imager.instrument.beam_name, "warnings": job.warnings}
     written = ForwardModel(cycle.ms, final, cycle.pool).sky if final.has_sky else found.sky

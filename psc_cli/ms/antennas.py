@@ -37,7 +37,7 @@ class Antennas:
     def __len__(self) -> int:
         return len(self.names)
 
-    @property
+    @cached_property
     def given_names(self) -> tuple[str, ...]:
         """The names as ANTENNA has them. An antenna that was moved has a row for each place, under one name."""
         return tuple(map(given_name, self.names))

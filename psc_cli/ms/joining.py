@@ -142,13 +142,14 @@ def _check_overlap(one: MeasurementSet, ours: Numbers, other: MeasurementSet, th
     if one.runs["time"].max() < other.runs["time"].min() or other.runs["time"].max() < one.runs["time"].min():
         return
     both = f"{one.path} and {other.path}"
+    share_baselines = bool(_baselines(one, ours) & _baselines(other, theirs))
     for a, b in product(one.fields, other.fields):
         first, second = one.runs[one.runs["field"] == a.id], other.runs[other.runs["field"] == b.id]
         if _separation(a, b) > ARCSEC or not _are_simultaneous(first, second):
             continue
         if ours.fields[a.id] != theirs.fields[b.id]:
             raise PscError(f"{both} have field {a.name} at different phase centres: rephase them alike, or {_APART}")
-        if _baselines(one, ours) & _baselines(other, theirs) and any(
+        if share_baselines and any(
             _are_alike(x, one.selected_edges(x), y, other.selected_edges(y))
             and _are_simultaneous(first[first["band"] == x.id], second[second["band"] == y.id])
             for x, y in product(one.bands, other.bands)

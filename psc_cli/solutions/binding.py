@@ -124,11 +124,8 @@ def _window_numbers(solutions: Solutions, here: Solutions) -> dict[int, int]:
 def default_tables(ms: MeasurementSet, *, sound: bool = False) -> tuple[str | None, list[str]]:
     """The pointing table and the gain tables to use if none is named. One that must be `sound` passed its gate."""
     names = solution_names(ms.path)
-    if (
-        name := next(
-            (own for own in ("PSC_POINTING", "PSC_GAINS") if own in names or is_unfinished(ms.path / own)), None
-        )
-    ) is None:
+    name = next((own for own in ("PSC_POINTING", "PSC_GAINS") if own in names or is_unfinished(ms.path / own)), None)
+    if name is None:
         return None, []
     table = read_solutions(locate(ms.path, name))
     if sound and (failure := table.provenance.get("failed")):

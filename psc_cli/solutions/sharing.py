@@ -39,8 +39,8 @@ def _share(solutions: Solutions, ms: MeasurementSet, numbers: Numbers, record: d
 
     blank = blank_solutions(ms)
     provenance = solutions.provenance | {"bands": blank.provenance["bands"]} | record
-    described = {"antennas": blank.antennas, "feeds": blank.feeds, "fields": blank.fields, "provenance": provenance}
-    return replace(solutions.changed(reaching), **described)  # type: ignore[arg-type]
+    own = solutions.changed(reaching)
+    return replace(own, antennas=blank.antennas, feeds=blank.feeds, fields=blank.fields, provenance=provenance)
 
 
 def _observed(slots: np.ndarray, runs: np.ndarray) -> np.ndarray:

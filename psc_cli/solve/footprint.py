@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from psc_cli.execution import Pool
+from psc_cli.solve.gate import fewer_gains
 from psc_cli.solve.parts import slot_bytes
 from psc_cli.solve.plan import Plan
 
@@ -18,10 +19,8 @@ def reserved(plan: Plan, pool: Pool) -> Iterator[None]:
     """Hold the memory for the solutions, and for a joint fit's matrices."""
     layout, memory, m = plan.layout, pool.memory, plan.layout.shared_size
     slots = sum(len(own.gain_times) * len(own.gain_windows) for own in plan.intervals) * bool(layout.free)
-    prefix, size = "gain-" * bool(m), _GAIN_BYTES * slots * layout.antennas * 2 * layout.rank
-    memory.require(
-        size, f"{slots:,} gains for each antenna", f"use a longer --{prefix}solint or a wider --{prefix}solbw"
-    )
+    size = _GAIN_BYTES * slots * layout.antennas * 2 * layout.rank
+    memory.require(size, f"{slots:,} gains for each antenna", fewer_gains(with_dishes=m > 0))
     if plan.is_joint:
         size += 8 * len(plan.intervals) * m * (_MATRICES * m + _CROSS_MATRICES * _DIRECTIONS * bool(plan.shared_kinds))
         memory.require(

@@ -11,7 +11,7 @@ def failure(solutions: Solutions, most: float) -> str | None:
     """Why, if more than that share of the offsets or of the gains is flagged."""
     for kind, layer, remedy in (
         ("offsets", solutions.dish, "use a longer --solint, --smooth or --tie-antennas"),
-        ("gains", solutions.gains, _gain_remedy(solutions)),
+        ("gains", solutions.gains, fewer_gains(with_dishes=bool(solutions.dish))),
     ):
         if layer and (flagged := int(layer.failed.sum())) > most * (attempted := int(layer.attempted.sum())):
             return (
@@ -25,7 +25,8 @@ def costly_gains(solutions: Solutions) -> str | None:
     """A warning, if applying the gains would flag much of the data."""
     if not solutions.gains or (lost := _baselines_lost(solutions.gains)) <= MUCH:
         return None
-    return f"flagged gains will cost about {lost:.0%} of the data when they are applied: {_gain_remedy(solutions)}"
+    remedy = fewer_gains(with_dishes=bool(solutions.dish))
+    return f"flagged gains will cost about {lost:.0%} of the data when they are applied: {remedy}"
 
 
 def _baselines_lost(gains: Layer) -> float:
@@ -33,6 +34,7 @@ def _baselines_lost(gains: Layer) -> float:
     return float(1 - np.sum(kept * (kept - 1)) / max(np.sum(had * (had - 1)), 1))
 
 
-def _gain_remedy(solutions: Solutions) -> str:
-    prefix = "gain-" if solutions.dish else ""
+def fewer_gains(*, with_dishes: bool) -> str:
+    """The advice, in the options of a solve with dish parameters or without."""
+    prefix = "gain-" if with_dishes else ""
     return f"use a longer --{prefix}solint or a wider --{prefix}solbw"

@@ -81,9 +81,8 @@ class Smoother:
             state[..., pairs[:, :, None], pairs[:, None]] += renewed
             state[..., own, own] += jumps
             cross = (state[..., :c] + state[..., c : 2 * c]) @ process.loading.T
-            covariance = process.loading @ (cross[..., :c, :] + cross[..., c : 2 * c, :]) + process.white[
-                ..., None
-            ] * np.eye(m)
+            white = process.white[..., None] * np.eye(m)
+            covariance = process.loading @ (cross[..., :c, :] + cross[..., c : 2 * c, :]) + white
             shrink = np.linalg.inv(np.eye(m) + data @ covariance)
             precision = shrink @ data
             state -= cross @ precision @ cross.mT

@@ -46,9 +46,10 @@ class Survey:
     def coverage(self, to_grid: np.ndarray) -> Coverage:
         """Read every UVW once, and measure it in the units of `to_grid`."""
         most, smear, steps = np.zeros(3), np.zeros(3), np.zeros(2)
+        spacings = hanning_spacings(self.ms) if self.smearing else None
         for band in self.bands:
             top, width = band.frequencies.max(), band.widths.max()
-            reach = 1 + 2 * hanning_spacings(self.ms)[band.id] if self.smearing else 1
+            reach = 1 + 2 * spacings[band.id] if spacings else 1
             for uvw, durations in self.ms.baselines(self.runs(band), _ROWS_AT_ONCE):
                 delay, drift = (np.abs(values @ to_grid.T) for values in baselines(uvw, durations, self.field))
                 extent = (delay * width * reach + drift * top) / 2 * self.smearing
