@@ -61,6 +61,26 @@ class Model:
         return bool(self.skies)
 
 
+@dataclass(frozen=True, kw_only=True)
+class SettledModel(Model):
+    """A model with nothing left open, whose files have absolute names. `engines.settling.settle` makes it.
+
+    The journal, the workers and the table all get this one object, so that none of them decides anything again.
+    `refitted` is how many of the brightest components `--refine sky` may refit, or None for no limit.
+    """
+
+    sky_flux: Literal["intrinsic", "apparent"] = field()
+    smearing: bool = field()
+    smearing_shares: tuple[float, float] = field()
+    derotated: bool = field()
+    refitted: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("sky_flux", "smearing", "smearing_shares", "derotated"):
+            if getattr(self, name) is None:
+                raise ValueError(f"a settled model cannot leave {name} open")
+
+
 @dataclass(frozen=True)
 class Resources:
     """What a job may use. `threads` of None means every core available to the process.

@@ -12,7 +12,7 @@ import numpy as np
 from psc_cli.beams.terms import POINTING_TERMS
 from psc_cli.engines import together
 from psc_cli.engines.apparent import FLOOR, REFITTED_FLOOR, Attenuated, Compensated, Side, split_apparent
-from psc_cli.engines.instrument import Instrument, pointed
+from psc_cli.engines.instrument import Instrument
 from psc_cli.engines.terms import Terms, grid_bytes, plain_terms, sorted_terms, summed
 from psc_cli.errors import PscError
 from psc_cli.ms.dataset import Chunk, MeasurementSet
@@ -21,7 +21,6 @@ from psc_cli.options import Model
 from psc_cli.running.pool import Pool
 from psc_cli.sky.load import Sky, load_sky, stored_bytes
 from psc_cli.sky.model import Part
-from psc_cli.sky.origin import with_origins
 from psc_cli.sky.pixels import Pixels
 from psc_cli.sky.refinement import Refinement
 
@@ -31,7 +30,7 @@ _SOURCE_BYTES, _PIXEL_BYTES = 500, 20  # for a component, with the copies that t
 
 def read_sky(ms: MeasurementSet, model: Model, pool: Pool) -> Sky:
     """A model's components, as the fields of this set see them."""
-    fields = [pointed(field, model.pointing_centre) for field in ms.metadata.fields]
+    fields = [together.pointed(field, model.pointing_centre) for field in ms.metadata.fields]
     own = [(together.seen_by(model, key, fields), name) for key, name in model.field_skies.items()]
     size, remedy = sum(map(stored_bytes, model.skies)), "use a smaller model"
     pool.memory.require(_READING * size, "reading the sky model", remedy)
@@ -55,8 +54,8 @@ class ForwardModel(Instrument):
         sky: Sky | None = None,
         terms: tuple[str, ...] = POINTING_TERMS,
     ) -> None:
-        super().__init__(ms, with_origins(model), pool, terms)
-        self.sky, self.refinement = sky or read_sky(ms, model, pool), Refinement(1.0, [])
+        super().__init__(ms, model, pool, terms)
+        self.sky, self.refinement = sky or read_sky(ms, self.model, pool), Refinement(1.0, [])
         for field in self.fields.values():
             if not self.sky.for_field(field.id, field.phase_axes):
                 raise PscError(

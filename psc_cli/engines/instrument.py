@@ -15,26 +15,31 @@ from psc_cli.engines.apparent import MeanBeam
 from psc_cli.engines.aproject.survey import Survey
 from psc_cli.engines.fringe_kernel import Rows
 from psc_cli.engines.protocol import View, baselines
+from psc_cli.engines.settling import settle
+from psc_cli.engines.together import pointed
 from psc_cli.errors import PscError, UsageError
-from psc_cli.measures import geometry
 from psc_cli.measures.units import ARCSEC
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.hanning import hanning_spacings
-from psc_cli.ms.subtables.history import is_derotated
 from psc_cli.ms.subtables.metadata import Band, Field
-from psc_cli.options import Model
+from psc_cli.options import Model, SettledModel
 from psc_cli.running.pool import Pool
-from psc_cli.sky import coordinates
 
 _FEED_SPREAD = np.radians(5)  # the most by which one feed may differ from the angle that stands for them all
 
 
 class Instrument:
-    """The beams and geometry of a set: everything in a forward model but the sky."""
+    """The beams and geometry of a set: everything in a forward model but the sky.
+
+    A `SettledModel` is taken as it is. Any other is settled first, without a table.
+    """
 
     def __init__(self, ms: MeasurementSet, model: Model, pool: Pool, terms: tuple[str, ...] = POINTING_TERMS) -> None:
-        model = with_the_sets_frames(model, ms)
-        self.ms, self.model, self.pool = ms, model, pool
+        if not isinstance(model, SettledModel):
+            model = settle(model, ms)
+        self.ms = ms
+        self.model: SettledModel = model
+        self.pool = pool
         self.beams = {band.id: array_beam(model, ms.metadata, band, ms.active) for band in ms.bands}
         self.terms = terms
         if terms != POINTING_TERMS:
@@ -83,7 +88,7 @@ class Instrument:
 
     def survey(self, field: Field, bands: Sequence[Band], *, beamed: bool = True, smeared: bool = True) -> Survey:
         beams = tuple(self.beams[band.id] if beamed else self.beams[band.id].flattened() for band in bands)
-        return Survey(self.ms, field, tuple(bands), beams, smeared and bool(self.model.smearing), self.pool)
+        return Survey(self.ms, field, tuple(bands), beams, smeared and self.model.smearing, self.pool)
 
     def view(
         self,
@@ -93,16 +98,17 @@ class Instrument:
         derivatives: bool = False,
     ) -> View:
         """A chunk as the engines see it."""
-        field, derotated = self.fields[chunk.field.id], bool(self.model.derotated) and chunk.band.feeds == "XY"
+        field, derotated = self.fields[chunk.field.id], self.model.derotated and chunk.band.feeds == "XY"
         turning = self.model.parang or derotated
         delay, drift = baselines(chunk.uvw, chunk.durations, field)
         centre, hanning = rephasing.first_centre(chunk.field, field), self._hanning.get(chunk.band.id, 0.0)
-        response = rephasing.response(chunk, delay, drift, centre, self.model.smearing_shares or (0, 0), hanning)
+        response = rephasing.response(chunk, delay, drift, centre, self.model.smearing_shares, hanning)
+        widths = chunk.band.widths[chunk.channels]
         return View(
             Rows(chunk.antenna1, chunk.antenna2, delay, drift, response),
             chunk.bounds,
             chunk.frequencies,
-            chunk.band.widths[chunk.channels] * bool(self.model.smearing),
+            widths if self.model.smearing else np.zeros_like(widths),
             self.ms.metadata.antennas.dish_angles(chunk.times, field.pointing_axes),
             self.beams[chunk.band.id],
             dish,
@@ -120,31 +126,6 @@ class Instrument:
         return np.angle(mean) / 2, np.abs(np.angle(turns * mean.conj()[:, None])).max(axis=1) / 2
 
 
-def with_the_sets_frames(model: Model, ms: MeasurementSet, column: str | None = None) -> Model:
-    """The model, with the set deciding whichever of `smearing_shares` and `derotated` is not given.
-
-    `column` is the data that it stands for; by default the corrected ones, as in CASA.
-    """
-    if (derotated := model.derotated) is None:
-        column = column or ("CORRECTED_DATA" if ms.has("CORRECTED_DATA") else "DATA")
-        turned = {can_be_derotated(model, ms) and is_derotated(own.history, column): own.path for own in ms.members}
-        if len(turned) > 1:
-            raise PscError(
-                f"{column} of {turned[True]} is corrected for parallactic angle, and that of {turned[False]} is not: "
-                "calibrate them alike"
-            )
-        (derotated,) = turned
-    if len(ms.members) > 1 and model.together is None:
-        fields = [pointed(field, model.pointing_centre) for field in ms.metadata.fields]
-        model = replace(model, together=together.record(ms, fields, model.field_skies))
-    share = float(any(map(rephasing.is_rephased, ms.fields)))
-    return replace(model, smearing_shares=model.smearing_shares or (share, share), derotated=derotated)
-
-
-def can_be_derotated(model: Model, ms: MeasurementSet) -> bool:
-    return not model.parang and model.beam.lower() != "none" and any(band.feeds == "XY" for band in ms.bands)
-
-
 def _shaped(beam: ArrayBeam, terms: tuple[str, ...], band: Band) -> ArrayBeam:
     if (paths_of(terms) or WIDTH in terms) and any(kind.is_flat for kind in beam.kinds()):
         raise UsageError("with --beam none there is no aperture to deform: choose a beam")
@@ -155,13 +136,3 @@ def _shaped(beam: ArrayBeam, terms: tuple[str, ...], band: Band) -> ArrayBeam:
     shaped = ShapedBeam(beam.groups, beam.count, beam.squint, beam.stretch, terms, float(band.frequencies.mean()))
     shaped.ranges(shaped.frequency)  # refuses terms that these beams cannot have
     return shaped
-
-
-def pointed(field: Field, centre: str | None) -> Field:
-    """The field, with its pointing centre moved to `RA,DEC` if that is given."""
-    if centre is None:
-        return field
-    try:
-        return replace(field, pointing_axes=geometry.tangent_axes(*coordinates.direction(centre)))
-    except ValueError as error:
-        raise UsageError(f"cannot read --pointing-centre: {error}; write it like 08:13:59.0,+45.44.30") from None

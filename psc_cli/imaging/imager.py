@@ -22,7 +22,7 @@ from psc_cli.measures.units import quantity
 from psc_cli.ms.dataset import Chunk
 from psc_cli.ms.index import Piece
 from psc_cli.ms.samples import SampleReader
-from psc_cli.options import Imaging, Model
+from psc_cli.options import Imaging, SettledModel
 from psc_cli.running.pool import Pool, progress
 from psc_cli.sky.pixels import Lattice
 from psc_cli.solutions.jones import GainChain
@@ -64,7 +64,7 @@ class Imager:
     def __init__(
         self,
         reader: SampleReader,
-        model: Model,
+        model: SettledModel,
         imaging: Imaging,
         pool: Pool,
         planes: int = 1,

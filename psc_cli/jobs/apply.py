@@ -10,7 +10,7 @@ import numpy as np
 from psc_cli import log
 from psc_cli.engines.checks import check_model
 from psc_cli.engines.forward import ForwardModel
-from psc_cli.engines.instrument import with_the_sets_frames
+from psc_cli.engines.settling import settle
 from psc_cli.errors import PscError
 from psc_cli.measures.units import quantity
 from psc_cli.ms import columns, flags
@@ -19,16 +19,15 @@ from psc_cli.ms.group import Paths, open_each
 from psc_cli.ms.index import Piece
 from psc_cli.ms.samples import dropouts, is_blank
 from psc_cli.ms.working import chunk_results, mapping
-from psc_cli.options import Model, Resources, Selection
+from psc_cli.options import Model, Resources, Selection, SettledModel
 from psc_cli.running.pool import Pool, open_pool, progress
-from psc_cli.sky.origin import with_origins
 from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.binding import default_tables
 from psc_cli.solutions.calibration import Calibration, load_calibration
 from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
 from psc_cli.solutions.lookup import Interpolation, Lookup
-from psc_cli.solutions.records import check_beam, matching_refinement, portable, recorded_model
+from psc_cli.solutions.records import check_beam, matching_refinement, read_record
 from psc_cli.solutions.sharing import check_together
 from psc_cli.solutions.types import Layer
 from psc_cli.solve.checks.gate import MUCH
@@ -72,14 +71,14 @@ class _ApplyRecipe:
 
     mode: str
     source: str
-    model: Model | str | None
+    model: SettledModel | str | None
     refinement: Refinement | None
     dishes: Dishes
     gains: tuple[Layer, ...]
     timing: Interpolation
 
     def forward(self, ms: MeasurementSet, pool: Pool) -> ForwardModel | None:
-        if not isinstance(self.model, Model):
+        if not isinstance(self.model, SettledModel):
             return None
         return ForwardModel(ms, self.model, pool, terms=self.dishes.terms).refined(self.refinement)
 
@@ -133,25 +132,25 @@ class _ApplyArguments:
             )
         return load_calibration(ms, self.data_column, gains, pointing, self.shape, self.timing, self.from_field)
 
-    def prepared(
-        self, ms: MeasurementSet, pool: Pool, *, remote: bool
-    ) -> tuple[Calibration, _ApplyRecipe, ForwardModel | None]:
+    def prepared(self, ms: MeasurementSet, pool: Pool) -> tuple[Calibration, _ApplyRecipe, ForwardModel | None]:
         """What is to be done to one set, whose selection this narrows to what was solved."""
         solved, mode = self._calibration(ms), self.mode
         last, dish = solved.last, solved.dishes.pointing and solved.dishes.pointing.lookup.layer
         assert last is not None
         pool.memory.reserve(solved, solved.size, f"the solutions of {ms.path}", "apply fewer tables or sets at a time")
         _narrow(ms, dish or solved.gains[-1])
-        model = recorded_model(last, self.changes) if dish or mode != "correct" else None
+        needs_model = dish is not None or mode != "correct"
+        record = read_record(last)
+        model = None
+        if needs_model and (record or Model(**self.changes).has_sky):
+            model = settle(self.changes, ms, record, solved.column)
         model_column = last.provenance.get("model_column") if mode == "residual" and not model else None
-        if (dish or mode != "correct") and not (model or model_column):
+        if needs_model and not (model or model_column):
             raise PscError(f"{solved.names[-1]} records no sky model: give one with --sky")
         for name in filter(None, (solved.column, model_column)):
             ms.require(name)
             columns.check_writable(ms, self.column, name)
-        model = model and with_the_sets_frames(with_origins(model), ms, solved.column)
         refinement = matching_refinement(last, model) if model else None
-        model = portable(model) if model and remote else model
         recipe = _ApplyRecipe(
             mode, solved.column, model or model_column, refinement, solved.dishes, solved.gains, self.timing
         )
@@ -191,8 +190,8 @@ def apply(
     asked = _ApplyArguments(mode, column, data_column, pointing, shape, gains, model_changes or {}, timing, from_field)
     with open_each(path, selection, write=True, timeout=resources.lock_seconds) as sets, open_pool(resources) as pool:
         # Every set is checked before any is written.
-        solved, recipe, forward = asked.prepared(sets[0], pool, remote=bool(resources.scheduler))
-        ready = [(solved, recipe), *(asked.prepared(ms, pool, remote=bool(resources.scheduler))[:2] for ms in sets[1:])]
+        solved, recipe, forward = asked.prepared(sets[0], pool)
+        ready = [(solved, recipe), *(asked.prepared(ms, pool)[:2] for ms in sets[1:])]
         check_together(sets, [solved.last for solved, _ in ready])
         totals, names = np.zeros(4, int), solved.names
         for ms, (solved, recipe) in zip(sets, ready, strict=True):

@@ -10,7 +10,7 @@ import numpy as np
 from psc_cli import log
 from psc_cli.engines.checks import check_model
 from psc_cli.engines.forward import ForwardModel
-from psc_cli.engines.instrument import with_the_sets_frames
+from psc_cli.engines.settling import settle
 from psc_cli.errors import PscError
 from psc_cli.imaging.fits import write_image
 from psc_cli.imaging.imager import AppliedSolutions, Imager
@@ -22,12 +22,11 @@ from psc_cli.ms.working import working_on
 from psc_cli.options import Imaging, Model, Resources, Selection
 from psc_cli.running.files import check_destination
 from psc_cli.running.guard import guarded
-from psc_cli.sky.origin import with_origins
 from psc_cli.solutions.binding import default_tables
 from psc_cli.solutions.calibration import Calibration, load_calibration
 from psc_cli.solutions.jones import GainChain
 from psc_cli.solutions.reader import CalibratedReader
-from psc_cli.solutions.records import as_solved, matching_refinement
+from psc_cli.solutions.records import matching_refinement, read_record
 from psc_cli.solutions.sharing import check_together, solve_of
 from psc_cli.solutions.staleness import with_its_column
 from psc_cli.solutions.table import locate, read_solutions
@@ -73,11 +72,12 @@ def image(
         each = [_calibration(own, column, gains, pointing, shape, default=solutions) for own in ms.members]
         solved, reader = each[0], CalibratedReader(ms, column, [own.gains for own in each])
         _check_alike(ms, each, subtracts=model.has_sky)
-        model = with_the_sets_frames(with_origins(as_solved(model, solved.last)), ms, column)
-        imager, forward = Imager(reader, model, imaging, pool, terms=solved.dishes.terms), None
+        settled = settle(model, ms, read_record(solved.last), column)
+        imager = Imager(reader, settled, imaging, pool, terms=solved.dishes.terms)
+        forward = None
         if model.has_sky:
-            refinement = matching_refinement(solved.last, model) if solved.last else None
-            forward = ForwardModel(ms, model, pool, terms=solved.dishes.terms).refined(refinement).prepared()
+            refinement = matching_refinement(solved.last, settled) if solved.last else None
+            forward = ForwardModel(ms, settled, pool, terms=solved.dishes.terms).refined(refinement).prepared()
             check_model(forward)
         made = imager.image(AppliedSolutions(GainChain(ms, ()), partial(_dishes, ms, each)), forward)
         for file, values, unit in zip(files, made[:3], ("JY/BEAM", "JY/BEAM", ""), strict=True):

@@ -8,19 +8,19 @@ import numpy as np
 
 from psc_cli.engines.checks import check_model
 from psc_cli.engines.forward import ForwardModel
+from psc_cli.engines.settling import settle
 from psc_cli.ms import columns
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.index import Piece
 from psc_cli.ms.working import chunk_results, mapping, working_on
-from psc_cli.options import Model, Resources, Selection
+from psc_cli.options import Model, Resources, Selection, SettledModel
 from psc_cli.running.pool import Pool
-from psc_cli.sky.origin import with_origins
 from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.binding import load_for
 from psc_cli.solutions.calibration import load_calibration
 from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
-from psc_cli.solutions.records import as_solved, matching_refinement, portable
+from psc_cli.solutions.records import matching_refinement, read_record
 from psc_cli.solutions.types import Layer
 
 
@@ -43,7 +43,7 @@ def corrupted(forward: ForwardModel, chunk: Chunk, dishes: Dishes, gains: GainCh
 
 @dataclass(frozen=True)
 class _PredictRecipe:
-    model: Model
+    model: SettledModel
     refinement: Refinement | None
     dishes: Dishes
     gains: tuple[Layer, ...]
@@ -76,10 +76,10 @@ def predict(
     with working_on(path, selection, resources, write=True) as (ms, pool):
         columns.check_writable(ms, column)
         tables = {name: load_for(ms, name) for name in (pointing, shape) if name}
-        model = with_origins(as_solved(model, tables.get(pointing or shape or "")))
-        refinement = matching_refinement(tables[pointing], model) if pointing else None
+        settled = settle(model, ms, read_record(tables.get(pointing or shape or "")))
+        refinement = matching_refinement(tables[pointing], settled) if pointing else None
         dishes, layers = Dishes.of(tables, pointing, shape), load_calibration(ms, None, gains).gains
-        recipe = _PredictRecipe(portable(model) if resources.scheduler else model, refinement, dishes, layers)
+        recipe = _PredictRecipe(settled, refinement, dishes, layers)
         forward, samples = recipe.forward(ms, pool), 0
         check_model(forward)
         with (

@@ -8,6 +8,7 @@ from typing import Literal
 
 from psc_cli import log
 from psc_cli.engines.forward import ForwardModel
+from psc_cli.engines.settling import settle
 from psc_cli.errors import PscError, UsageError
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.working import working_on
@@ -23,7 +24,7 @@ from psc_cli.running.files import check_destination, write_text
 from psc_cli.running.guard import guarded
 from psc_cli.running.pool import Pool
 from psc_cli.solutions.binding import default_tables
-from psc_cli.solutions.records import recorded_model
+from psc_cli.solutions.records import read_record
 from psc_cli.solutions.table import TRUE_POINTING, is_solution_table, locate, read_solutions
 
 
@@ -117,8 +118,10 @@ def _plates(subject: Subject, sky: Sequence[str], pool: Pool) -> Iterator[Plate]
 def _forward(subject: Subject, sky: Sequence[str], pool: Pool) -> ForwardModel:
     if not subject.belongs:
         raise PscError("the table's antennas or fields are not those of this set; report on the set it was solved on")
-    model = recorded_model(subject.solutions, {"sky": tuple(sky)} if sky else {})
-    if model is None:
+    record = read_record(subject.solutions)
+    if record is None and not sky:
         raise PscError("the table records no sky model; give one with --sky")
     subject.ms.select(Selection(**subject.solutions.provenance.get("selection", {})))
+    changes = {"sky": tuple(sky)} if sky else {}
+    model = settle(changes, subject.ms, record, subject.solutions.data_column)
     return ForwardModel(subject.ms, model, pool)

@@ -10,7 +10,6 @@ import numpy as np
 from psc_cli import log
 from psc_cli.engines.checks import warned
 from psc_cli.engines.forward import ForwardModel
-from psc_cli.engines.instrument import with_the_sets_frames
 from psc_cli.errors import NothingToSolve, UsageError
 from psc_cli.imaging.deconvolve import require_radler
 from psc_cli.imaging.fits import write_image
@@ -25,13 +24,13 @@ from psc_cli.running.locks import exclusive
 from psc_cli.selfcal.cycle import Cycle
 from psc_cli.selfcal.found_sky import FoundSky
 from psc_cli.selfcal.rounds import STATE_TYPES, Progress, Round
-from psc_cli.sky.origin import with_origins
 from psc_cli.solutions.records import model_record
 from psc_cli.solutions.summary import AntennaOffsets, antenna_offsets
 from psc_cli.solve.checks.gate import costly_gains
 from psc_cli.solve.checks.warnings import UNSETTLED
 from psc_cli.solve.job import SolveJob
-from psc_cli.solve.resuming import journal_key
+from psc_cli.solve.refitting import most_refitted
+from psc_cli.solve.resuming import HEADER_TYPES, Decisions
 
 _MEAN_OFFSET = (
     "without an outside sky model the array's mean offset is only weakly constrained, since the image absorbs it: "
@@ -76,8 +75,6 @@ def selfcal(
     require_radler()
     for kind in "residual", "restored", "restored-pb", "beam", *(f"model.tt{term}" for term in range(10)):
         check_destination(Path(f"{out}-{kind}.fits"))
-    if with_origins(model).sky_flux == "apparent" and model.has_sky:
-        raise UsageError("selfcal builds an intrinsic model: start it from an intrinsic --sky, or from none")
     name = name or ("PSC_GAINS" if loop.gains_only else "PSC_POINTING")
     with (
         exclusive(Path(f"{out}-restored"), resources.lock_seconds),  # and with it the journal
@@ -85,14 +82,16 @@ def selfcal(
     ):
         # The images judge the rounds, so there is no gate.
         solve = replace(solve, refine=f"all,{solve.refine}".strip(","), smooth=True, max_flagged=1.0)
-        model = replace(with_origins(model), sky_flux="intrinsic")
-        job = SolveJob(
-            ms, with_the_sets_frames(model, ms, data_column or "DATA"), solve, name, output, gains, data_column
-        )
+        job = SolveJob(ms, model, solve, name, output, gains, data_column)
+        if model.has_sky and job.model.sky_flux == "apparent":
+            raise UsageError("selfcal builds an intrinsic model: start it from an intrinsic --sky, or from none")
+        options = {"imaging": asdict(imaging), "loop": asdict(replace(loop, rounds=0))}
+        decisions = job.earlier_decisions(ms, Path(out), **options) if resume else None
+        if decisions is None:
+            decisions = Decisions(replace(job.model, sky_flux="intrinsic", refitted=most_refitted(pool.memory)))
+        job.adopt(decisions)
         cycle = Cycle(ms, pool, job, imaging, loop)
-        described = job.record | {"imaging": asdict(imaging), "loop": asdict(replace(loop, rounds=0))}
-        key = journal_key(ms, described | model_record(model), job.recipe.prior)
-        with Journal(Path(out), key, STATE_TYPES, resume) as journal:
+        with Journal(Path(out), job.key(ms, **options), (*STATE_TYPES, *HEADER_TYPES), resume, decisions) as journal:
             if state := journal.recorded():
                 log.info("resuming after round %d", len(state.rounds) - 1)
             while not state or not cycle.is_finished(state):

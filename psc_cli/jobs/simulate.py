@@ -25,7 +25,6 @@ from psc_cli.simulation import truth
 from psc_cli.simulation.empty_set import create_set
 from psc_cli.simulation.skies import random_sky
 from psc_cli.sky.formats.lists.bbs_write import format_bbs
-from psc_cli.sky.origin import with_origins
 from psc_cli.solutions import table
 from psc_cli.solutions.binding import blank_solutions
 from psc_cli.solutions.dishes import Dishes
@@ -78,7 +77,7 @@ def simulate(
     refined = truth.refined_terms(errors)
     terms = ordered(parse_terms(errors.terms), refined)
     # This sky is the truth, whatever made it.
-    model = with_origins(replace(model, smearing=model.smearing is not False))
+    model = replace(model, smearing=model.smearing is not False)
     if not model.has_sky:
         check_destination(sky_path)
     with no_writer(path, resources.lock_seconds), replacing(path) as scratch:

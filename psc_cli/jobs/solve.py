@@ -35,7 +35,7 @@ def solve_di(
     """Solve for direction-independent gains against a sky model, or against the column that `model` names."""
     with working_on(path, selection, resources, write=output is None) as (ms, pool):
         job = SolveJob(ms, model, solve, name, output, gains, data_column)
-        return job.judge(*job.run(job.plan(ms, pool), pool, resources, resume))
+        return job.judge(*job.run(job.plan(ms, pool, resume), pool, resources, resume))
 
 
 @guarded()
@@ -64,7 +64,7 @@ def solve_pointing(
     with working_on(path, selection, resources, write=output is None) as (ms, pool):
         require_dishes(ms)
         job = SolveJob(ms, model, solve, name, output, gains, data_column)
-        plan = job.plan(ms, pool)
+        plan = job.plan(ms, pool, resume)
         found, solutions = job.run(plan, pool, resources, resume)
         result = job.judge(found, solutions)
         if refined_sky is not None and solutions.refinement:

@@ -32,25 +32,32 @@ class Journal:
     The results are read again only with `resume`, and for the same `key`. They are made of arrays, plain values and
     the dataclasses or named tuples in `types`. The file is removed when its `with` block ends normally.
 
+    A `header` is what the run decided before its first result. It is the first record, and does not count as a result.
+    A run that resumes takes it from `read_header`, since results that were made under another are not read.
+
     It belongs to one run at a time. Another run for the same output keeps a nameless one, and cannot be resumed.
     """
 
-    def __init__(self, output: Path, key: bytes, types: Iterable[type], resume: bool) -> None:
-        self.path: Path | None = output.with_name(f".{output.name}.psc-resume")
-        self.resumed, self._key, self._held = 0, _FORMAT + key, ExitStack()
+    def __init__(self, output: Path, key: bytes, types: Iterable[type], resume: bool, header: Any = None) -> None:
+        self.path: Path | None = journal_path(output)
+        self.resumed = 0
+        self._held = ExitStack()
         self._types = {own.__name__: own for own in types}
+        self._preamble = [_FORMAT + key]
+        if header is not None:
+            self._preamble.append(bytes(_encode(header, self._types)))
         try:
             self._held.enter_context(exclusive(self.path, 0))
             self._file: BinaryIO = open(self.path, "r+b" if self.path.exists() else "w+b")  # noqa: SIM115
         except LockedError:
             log.warning("another run is solving for %s too: the table of the one that ends later will stay", output)
             self.path, self._file = None, tempfile.TemporaryFile(dir=output.parent)  # noqa: SIM115
-        self._replaying = resume and _read(self._file) == self._key
+        self._replaying = resume and all(_read(self._file) == record for record in self._preamble)
         if not self._replaying:
             if resume:
                 log.info("there is no unfinished run with these options and data: starting afresh")
             self._file.seek(0)
-            self._append(self._key)
+            self._write_preamble()
 
     def __enter__(self) -> Self:
         return self
@@ -93,14 +100,34 @@ class Journal:
         if self.path:
             self._file.close()
             self._file = open(_scratch(self.path), "w+b")  # noqa: SIM115
-            self._append(self._key)
+            self._write_preamble()
             self._append(_encode(result, self._types))
             os.replace(_scratch(self.path), self.path)
+
+    def _write_preamble(self) -> None:
+        for record in self._preamble:
+            self._append(record)
 
     def _append(self, record: bytes | memoryview) -> None:
         self._file.truncate()
         self._file.writelines([_FRAME.pack(len(record), zlib.crc32(record)), record])
         self._file.flush()
+
+
+def journal_path(output: Path) -> Path:
+    return output.with_name(f".{output.name}.psc-resume")
+
+
+def read_header(output: Path, key: bytes, types: Iterable[type]) -> Any:
+    """The header of the unfinished run with that `key`, or None if there is none. Nothing is written."""
+    try:
+        with open(journal_path(output), "rb") as file:
+            record = _read(file) if _read(file) == _FORMAT + key else None
+    except FileNotFoundError:
+        return None
+    if record is None:
+        return None
+    return _decode(record, {kind.__name__: kind for kind in types})
 
 
 def _scratch(path: Path) -> Path:

@@ -13,7 +13,7 @@ from psc_cli.imaging.deconvolve import Deconvolver, Depth
 from psc_cli.imaging.imager import AppliedSolutions, Imager, Images, imaging_bytes
 from psc_cli.imaging.restore import Restored, noise, rasterised, restore
 from psc_cli.ms.dataset import MeasurementSet
-from psc_cli.options import Imaging, Loop, Model, PointingSolve
+from psc_cli.options import Imaging, Loop, PointingSolve
 from psc_cli.running.pool import Pool
 from psc_cli.selfcal.found_sky import FoundSky
 from psc_cli.selfcal.rounds import Progress, Round
@@ -55,9 +55,10 @@ class Cycle:
     """Makes each round from the `Progress` so far."""
 
     def __init__(self, ms: MeasurementSet, pool: Pool, job: SolveJob, imaging: Imaging, loop: Loop) -> None:
-        assert isinstance(job.recipe.model, Model) and isinstance(job.recipe.solve, PointingSolve)
+        assert isinstance(job.recipe.solve, PointingSolve)
         self.ms, self.pool, self.job, self.loop = ms, pool, job, loop
-        self.model, self.solve = job.recipe.model, job.recipe.solve
+        self.model = job.model
+        self.solve = job.recipe.solve
         if not loop.gains_only:
             require_dishes(ms)
         reader, coarse = (

@@ -1,7 +1,6 @@
 """What the program that made a sky model says about its fluxes."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -26,25 +25,27 @@ class Origin(NamedTuple):
     is_smeared: bool = False
 
 
-def with_origins(model: Model) -> Model:
-    """The model, with its files deciding whichever of `sky_flux` and `smearing` was not given."""
-    if model.sky_flux and model.smearing is not None:
-        return model
+def flux_by_origin(model: Model) -> Flux:
+    """Apparent if all the model's files say so, and otherwise intrinsic."""
     origins = _origins(model)
-    if model.smearing is None:
-        model = replace(model, smearing=not (origins and all(own.is_smeared for own in origins.values())))
-    apparent = [path for path, own in origins.items() if own.flux == "apparent"]
-    if model.sky_flux or not apparent:
-        return replace(model, sky_flux=model.sky_flux or "intrinsic")
+    apparent = [path for path, origin in origins.items() if origin.flux == "apparent"]
+    if not apparent:
+        return "intrinsic"
     if len(apparent) < len(origins):
         log.warning(
             "%s has apparent fluxes and the other sky models may not, so all are taken as intrinsic: "
             "give models of one kind, and say which with --sky-flux",
             apparent[0],
         )
-        return replace(model, sky_flux="intrinsic")
+        return "intrinsic"
     log.info("%s is an imager's model without beam correction, so its fluxes are taken as apparent", apparent[0])
-    return replace(model, sky_flux="apparent")
+    return "apparent"
+
+
+def smearing_by_origin(model: Model) -> bool:
+    """Whether to smear the components: yes, unless an imager has put the smearing into all of them."""
+    origins = _origins(model)
+    return not origins or not all(origin.is_smeared for origin in origins.values())
 
 
 def stated_flux(model: Model) -> Flux | None:

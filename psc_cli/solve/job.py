@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from psc_cli import log
 from psc_cli.engines.checks import check_model, warned
 from psc_cli.engines.forward import ForwardModel, read_sky
-from psc_cli.engines.instrument import with_the_sets_frames
+from psc_cli.engines.settling import settle, with_absolute_paths
 from psc_cli.errors import NothingToSolve, PscError, QualityError, UsageError
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.fingerprint import Fingerprint
@@ -20,18 +20,17 @@ from psc_cli.ms.samples import default_column
 from psc_cli.ms.selection import time_text
 from psc_cli.ms.virtual import virtual_fields
 from psc_cli.ms.working import mapping
-from psc_cli.options import GainSolve, Model, PointingSolve, Resources
-from psc_cli.running.journal import Journal
+from psc_cli.options import GainSolve, Model, PointingSolve, Resources, SettledModel
+from psc_cli.running.journal import Journal, journal_path, read_header
 from psc_cli.running.pool import Pool, progress
 from psc_cli.sky.load import Sky
-from psc_cli.sky.origin import with_origins
 from psc_cli.sky.refinement import Scales
 from psc_cli.solutions import table
 from psc_cli.solutions.binding import blank_solutions
 from psc_cli.solutions.calibration import load_calibration
 from psc_cli.solutions.destination import Destination
 from psc_cli.solutions.reader import CalibratedReader
-from psc_cli.solutions.records import model_record, portable
+from psc_cli.solutions.records import files_record, model_record
 from psc_cli.solutions.sharing import shares
 from psc_cli.solutions.summary import (
     AntennaOffsets,
@@ -50,7 +49,8 @@ from psc_cli.solve.checks.warnings import check_solution
 from psc_cli.solve.kinds.choose import model_terms, refinements
 from psc_cli.solve.loop import Found
 from psc_cli.solve.plan import Plan, plan_gains, plan_pointing, require_dishes
-from psc_cli.solve.resuming import RESULT_TYPES, journal_key
+from psc_cli.solve.refitting import most_refitted
+from psc_cli.solve.resuming import HEADER_TYPES, RESULT_TYPES, Decisions, journal_key
 from psc_cli.solve.tasks import Task
 
 _HANDS_MIXED = (
@@ -112,7 +112,7 @@ class Solved:
 class SolveRecipe:
     """A solve against a sky model, or against the column that `model` names. Each set has its `prior` gains."""
 
-    model: Model | str
+    model: SettledModel | str
     solve: GainSolve | PointingSolve
     prior: tuple[tuple[Layer, ...], ...]
     data_column: str
@@ -142,7 +142,10 @@ class SolveRecipe:
 
 
 class SolveJob:
-    """A solve whose tables go to the `Destination` of that `name` and `output`."""
+    """A solve whose tables go to the `Destination` of that `name` and `output`.
+
+    `given` is the model as the user gave it. That of the `recipe` is settled, and is final once `plan` has been called.
+    """
 
     def __init__(
         self,
@@ -160,53 +163,89 @@ class SolveJob:
                 raise UsageError(f"--gains {path.name} is the table that this solve replaces: choose another --name")
         column = default_column(ms, data_column)
         prior = tuple(load_calibration(own, column, gains).gains for own in ms.members)
-        self.recipe = SolveRecipe(model, solve, prior, column)
+        self.given = model
+        settled = model if isinstance(model, str) else settle(model, ms, column=column)
+        self.recipe = SolveRecipe(settled, solve, prior, column)
         self.record: dict[str, Any] = {"data_column": column, "gains": list(gains)}
         self.record |= {"solve": asdict(solve), "selection": asdict(ms.selection)}
+        self._options = dict(self.record)
+        self.decisions: Decisions | None = None
         self.warnings: list[str] = []
-        self.is_misread, self.resumed = False, 0
+        self.resumed = 0
 
-    def plan(self, ms: MeasurementSet, pool: Pool) -> Plan:
-        """Settle how the model is to be read, check it, and record it as it is before the solve."""
-        given = self.recipe.model
-        if isinstance(given, str):
-            self.record["model_column"] = given
+    @property
+    def model(self) -> SettledModel:
+        """That of a solve against a sky model."""
+        assert isinstance(self.recipe.model, SettledModel)
+        return self.recipe.model
+
+    @cached_property
+    def _files(self) -> dict[str, Any]:
+        return files_record(self.model)
+
+    def key(self, ms: MeasurementSet, **more_options: Any) -> bytes:
+        """The journal's key, from the data and from what the user asked for."""
+        options = self._options | more_options
+        if isinstance(self.given, str):
+            options["model_column"] = self.given
+        else:
+            options["model"] = asdict(with_absolute_paths(self.given)) | self._files
+        return journal_key(ms, options, self.recipe.prior)
+
+    def earlier_decisions(self, ms: MeasurementSet, output: Path, **more_options: Any) -> Decisions | None:
+        """Those of an unfinished run with the same `key`, if the journal beside `output` is of one."""
+        if not journal_path(output).exists():
+            return None
+        return read_header(output, self.key(ms, **more_options), HEADER_TYPES)
+
+    def adopt(self, decisions: Decisions) -> None:
+        """Solve with that model from now on."""
+        self.decisions = decisions
+        self.recipe = replace(self.recipe, model=decisions.model)
+
+    def plan(self, ms: MeasurementSet, pool: Pool, resume: bool = False) -> Plan:
+        """Make the model final, check it, and record it as it is before the solve.
+
+        With `resume`, it is the model of the unfinished run, if there is one.
+        """
+        if isinstance(self.given, str):
+            self.record["model_column"] = self.given
             return self.recipe.plan(ms, pool)
-        sky = self.settle(ms, pool)
+        sky = read_sky(ms, self.model, pool)
+        earlier = self.earlier_decisions(ms, self.destination.paths[0]) if resume else None
+        decisions = earlier or self._decide(self.given, ms, pool, sky)
+        self.adopt(decisions)
+        self.warnings += check_model(ForwardModel(ms, self.model, pool, sky), names=False)
+        self.warnings += warned(*decisions.warnings)
+        solve = self.recipe.solve
+        if isinstance(solve, PointingSolve) and solve.per_pol and self.model.derotated:
+            self.warnings += warned(_HANDS_MIXED)
+            self.recipe = replace(self.recipe, solve=replace(solve, per_pol=False))
         plan = self.recipe.plan(ms, pool, sky)
-        self.record |= {"model": model_record(plan.forward.model), "beam": plan.forward.beam_name}
+        self.record["model"] = model_record(self.model, self._files)
+        self.record["beam"] = plan.forward.beam_name
         self.record["model_squint_arcsec"] = plan.forward.squint()
         return plan
 
-    def settle(self, ms: MeasurementSet, pool: Pool) -> Sky:
-        """Let the files and the data decide what the model leaves open. Returns its sky."""
-        given, solve = self.recipe.model, self.recipe.solve
-        assert isinstance(given, Model)
-        sky, model = read_sky(ms, given, pool), with_the_sets_frames(with_origins(given), ms, self.recipe.data_column)
-        plain = (
-            replace(solve, per_pol=False, refine="", smooth=False, terms="")
-            if isinstance(solve, PointingSolve)
-            else solve
-        )
-        trial = replace(self.recipe, model=replace(model, engine="direct"), solve=plain)
+    def _decide(self, given: Model, ms: MeasurementSet, pool: Pool, sky: Sky) -> Decisions:
+        """Let a sample of the data decide what the user left open, and choose how much of the sky may be refitted."""
+        solve = self.recipe.solve
+        if isinstance(solve, PointingSolve):
+            solve = replace(solve, per_pol=False, refine="", smooth=False, terms="")
+        trial = replace(self.recipe, model=replace(self.model, engine="direct"), solve=solve)
         middle = float(np.mean(ms.edges))
         brightest = sky.brightest(COMPONENTS, middle)
-        readings = Readings(trial.plan(ms, pool, brightest), pool, brightest.power(middle) / (sky.power(middle) or 1))
-        model = replace(readings.settled(given), engine=given.engine)
+        fraction = brightest.power(middle) / (sky.power(middle) or 1)
+        readings = Readings(trial.plan(ms, pool, brightest), pool, fraction)
+        model = replace(readings.best_model(given), engine=given.engine, refitted=most_refitted(pool.memory))
         misread = readings.misread_fluxes()
-        self.warnings += check_model(ForwardModel(ms, model, pool, sky), names=False)
-        self.warnings += warned(misread, readings.beam_upside_down())
-        if isinstance(solve, PointingSolve) and solve.per_pol and model.derotated:
-            self.warnings += warned(_HANDS_MIXED)
-            solve = replace(solve, per_pol=False)
-        self.recipe, self.is_misread = replace(self.recipe, model=model, solve=solve), bool(misread)
-        return sky
+        warnings = tuple(filter(None, (misread, readings.beam_upside_down())))
+        return Decisions(model, warnings, is_misread=bool(misread))
 
     def run(self, plan: Plan, pool: Pool, resources: Resources, resume: bool) -> tuple[Found, Solutions]:
         """Solve every interval, check the solutions, and write the table."""
-        ms, recipe = plan.inputs.ms, self.recipe
-        if resources.scheduler and isinstance(recipe.model, Model):
-            recipe = replace(recipe, model=portable(recipe.model))
+        ms = plan.inputs.ms
+        recipe = self.recipe
         with (
             mapping(recipe, lambda: recipe.open(ms, pool, plan), ms, pool, resources) as mapped,
             self._journal(ms, resume) as journal,
@@ -219,8 +258,8 @@ class SolveJob:
 
     @contextmanager
     def _journal(self, ms: MeasurementSet, resume: bool) -> Iterator[Journal]:
-        key = journal_key(ms, self.record, self.recipe.prior)
-        with Journal(self.destination.paths[0], key, RESULT_TYPES, resume) as journal:
+        types = (*RESULT_TYPES, *HEADER_TYPES)
+        with Journal(self.destination.paths[0], self.key(ms), types, resume, self.decisions) as journal:
             try:
                 yield journal
             except NothingToSolve:
@@ -254,7 +293,8 @@ class SolveJob:
         """`solutions`, after every check that may warn."""
         solutions = self.solutions(found, blank)
         if solutions.dish:  # the provenance holds this list
-            self.warnings.extend(check_solution(found, solutions, pool, misread=self.is_misread))
+            is_misread = self.decisions is not None and self.decisions.is_misread
+            self.warnings.extend(check_solution(found, solutions, pool, misread=is_misread))
         self.warnings.extend(warned(None if solutions.provenance["failed"] else gate.costly_gains(solutions)))
         return solutions
 

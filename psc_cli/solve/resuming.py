@@ -2,11 +2,13 @@
 
 import hashlib
 import json
+from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
 from psc_cli import __version__
 from psc_cli.ms.dataset import MeasurementSet
+from psc_cli.options import SettledModel
 from psc_cli.solutions.reader import Given
 from psc_cli.solutions.types import Layer
 from psc_cli.solve.fitting.model_error import Scatter
@@ -17,11 +19,31 @@ from psc_cli.solve.tasks import Linearisation
 
 RESULT_TYPES = Outcome, Layer, Linearisation, Linearised, Weighting, Noise, Scatter
 _LAYOUT = 4  # of the records
+_SUBTABLES = "ANTENNA", "FEED", "FIELD", "OBSERVATION", "POLARIZATION", "SPECTRAL_WINDOW"  # they choose the beams
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """What a run decided before it began to solve. This is its journal's header, which a resumed run takes over.
+
+    `warnings` are those that trying the model on the data gave. `is_misread` says that one is about its fluxes.
+    """
+
+    model: SettledModel
+    warnings: tuple[str, ...] = ()
+    is_misread: bool = False
+
+
+HEADER_TYPES = Decisions, SettledModel
 
 
 def journal_key(ms: MeasurementSet, description: dict[str, Any], prior: Given) -> bytes:
-    """Changes if the solve's options or inputs do, or any stored column of the set."""
+    """Changes if the solve's options or inputs do, or any stored column of the set.
+
+    The `description` has what was asked for. It must have nothing that the run decided, and none of its resources.
+    """
     folders = [folder for own in ms.members for folder in (own.path, *own.storage.parts)]
+    folders += [member.path / name for member in ms.members for name in _SUBTABLES]
     files = [entry for folder in folders for entry in sorted(folder.glob("table.f*"))]
     stored = [(entry.name, entry.stat().st_size, entry.stat().st_mtime_ns) for entry in files]
     digest = hashlib.sha256(json.dumps([__version__, _LAYOUT, description, stored], sort_keys=True).encode())

@@ -8,8 +8,9 @@ from astropy.wcs import WCS
 from psc_cli.errors import UsageError
 from psc_cli.jobs.apply import apply
 from psc_cli.jobs.selfcal import selfcal
-from psc_cli.options import Imaging, Loop, Model, PointingSolve
+from psc_cli.options import Imaging, Loop, Model, PointingSolve, Resources
 from psc_cli.selfcal.cycle import Cycle
+from psc_cli.solutions.table import read_solutions
 from tests import builders, reference
 from tests.reference import column, rms
 
@@ -66,8 +67,9 @@ def test_a_stopped_loop_resumes_and_a_worse_round_is_dropped(field, tmp_path, mo
     monkeypatch.setattr(Cycle, "_solved", faulty)
     with pytest.raises(KeyboardInterrupt):
         selfcal(ms, tmp_path / "f", IMAGING, MODEL, SOLVE, loop)
-    result = selfcal(ms, tmp_path / "f", IMAGING, MODEL, SOLVE, loop, resume=True)
+    result = selfcal(ms, tmp_path / "f", IMAGING, MODEL, SOLVE, loop, resume=True, resources=Resources(memory="2GB"))
     assert len(calls) == 4
+    assert read_solutions(ms / "PSC_GAINS").provenance["model"]["refitted"] == 50_000
     assert [own.kept for own in result.rounds][::3] == [True, False]
     assert result.noise_jy == min(own.noise_jy for own in result.rounds)
     assert result.table.endswith("PSC_GAINS")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from psc_cli.running import journal
-from psc_cli.running.journal import Journal
+from psc_cli.running.journal import Journal, read_header
 
 
 class Pair(NamedTuple):
@@ -71,6 +71,20 @@ def test_two_runs_do_not_share_a_journal(tmp_path):
     with opened(tmp_path) as resumed:
         assert list(resumed.map(lambda items: [], [None])) == [1]
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("header", [Box(1.5), Box(2.5)])
+def test_results_are_read_only_under_their_header(tmp_path, header):
+    output = tmp_path / "out"
+    assert read_header(output, b"key", [Box]) is None
+    with pytest.raises(KeyboardInterrupt), Journal(output, b"key", [Box], False, Box(1.5)) as first:
+        first.keep_only(Box("result"))
+        raise KeyboardInterrupt
+    assert read_header(output, b"key", [Box]) == Box(1.5)
+    assert read_header(output, b"other", [Box]) is None
+    with Journal(output, b"key", [Box], True, header) as second:
+        found = (second.recorded(), second.resumed)
+    assert found == ((Box("result"), 1) if header == Box(1.5) else (None, 0))
 
 
 def test_another_encoding_is_not_read(tmp_path, monkeypatch):

@@ -6,15 +6,23 @@ import numpy as np
 import pytest
 from astropy.table import Table
 
+from psc_cli.engines.settling import settle
+from psc_cli.ms.dataset import open_set
 from psc_cli.options import Model
 from psc_cli.sky.load import read_parts
-from psc_cli.sky.origin import with_origins
 from tests import builders
 from tests.reference import ARCSEC, column, rms
 from tests.sky import images
 
 WSCLEAN = "Format = Name, Type, Ra, Dec, I, SpectralIndex, LogarithmicSI, ReferenceFrequency='{}'\n"
 WSCLEAN += "s0c0,POINT,08:13:59.0,45.54.30.0,1,[{}],false,\n"
+
+
+def reading(ms, model):
+    """The kind of fluxes and the smearing that a model is settled to."""
+    with open_set(ms) as opened:
+        settled = settle(model, opened)
+    return settled.sky_flux, settled.smearing
 
 
 def made(folder, name, maker):
@@ -44,22 +52,21 @@ def made(folder, name, maker):
         ("a.model.tt0.fits", "psc 0.1", "intrinsic", True),
     ],
 )
-def test_the_origin_decides_what_is_not_given(tmp_path, name, maker, flux, smearing):
+def test_the_origin_decides_what_is_not_given(ms, tmp_path, name, maker, flux, smearing):
     sky = (made(tmp_path, name, maker),)
-    assert with_origins(Model(sky=sky)) == Model(sky=sky, sky_flux=flux, smearing=smearing)
-    assert with_origins(given := Model(sky=sky, sky_flux="intrinsic", smearing=True)) == given
+    assert reading(ms, Model(sky=sky)) == (flux, smearing)
+    assert reading(ms, Model(sky=sky, sky_flux="intrinsic", smearing=True)) == ("intrinsic", True)
 
 
-def test_models_of_two_kinds_are_warned_of(tmp_path, caplog):
+def test_models_of_two_kinds_are_warned_of(ms, tmp_path, caplog):
     sky = tuple(made(tmp_path, name, "list") for name in ("a-sources.txt", "b-sources-pb.txt"))
-    assert with_origins(Model(sky=sky)).sky_flux == "intrinsic" and "models of one kind" in caplog.text
+    assert reading(ms, Model(sky=sky))[0] == "intrinsic" and "models of one kind" in caplog.text
 
 
 def test_a_refined_list_says_what_it_is(observed, psc, tmp_path):
     options = "--sky-flux", "apparent", "--refine", "flux", "--refined-sky", tmp_path / "new.txt", "--max-flagged", "1"
     assert psc("solve-pointing", observed.ms, *observed.model, *options).code == 0
-    model = with_origins(Model(sky=(str(tmp_path / "new.txt"),)))
-    assert (model.sky_flux, model.smearing) == ("apparent", False)
+    assert reading(observed.ms, Model(sky=(str(tmp_path / "new.txt"),))) == ("apparent", False)
 
 
 COMMANDS = (

@@ -4,18 +4,21 @@ import sys
 import numpy as np
 import pytest
 
+from psc_cli.errors import UsageError
 from psc_cli.jobs.solve import solve_pointing
-from psc_cli.options import PointingSolve
+from psc_cli.options import PointingSolve, Resources
+from psc_cli.solutions.table import read_solutions
+from psc_cli.solve.job import SolveJob
 from tests import builders
 from tests.reference import column, put
 
-# Runs psc, and kills it as soon as it has recorded a given number of intervals.
+# Runs psc, and kills it as soon as it has recorded a given number of intervals after the journal's key and header.
 KILLED = """
 import os, signal, sys
 from psc_cli.cli.main import execute
 from psc_cli.running.journal import Journal
 
-append, left = Journal._append, [int(sys.argv[1]) + 1]
+append, left = Journal._append, [int(sys.argv[1]) + 2]
 def dying(self, record):
     append(self, record)
     left[0] -= 1
@@ -67,3 +70,65 @@ def test_other_options_or_changed_data_start_afresh(observed):
             put(observed.ms, "FLAG", np.arange(144)[:, None, None] % 7 == column(observed.ms, "FLAG"))
         result = solve_pointing(observed.ms, observed.sky.model(), PointingSolve("int"), resume=True)
         assert result.resumed == (0 if changed else 2)
+
+
+def interrupted(monkeypatch, *arguments, **settings):
+    """Stop a solve for pointing just before it writes its table."""
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(SolveJob, "write", stop)
+        with pytest.raises(KeyboardInterrupt):
+            solve_pointing(*arguments, **settings)
+
+
+@pytest.mark.parametrize("later", [Resources(threads=1, memory="900MB"), Resources(threads=2)])
+def test_other_resources_resume_with_the_same_components(observed, monkeypatch, later):
+    monkeypatch.setattr("psc_cli.solve.refitting.BYTES_EACH", 2e6)
+    first = Resources(threads=1, memory="340MB")
+    arguments = (observed.ms, observed.sky.model(), PointingSolve("20s", refine="sky"))
+    assert solve_pointing(*arguments, name="WHOLE", resources=first).refined_components == 10
+    interrupted(monkeypatch, *arguments, resources=first)
+    result = solve_pointing(*arguments, resume=True, resources=later)
+    assert result.resumed > 0
+    assert result.refined_components == 10
+    assert read_solutions(observed.ms / "PSC_POINTING").provenance["model"]["refitted"] == 10
+    np.testing.assert_allclose(builders.offsets(observed.ms)[0], builders.offsets(observed.ms, "WHOLE")[0], atol=1e-6)
+    assert solve_pointing(*arguments, resume=True, resources=later).refined_components == 20
+
+
+@pytest.mark.parametrize("sky_flux", ["intrinsic", "apparent"])
+def test_a_resumed_solve_keeps_what_the_data_decided_and_its_warnings(observed, monkeypatch, caplog, sky_flux):
+    arguments = (observed.ms, observed.sky.model(smearing=None, sky_flux=sky_flux), PointingSolve(max_flagged=1))
+    solve_pointing(*arguments, name="WHOLE")
+    interrupted(monkeypatch, *arguments)
+    monkeypatch.delattr("psc_cli.solve.job.Readings")
+    caplog.clear()
+    assert solve_pointing(*arguments, resume=True).resumed == 1
+    provenance = read_solutions(observed.ms / "PSC_POINTING").provenance
+    assert provenance == read_solutions(observed.ms / "WHOLE").provenance
+    if sky_flux == "intrinsic":
+        assert provenance["model"]["smearing"] is False  # where the file's origin says to smear
+    else:
+        assert "give --sky-flux intrinsic" in caplog.text
+
+
+def test_a_refused_option_leaves_the_journal_alone(observed, monkeypatch):
+    interrupted(monkeypatch, observed.ms, observed.sky.model())
+    with pytest.raises(UsageError, match="--refine"):
+        solve_pointing(observed.ms, observed.sky.model(), PointingSolve(refine="nonsense"), resume=True)
+    assert solve_pointing(observed.ms, observed.sky.model(), resume=True).resumed == 1
+
+
+@pytest.mark.parametrize("changed", ["sky", "dishes"])
+def test_an_edited_sky_or_other_dishes_start_afresh(observed, monkeypatch, changed):
+    arguments = (observed.ms, observed.sky.model(), PointingSolve(max_flagged=1))
+    interrupted(monkeypatch, *arguments)
+    if changed == "sky":
+        with open(observed.sky.path, "a") as file:
+            file.write("\n# edited")
+    else:
+        put(observed.ms, "DISH_DIAMETER", np.full(9, 24.9), "ANTENNA")
+    assert solve_pointing(*arguments, resume=True).resumed == 0

@@ -189,7 +189,7 @@ def test_the_pixels_of_an_image_are_refined_with_smearing(field, rng, engine):
 
 
 def test_the_brightest_are_refined_if_memory_allows_no_more(field, monkeypatch, caplog):
-    monkeypatch.setattr("psc_cli.solve.kinds.sky._BYTES_EACH", 1e6)
+    monkeypatch.setattr("psc_cli.solve.refitting.BYTES_EACH", 1e6)
     caplog.set_level("INFO", "psc")
     solve_pointing(field.ms, written(field, field.listed), SKY, resources=Resources(threads=1, memory="340MB"))
     members = read_solutions(field.ms / "PSC_POINTING").refinement.corrections.members

@@ -8,6 +8,7 @@ import numpy as np
 from psc_cli import log
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.engines.instrument import Instrument
+from psc_cli.engines.settling import settle
 from psc_cli.engines.signal import group_sources
 from psc_cli.errors import PscError, UsageError
 from psc_cli.ms.dataset import MeasurementSet
@@ -21,7 +22,7 @@ from psc_cli.solutions.exchange.facet_beams import FacetBeams
 from psc_cli.solutions.exchange.facets import Facet, choose_facets, format_regions, is_psc_regions, read_regions
 from psc_cli.solutions.exchange.h5parm import require_h5py, write_h5parm
 from psc_cli.solutions.exchange.sampling import solved_fields
-from psc_cli.solutions.records import recorded_model
+from psc_cli.solutions.records import read_record
 from psc_cli.solutions.types import Solutions
 
 _MOST_FACETS = 1000
@@ -71,10 +72,10 @@ def _antenna_names(ms: MeasurementSet) -> list[str]:
 
 def _instrument(ms: MeasurementSet, solutions: Solutions, table: str, pool: Pool) -> Instrument:
     """The beams as they were solved, for which the sky model's files need not be there."""
-    if "model" not in solutions.provenance:
+    record = read_record(solutions)
+    if record is None:
         raise PscError(f"{table} records no beam: name a table that solve-pointing wrote")
-    model = recorded_model(solutions, {"sky": ("point",), "smearing": False})
-    assert model is not None
+    model = settle({"sky": ("point",), "smearing": False}, ms, record)
     instrument = Instrument(ms, model, pool, solutions.terms)
     if solutions.refinement:
         width = solutions.refinement.beam_scale
@@ -88,10 +89,9 @@ def _chosen(instrument: Instrument, solutions: Solutions, count: int) -> list[Fa
     if (centres @ middle < np.cos(_ONE_IMAGE) * np.linalg.norm(middle)).any():
         raise PscError("the solved fields are too far apart to share facets: give --facets the region file of one")
     try:
-        model = recorded_model(solutions, {})
+        model = settle({}, ms, read_record(solutions))
     except PscError as error:
         raise PscError(f"{str(error).rpartition(': ')[0]}: put it back, or give --facets a region file") from None
-    assert model is not None
     forward = ForwardModel(ms, model, instrument.pool)
     parts, groups = forward.sky.parts, group_sources(forward, count)
     sources = [parts[group.part].take(group.members[:1]).vectors() for group in groups]

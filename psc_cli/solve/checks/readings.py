@@ -10,11 +10,11 @@ from psc_cli import log
 from psc_cli.beams.choose import turned_over
 from psc_cli.engines.checks import misnamed, other_flux
 from psc_cli.engines.forward import ForwardModel
-from psc_cli.engines.instrument import can_be_derotated
 from psc_cli.engines.rephasing import is_rephased
+from psc_cli.engines.settling import can_be_derotated
 from psc_cli.measures.geometry import EARTH_ROTATION
 from psc_cli.measures.units import LIGHT_SPEED
-from psc_cli.options import Model
+from psc_cli.options import Model, SettledModel
 from psc_cli.running.pool import Pool
 from psc_cli.solve.fitting.fit import Fit
 from psc_cli.solve.fitting.model_error import gain_pulls, gain_scatter
@@ -75,7 +75,7 @@ class Readings:
                 if solver.free_fit(sweeps=_SWEEPS).totals.freedom > 0:
                     self._samples.append((some, solver.noise))
 
-    def settled(self, given: Model) -> Model:
+    def best_model(self, given: Model) -> SettledModel:
         """The model, with the data deciding what is None in the `given` one."""
         if given.smearing is not False and self._is_smeared():
             self._settle_smearing(given)
@@ -113,7 +113,7 @@ class Readings:
             for share in _SHARES:
                 self._adopts(replace(smeared, smearing_shares=(share, share)))
             for axis, share in product((0, 1), _SHARES):
-                across, over = self.model.smearing_shares or (0, 0)
+                across, over = self.model.smearing_shares
                 self._adopts(replace(smeared, smearing_shares=(across, share) if axis else (share, over)))
             smeared, self.model = self.model, self.model if first.smearing else first
         if given.smearing is None:
@@ -124,10 +124,10 @@ class Readings:
             log.info(
                 "the data fit better if %.2g of their bandwidth smearing and %.2g of their time smearing is from "
                 "before they were rephased",
-                *self.model.smearing_shares or (),
+                *self.model.smearing_shares,
             )
 
-    def _adopts(self, other: Model) -> bool:
+    def _adopts(self, other: SettledModel) -> bool:
         if is_better := self._is_better(other):
             self.model = other
         return is_better
@@ -142,11 +142,11 @@ class Readings:
         width = min(forward.beams[band.id].fwhm(frequency), 0.1)
         return bool(2 * np.pi * delay * width * max(band.widths.max(), turn * frequency) > _SLIGHT)
 
-    def _is_better(self, other: Model) -> bool:
+    def _is_better(self, other: SettledModel) -> bool:
         ours, theirs = self._score(self.model), self._score(other)
         return bool(ours and theirs and theirs.beats(ours))
 
-    def _score(self, model: Model) -> _Score | None:
+    def _score(self, model: SettledModel) -> _Score | None:
         """All models are judged with the same weights, and on their own best gains and offsets."""
         if repr(model) not in self._scores:
             base = self.plan.forward

@@ -1,5 +1,6 @@
 """`--refine sky`: the flux and spectrum of every component or pixel."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
@@ -26,8 +27,8 @@ from psc_cli.solve.kinds.dish import ABSORBED
 from psc_cli.solve.kinds.protocol import Curvature, Derivatives, Directions, Point, Residuals, SharedKind
 from psc_cli.solve.kinds.sky_blocks import BaselineSample, NeighbourBlocks, clusters, products, rows_needed
 from psc_cli.solve.kinds.sky_patterns import Pattern, PatternColumns
+from psc_cli.solve.refitting import BYTES_EACH
 
-_BYTES_EACH = 6800  # for one component: its values in every remembered round, its directions and a small block
 _LARGEST_BLOCK = 160
 _BLOCK_ENTRIES = 1e6  # components times the size of a block, beyond which the blocks are made smaller
 _REACH = 4.0  # resolution elements across which a block's components are joined
@@ -61,7 +62,7 @@ class SkyComponents(SharedKind):
     def __init__(
         self, forward: ForwardModel, intervals: Sequence[Interval], windows: int, most: int | None = None
     ) -> None:
-        self.components = components = Components(forward, most or int(forward.pool.memory.spare / 2 / _BYTES_EACH))
+        self.components = components = Components(forward, most or forward.model.refitted or sys.maxsize)
         if not len(components):
             raise UsageError("--refine sky needs a sky model from a file, with flux in Stokes I: give one with --sky")
         if components.left_out and not most:
@@ -70,7 +71,7 @@ class SkyComponents(SharedKind):
                 len(components),
                 components.left_out,
             )
-        forward.pool.memory.hold(self, _BYTES_EACH * len(components))
+        forward.pool.memory.hold(self, BYTES_EACH * len(components))
         self.modes, self.windows = components.spectrum.terms, windows
         self.size, self.rows = len(components) * self.modes, sum(int(own.runs["count"].sum()) for own in intervals)
         self.adjoint = Adjoint(
