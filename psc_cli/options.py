@@ -67,6 +67,7 @@ class SettledModel(Model):
 
     The journal, the workers and the table all get this one object, so that none of them decides anything again.
     `refitted` is how many of the brightest components `--refine sky` may refit, or None for no limit.
+    `refit_bytes` is the memory that a joint fit plans its blocks and its sample for.
     """
 
     sky_flux: Literal["intrinsic", "apparent"] = field()
@@ -74,6 +75,7 @@ class SettledModel(Model):
     smearing_shares: tuple[float, float] = field()
     derotated: bool = field()
     refitted: int | None = None
+    refit_bytes: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("sky_flux", "smearing", "smearing_shares", "derotated"):
@@ -117,7 +119,7 @@ class PointingSolve:
 
     `gain_solint` of None means `solint`. Offsets less certain than `max_error` are flagged; None means a tenth of the
     beam's width at half power.
-    `refine` lists any of `sky`, `dishes`, `ionosphere`, `all` (those three), `baselines`, `flux` and `beam`;
+    `refine` lists any of the kinds in `psc_cli.registry`, or `all`, with commas between them.
     `refine_sources` is the most sources that `flux` takes. `smooth` ties the intervals together in time.
     `terms` lists aperture terms to solve for as well, as `solve-shape` does.
     """

@@ -11,8 +11,9 @@ import psc_cli
 
 # From the top down. A part imports only itself and those after it.
 LAYERS = (
-    *("__main__", "cli", "jobs", "inspection", "selfcal", "report", "plots", "simulation", "imaging", "solve"),
-    *("solutions", "engines", "sky", "beams", "ms", "kernels", "running", "options", "measures", "errors", "__init__"),
+    *("__main__", "cli", "jobs", "kinds", "inspection", "selfcal", "report", "plots", "simulation", "imaging"),
+    *("solve", "solutions", "engines", "sky", "beams", "ms", "kernels", "running", "options", "registry", "measures"),
+    *("errors", "__init__"),
 )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from psc_cli.beams.array_kernel import add_width_derivative, sample_screens
 from psc_cli.beams.models.analytic import NoBeam
 from psc_cli.beams.protocol import Beam, Request
-from psc_cli.beams.terms import POINTING_TERMS, TILTS, WIDTH, paths_of
+from psc_cli.beams.terms import POINTING_TERMS, WIDTH, ScreenTerm, find_terms, paths_of
 from psc_cli.kernels.simd import aligned, padded
 
 
@@ -18,9 +18,10 @@ class Pose(NamedTuple):
 
     centres: float32 (antenna, channel, hand, 2), offset and squint together, times any `narrowing`.
     elements: how many Jones elements must be evaluated; 1 when the two hands see the same beam.
-    rates: float32 (channel,); see `tilt_rates`. shape: (antenna, term), the paths across a `ShapedBeam`'s apertures.
+    rates: float32 (channel,); see `ScreenTerm`. They are zero without screen terms.
+    shape: (antenna, term), the paths across a `ShapedBeam`'s apertures.
     narrowing: float32 (antenna,), 1 / (1 + the share by which each beam is wider); None if that is not a term.
-    tilts: float32 (antenna, channel, 2), the phase gradients east and north in turns a radian; None if all are zero.
+    gradients: float32 (antenna, channel, 2), of the phase east and north, in turns a radian; None if all are zero.
     """
 
     frequencies: np.ndarray
@@ -29,17 +30,20 @@ class Pose(NamedTuple):
     rates: np.ndarray
     shape: np.ndarray | None = None
     narrowing: np.ndarray | None = None
-    tilts: np.ndarray | None = None
+    gradients: np.ndarray | None = None
 
     def channels(self, which: slice) -> "Pose":
         centres = np.ascontiguousarray(self.centres[:, which])
-        tilts = None if self.tilts is None else np.ascontiguousarray(self.tilts[:, which])
-        return self._replace(frequencies=self.frequencies[which], centres=centres, rates=self.rates[which], tilts=tilts)
+        gradients = None if self.gradients is None else np.ascontiguousarray(self.gradients[:, which])
+        return self._replace(
+            frequencies=self.frequencies[which], centres=centres, rates=self.rates[which], gradients=gradients
+        )
 
 
 class Screens(NamedTuple):
-    """Each antenna's phase towards some directions: rates tilt . (l, m). They multiply both hands alike.
+    """Each antenna's phase towards some directions: rate (east l + north m), for its two screen terms.
 
+    They multiply both hands alike.
     phasors: float32 (antenna, channel, part, direction), with no antennas if every phase is zero.
     lm: float32 (2, direction). rates: float32 (channel,).
     """
@@ -47,11 +51,6 @@ class Screens(NamedTuple):
     phasors: np.ndarray
     lm: np.ndarray
     rates: np.ndarray
-
-
-def tilt_rates(frequencies: np.ndarray | float) -> np.ndarray:
-    """Radians of phase for one unit of tilt, one radian from the pointing centre."""
-    return np.degrees(1e9 / np.asarray(frequencies))
 
 
 @dataclass(frozen=True)
@@ -84,9 +83,19 @@ class ArrayBeam:
     def _members(self) -> np.ndarray:
         return np.concatenate([members for _, members in self.groups])
 
+    @cached_property
+    def _screen(self) -> list[ScreenTerm]:
+        screen = [term for term in find_terms(self.terms) if isinstance(term, ScreenTerm)]
+        assert len(screen) in (0, 2), "the engines take one phase screen"
+        return screen
+
     @property
-    def is_tilted(self) -> bool:
-        return TILTS[0] in self.terms
+    def screen_terms(self) -> int:
+        """How many of `terms`, at their end, belong to a phase screen: 0 or 2."""
+        return len(self._screen)
+
+    def _screen_rates(self, frequencies: np.ndarray) -> np.ndarray:
+        return self._screen[0].rates(frequencies) if self._screen else np.zeros(len(frequencies))
 
     def kinds(self) -> list["ArrayBeam"]:
         """Each kind of dish as an array of one."""
@@ -99,8 +108,13 @@ class ArrayBeam:
     def ranges(self, frequency: float) -> np.ndarray:
         """For each of `terms`, the size of a change that remakes the beam."""
         fwhm = self.fwhm(frequency)
-        tilts = [1 / (float(tilt_rates(frequency)) * min(fwhm, 1))] * len(TILTS) * self.is_tilted
-        return np.array([fwhm, fwhm, *self._path_ranges(frequency), *[1.0] * (WIDTH in self.terms), *tilts])
+        ranges = [fwhm, fwhm, *self._path_ranges(frequency)]
+        if WIDTH in self.terms:
+            ranges.append(1.0)
+        for term in self._screen:  # a radian of phase across the beam
+            rate = float(term.rates(np.array(frequency)))
+            ranges.append(1 / (rate * min(fwhm, 1)))
+        return np.array(ranges)
 
     def _path_ranges(self, frequency: float) -> np.ndarray:
         return np.zeros(0)
@@ -114,7 +128,8 @@ class ArrayBeam:
         if dish is not None:
             centres += dish[..., :2]
         apart = not self.is_flat and bool((centres[:, :, 0] != centres[:, :, 1]).any())
-        elements, rates = max(1 + apart, *(beam.elements for beam, _ in self.groups)), tilt_rates(frequencies)
+        elements = max(1 + apart, *(beam.elements for beam, _ in self.groups))
+        rates = self._screen_rates(frequencies)
         is_given = dish is not None and dish.shape[-1] > 2
         further = np.zeros((self.count, len(frequencies), len(self.terms) - 2))
         if dish is not None and is_given:
@@ -126,16 +141,16 @@ class ArrayBeam:
         if WIDTH in self.terms and not self.is_flat:
             narrowing = (1 / (1 + middle[:, paths])).astype(np.float32)
             pose = pose._replace(centres=centres * narrowing[:, None, None, None], narrowing=narrowing)
-        if self.is_tilted and further[..., -2:].any():
-            pose = pose._replace(tilts=(further[..., -2:] * rates[:, None] / (2 * np.pi)).astype(np.float32))
+        if self.screen_terms and further[..., -2:].any():
+            pose = pose._replace(gradients=(further[..., -2:] * rates[:, None] / (2 * np.pi)).astype(np.float32))
         return pose
 
     def screens(self, lm: np.ndarray, pose: Pose) -> Screens:
         """The phase screens towards float32 `lm` (2, direction), from the pointing centre."""
-        if pose.tilts is None:
+        if pose.gradients is None:
             return Screens(np.empty((0, 0, 0, 0), np.float32), lm, pose.rates)
         phasors = aligned((self.count, len(pose.rates), 2, lm.shape[1]))
-        sample_screens(pose.tilts, lm, phasors)
+        sample_screens(pose.gradients, lm, phasors)
         return Screens(phasors, lm, pose.rates)
 
     @property
@@ -145,10 +160,10 @@ class ArrayBeam:
     def sample(self, x: np.ndarray, y: np.ndarray, pose: Pose, derivatives: bool = False) -> np.ndarray:
         """Voltages (antenna, channel, element, term, part, direction) at float32 x, y (antenna, direction).
 
-        See `Beam.sample`. There is a derivative for each of `terms` but the tilts, which `screens` serves. The entries
-        of antennas without a beam are undefined.
+        See `Beam.sample`. There is a derivative for each of `terms` but the screen's, which `screens` serves. The
+        entries of antennas without a beam are undefined.
         """
-        terms = 1 + (len(self.terms) - len(TILTS) * self.is_tilted) * derivatives
+        terms = 1 + len(self.terms) - self.screen_terms if derivatives else 1
         if pose.narrowing is None:
             return self._sample(x, y, pose, terms)
         x, y = x * pose.narrowing[:, None], y * pose.narrowing[:, None]

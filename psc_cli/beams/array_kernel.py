@@ -31,15 +31,16 @@ def add_width_derivative(
 
 
 @lean_kernel
-def sample_screens(tilts: np.ndarray, lm: np.ndarray, out: np.ndarray) -> None:
-    """exp(2 pi i tilt . (l, m)), for `tilts` (antenna, channel, 2) in turns and `lm` (2, direction).
+def sample_screens(gradients: np.ndarray, lm: np.ndarray, out: np.ndarray) -> None:
+    """exp(2 pi i gradient . (l, m)), for `gradients` (antenna, channel, 2) in turns and `lm` (2, direction).
 
     out: float32 (antenna, channel, part, direction).
     """
     for antenna in range(len(out)):
         for channel in range(out.shape[1]):
+            gradient = gradients[antenna, channel]
             for k in range(0, lm.shape[1], LANES):
-                turns = load(lm, (0, k)) * tilts[antenna, channel, 0] + load(lm, (1, k)) * tilts[antenna, channel, 1]
+                turns = load(lm, (0, k)) * gradient[0] + load(lm, (1, k)) * gradient[1]
                 cosine, sine = phasor(turns - rint(turns))
                 store(out, (antenna, channel, 0, k), cosine)
                 store(out, (antenna, channel, 1, k), sine)

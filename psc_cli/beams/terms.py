@@ -1,8 +1,16 @@
 """The parameters of a dish, by name."""
 
-from collections.abc import Iterable
+from __future__ import annotations
 
-from psc_cli.errors import UsageError
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from psc_cli import registry
+from psc_cli.errors import PscError, UsageError
+
+if TYPE_CHECKING:
+    import numpy as np
 
 POINTING_TERMS = ("xel", "el")
 
@@ -22,17 +30,61 @@ DISPLACEMENTS = {
     for j, axis in enumerate(("xel", "el", "z"))
 }
 WIDTH = "width"  # the share by which the beam is wider
-TILTS = ("tilt_east", "tilt_north")  # a phase gradient across the field at 1 GHz, which scales as 1 / frequency
 
-# In the order in which a dish's parameters are always listed.
+# The terms of the beam itself, in the order in which they are always listed. Those that kinds define follow them.
 UNITS = dict.fromkeys(POINTING_TERMS, "rad") | dict.fromkeys([*ZERNIKE, *DISPLACEMENTS], "mm") | {WIDTH: ""}
-UNITS |= dict.fromkeys(TILTS, "rad_per_deg")
+
+
+@dataclass(frozen=True)
+class DishTerm:
+    """A parameter of each dish. `unit` is as tables and exported columns spell it, and is empty for a fraction."""
+
+    name: str
+    unit: str
+
+
+@dataclass(frozen=True)
+class ScreenTerm(DishTerm):
+    """One axis of a phase gradient across the field. A screen has two, east and then north, with the same `rates`.
+
+    rates: from frequencies in Hz, the radians of phase that one unit gives one radian from the pointing centre.
+    """
+
+    rates: Callable[[np.ndarray], np.ndarray]
+
+
+def _known_terms() -> Iterator[DishTerm]:
+    """Every term, in order. A kind is imported only once the terms before its own have been passed."""
+    for name, unit in UNITS.items():
+        yield DishTerm(name, unit)
+    for name in registry.names():
+        yield from registry.load(name).terms
+
+
+def find_terms(names: Iterable[str]) -> list[DishTerm]:
+    """The known terms among `names`, each once, in the fixed order. Screen terms come last."""
+    wanted = set(names)
+    known = _known_terms()
+    terms = []
+    while wanted and (term := next(known, None)):
+        if term.name in wanted:
+            wanted.remove(term.name)
+            terms.append(term)
+    return sorted(terms, key=lambda term: isinstance(term, ScreenTerm))
+
+
+def unit_of(name: str) -> str:
+    """The unit of a term of the beam, or of one that a kind defines."""
+    terms = find_terms([name])
+    if not terms:
+        raise PscError(f"this psc knows no dish term called '{name}': upgrade, if a newer one solved for it")
+    return terms[0].unit
 
 
 def ordered(*groups: Iterable[str]) -> tuple[str, ...]:
     """The offsets and the terms of all `groups`, each once."""
     chosen = set(POINTING_TERMS).union(*groups)
-    return tuple(term for term in UNITS if term in chosen)
+    return tuple(term.name for term in find_terms(chosen))
 
 
 def paths_of(terms: Iterable[str]) -> tuple[str, ...]:

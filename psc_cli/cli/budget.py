@@ -14,9 +14,20 @@ from psc_cli.options import Observation, PointingSolve
 
 if TYPE_CHECKING:
     from psc_cli.jobs.budget import Budget
+    from psc_cli.solve.cost import RefitCost
 
 _PLAN = "layout", "antennas", "direction", "hour_angle", "frequency", "bandwidth", "spws"
 _SOLVE = "solint", "solbw", "gain_solint", "gain_solbw", "per_pol", "tie_antennas", "terms"
+
+
+def _refit_text(cost: RefitCost) -> str:
+    from psc_cli.measures.times import duration_text
+
+    return (
+        f"Solving all of these data with --refine all --smooth would refit {cost.refitted:,} components. That takes\n"
+        f"about {duration_text(cost.processor_seconds)} of processor time, which the threads share, "
+        f"and {cost.memory_bytes / 1e9:.1f} GB of memory."
+    )
 
 
 def show(result: Budget) -> str:
@@ -47,6 +58,7 @@ def show(result: Budget) -> str:
             "It sums signed beam slopes, so sources on\n"
             "opposite sides cancel; the Fisher bound is what the solver can reach.",
             tabulate(["source", "Jy", "east (arcmin)", "north (arcmin)", "share of signal"], sources),
+            *([_refit_text(result.refit)] if result.refit else []),
             *([f"The plot is {result.plot}."] if result.plot else []),
         ]
     )

@@ -9,7 +9,7 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +71,12 @@ def stream(line: str) -> None:
         _print(line + "\n")
 
 
+def _json_fields(result: Any) -> dict[str, Any]:
+    """The fields of a dataclass, but for any that it marks as `text_only`."""
+    text_only = {field.name for field in fields(result) if field.metadata.get("text_only")}
+    return {name: value for name, value in asdict(result).items() if name not in text_only}
+
+
 def command(
     name: str,
     show: Callable[[Any], str],
@@ -101,7 +107,7 @@ def command(
                     print(f"psc: warning: {warning}", file=sys.stderr)
                 raise
             result, output = outcome if isinstance(outcome, tuple) else (outcome, None)
-            document = {"command": name, "version": __version__} | asdict(result) | {"warnings": handler.warnings}
+            document = {"command": name, "version": __version__} | _json_fields(result) | {"warnings": handler.warnings}
             text = json.dumps(document, indent=1, allow_nan=False)
             if output is not None:
                 _print(output)

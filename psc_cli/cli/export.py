@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from psc_cli import registry
 from psc_cli.cli import options
 from psc_cli.cli.command import command
 from psc_cli.errors import UsageError
@@ -62,7 +63,9 @@ def show(result: Exported) -> str:
     "--to", type=click.Choice(["csv", "json", *_PARTS]), help="The format. [default: csv, or json with --json]"
 )
 @click.option(
-    "--part", type=click.Choice(["pointing", "gains", "baselines"]), help="Of a table with several. [default: pointing]"
+    "--part",
+    type=click.Choice(["pointing", "gains", *registry.part_names()]),
+    help="Of a table with several. [default: pointing]",
 )
 @click.option("--output", metavar="PATH", help="Write here, rather than to standard output.")
 @click.option(

@@ -125,11 +125,7 @@ def _show_table(table: TableSummary) -> str:
     skies = [*model.get("sky", []), *model.get("field_skies", {}).values()]
     facts = {
         "Dish parameters": ", ".join(table.terms),
-        "Refined": "; ".join(
-            [f"{table.refined_sources} fluxes"] * bool(table.refined_sources)
-            + [f"the spectra of {table.refined_components} components"] * bool(table.refined_components)
-            + [f"beam width x {table.beam_scale:.4f}"] * (table.beam_scale != 1)
-        ),
+        "Refined": "; ".join(table.refined),
         "Learned priors": "; ".join(describe_priors(made.get("priors", []))),
         "Made by": f"psc {made.get('version', '')}: {made.get('command_line', '')}",
         "Data column": made.get("data_column"),

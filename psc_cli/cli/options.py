@@ -9,6 +9,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from psc_cli import registry
 from psc_cli.errors import UsageError
 from psc_cli.measures import units
 from psc_cli.options import (
@@ -111,12 +112,7 @@ _OPTIONS = {
     ),
     "skip_bad_rows": _option("--skip-bad-rows", is_flag=True, help="Leave out a sky model's malformed rows, and warn."),
     "parang": _option("--parang", is_flag=True, help="Turn Q and U with the feeds, as in data not corrected for that."),
-    "refine": _option(
-        "--refine",
-        metavar="LIST",
-        help="Also solve for: sky (every component's spectrum), dishes (each beam's width), ionosphere, all (those "
-        "three), baselines (closure errors), flux (bright sources), beam (one width).",
-    ),
+    "refine": _option("--refine", metavar="LIST", help=registry.refine_help()),
     "smooth": _option("--smooth", is_flag=True, help="Tie the intervals together in time, as far as the data allow."),
     "refine_sources": _option(
         "--refine-sources", type=click.IntRange(1, 500), help="The most sources for --refine flux."
@@ -151,7 +147,7 @@ _OPTIONS = {
         "--engine", type=click.Choice(["auto", "direct", "aproject"]), help="auto picks the cheaper, or splits the sky."
     ),
     "accuracy": _option(
-        "--accuracy", type=Number(1e-5, 1e-3), help="A-projection's rms error, relative to the exact sum."
+        "--accuracy", type=Number(1e-5, 1e-3), help="The fast engines' rms error, relative to the exact sum."
     ),
     "threads": _option("--threads", type=COUNT, help="The most cores to use. [default: all]"),
     "memory": _option(

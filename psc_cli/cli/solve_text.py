@@ -6,6 +6,7 @@ import math
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+from psc_cli import registry
 from psc_cli.cli.command import tabulate
 
 if TYPE_CHECKING:
@@ -89,15 +90,10 @@ def _uncertainty(result: Solved) -> list[str]:
 
 
 def _refinement(result: Solved) -> list[str]:
-    refined, lines = result.refinement, []
-    if refined and refined.sources:
-        brightest = ", ".join(f"{s.name} x {s.scale:.3f} +- {s.scale_error:.3f}" for s in refined.sources[:3])
-        lines.append(f"Refined the flux of {len(refined.sources)} sources; the brightest: {brightest}.")
-    if result.refined_components:
-        lines.append(f"Refined the spectra of {result.refined_components} components.")
-    if refined and refined.beam_scale_error:
-        lines.append(f"The beam is {refined.beam_scale:.4f} +- {refined.beam_scale_error:.4f} times the model's width.")
-    return lines
+    has_learned = any(prior.kind in registry.names() for prior in result.priors)
+    if not (result.refinement or has_learned):
+        return []
+    return [line for kind in registry.load_all() for line in kind.solve_lines(result)]
 
 
 def show_shape(result: Solved) -> str:

@@ -33,7 +33,7 @@ cabs:
         dtype: str
         info: 'auto picks the cheaper, or splits the sky. [default: auto]'
         choices: [auto, direct, aproject]
-      accuracy: {dtype: float, info: 'A-projection''s rms error, relative to the exact sum. [default: 0.0001]'}
+      accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum. [default: 0.0001]'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.
@@ -96,7 +96,7 @@ cabs:
         dtype: str
         info: 'auto picks the cheaper, or splits the sky. [default: auto]'
         choices: [auto, direct, aproject]
-      accuracy: {dtype: float, info: 'A-projection''s rms error, relative to the exact sum. [default: 0.0001]'}
+      accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum. [default: 0.0001]'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.
@@ -174,7 +174,7 @@ cabs:
         dtype: str
         info: 'auto picks the cheaper, or splits the sky. [default: auto]'
         choices: [auto, direct, aproject]
-      accuracy: {dtype: float, info: 'A-projection''s rms error, relative to the exact sum. [default: 0.0001]'}
+      accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum. [default: 0.0001]'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.
@@ -262,7 +262,7 @@ cabs:
         dtype: str
         info: 'auto picks the cheaper, or splits the sky. [default: auto]'
         choices: [auto, direct, aproject]
-      accuracy: {dtype: float, info: 'A-projection''s rms error, relative to the exact sum. [default: 0.0001]'}
+      accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum. [default: 0.0001]'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.
@@ -365,7 +365,7 @@ cabs:
         dtype: str
         info: auto picks the cheaper, or splits the sky.
         choices: [auto, direct, aproject]
-      accuracy: {dtype: float, info: 'A-projection''s rms error, relative to the exact sum.'}
+      accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum.'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.
@@ -436,7 +436,7 @@ cabs:
         dtype: str
         info: 'auto picks the cheaper, or splits the sky. [default: auto]'
         choices: [auto, direct, aproject]
-      accuracy: {dtype: float, info: 'A-projection''s rms error, relative to the exact sum. [default: 0.0001]'}
+      accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum. [default: 0.0001]'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.
@@ -503,7 +503,7 @@ cabs:
         dtype: str
         info: 'auto picks the cheaper, or splits the sky. [default: auto]'
         choices: [auto, direct, aproject]
-      accuracy: {dtype: float, info: 'A-projection''s rms error, relative to the exact sum. [default: 0.0001]'}
+      accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum. [default: 0.0001]'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.
@@ -578,7 +578,7 @@ cabs:
         dtype: str
         info: 'auto picks the cheaper, or splits the sky. [default: auto]'
         choices: [auto, direct, aproject]
-      accuracy: {dtype: float, info: 'A-projection''s rms error, relative to the exact sum. [default: 0.0001]'}
+      accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum. [default: 0.0001]'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.
@@ -674,7 +674,7 @@ cabs:
         dtype: str
         info: 'auto picks the cheaper, or splits the sky. [default: auto]'
         choices: [auto, direct, aproject]
-      accuracy: {dtype: float, info: 'A-projection''s rms error, relative to the exact sum. [default: 0.0001]'}
+      accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum. [default: 0.0001]'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.

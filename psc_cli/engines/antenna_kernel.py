@@ -13,7 +13,7 @@ from psc_cli.engines.contract_kernel import Products
 from psc_cli.engines.direct_kernel import SourceBlock
 from psc_cli.engines.fringe_kernel import PHASOR, STEP, Rows, Run, advance, get, put, set_phasor, triple
 from psc_cli.kernels.jit import helper, lean_kernel
-from psc_cli.kernels.simd import LANES, REGISTER, fill_register, load, load_register, prefetch, product, store, total
+from psc_cli.kernels.simd import LANES, REGISTER, fill_register, load, load_register, prefetch, product, total
 
 TILE = 4  # rows of the product that are summed together
 SEEN = 4  # the row of an antenna's state that holds this channel's phasor times its screen
@@ -43,7 +43,7 @@ class Scratch(NamedTuple):
 
 @lean_kernel
 def find_stations(rows: Rows, start: int, stop: int, found: Stations) -> tuple[int, float]:
-    """Fill `found`, whose `place` starts as -1. Gives the number of stations, and the worst closure error of a row."""
+    """Fill `found`, whose `place` starts as -1. Gives the number of stations, and the most by which they miss a row."""
     count, is_done = 0, False
     while not is_done:
         before, unreached = count, -1
@@ -151,7 +151,7 @@ def _multiply(left: Any, right: Any, first: int, last: int, count: int, beams: A
 
 @helper
 def _fill_left(scratch: Any, n: int, station: int, beam: Any, term: int, flux: Any, lm: Any) -> None:
-    """Row n of `left`. `beam` (term, part, direction) is the station's, and has no terms for the tilts."""
+    """Row n of `left`. `beam` (term, part, direction) is the station's, and has no screen terms."""
     left, right = scratch.left[n], scratch.right[station]
     for k in range(0, len(flux), LANES):
         real, imaginary = _beamed(scratch.state[station], beam[term], k) if 0 < term < len(beam) else get(right, 0, k)
@@ -174,7 +174,7 @@ def _next_rows(members: Any, first: int, beams: Any, c: int, element: int, term:
 
 @helper
 def _fill_matrices(scratch: Any, stations: Any, beams: Any, c: int, element: int, flux: Any, lm: Any) -> None:
-    """D diag(flux) A^H, where D is A, then its derivatives, and then for the tilts l A and m A.
+    """D diag(flux) A^H, where D is A, then its derivatives, and then for the screen terms l A and m A.
 
     Only the upper triangle is made of those that are Hermitian.
     """
@@ -231,64 +231,3 @@ def sum_antennas(
                     slope = turn * _hermitian(matrices[term], p, q)
                     cells[term, at + c] += slope
                     cells[term + second, at + c] -= slope
-
-
-@helper
-def _add_scaled(sums: Any, matrix: Any, p: int, q: int, b: Any) -> Any:
-    return _add_product(sums, (matrix[p, q].real, matrix[p, q].imag), b)
-
-
-@helper
-def _real_product(a: Any, b: Any) -> Any:
-    return a[0] * b[0] - a[1] * b[1]
-
-
-@helper
-def _quadratic_form(matrix: Any, right: Any, size: int, k: int) -> Any:
-    """Re sum over p <= q of A[p] matrix[p, q] conj(A[q]), for one register of directions."""
-    result, zero = fill_register(0), (fill_register(0), fill_register(0))
-    for p in range(0, size, TILE):
-        s0 = s1 = s2 = s3 = zero
-        for q in range(p, size):
-            b = _register(right, q, k)
-            s0, s1 = _add_scaled(s0, matrix, p, q, b), _add_scaled(s1, matrix, p + 1, q, b)
-            s2, s3 = _add_scaled(s2, matrix, p + 2, q, b), _add_scaled(s3, matrix, p + 3, q, b)
-        result += _real_product(s0, _register(right, p, k)) + _real_product(s1, _register(right, p + 1, k))
-        result += _real_product(s2, _register(right, p + 2, k)) + _real_product(s3, _register(right, p + 3, k))
-    return result
-
-
-@lean_kernel
-def project_antennas(
-    rows: Rows,
-    order: np.ndarray,
-    sky: SourceBlock,
-    run: Run,
-    at: int,
-    beams: np.ndarray,
-    screens: Screens,
-    products: Products,
-    stations: Stations,
-    scratch: Scratch,
-    data: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """`project_directions`, for `products` that each pair an element with itself."""
-    matrix, count = scratch.matrices[0], beams.shape[5]
-    _start(scratch.state, stations, sky.lmn, run)
-    for c in range(run.size):
-        _turn(scratch.state, stations, screens, c, count)
-        for n, element in enumerate(products.first):
-            if n == 0 or element != products.first[n - 1]:
-                matrix[:] = 0
-            for row in order:
-                p, q = stations.place[rows.antenna1[row]], stations.place[rows.antenna2[row]]
-                value = np.conj(data[row, products.target[n], at + c]) * products.weight[n]
-                matrix[min(p, q), max(p, q)] += value if p <= q else np.conj(value)
-            if n + 1 == len(products.first) or element != products.first[n + 1]:
-                _fill_right(scratch, stations, beams, c, element)
-                for k in range(0, count, REGISTER):
-                    own = _quadratic_form(matrix, scratch.right, len(stations.members), k)
-                    store(
-                        out, (at + c, k), load_register(out, (at + c, k)) + own * load_register(sky.flux, (at + c, k))
-                    )

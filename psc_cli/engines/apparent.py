@@ -1,6 +1,6 @@
 """Sky models whose fluxes are apparent: seen through the mean beam rather than corrected for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ FLOOR = 0.05  # below this power, dividing by the beam would magnify the model's
 REFITTED_FLOOR = 0.01  # the same for fluxes that are refitted through the beam, whose errors do not stay
 _STEPS = 12  # to the octave
 _BATCH = 1 << 18
+_NUDGE = 4e-3  # of a width: about the cube root of float32's precision, which is best for a central difference
 
 
 @dataclass(frozen=True)
@@ -35,16 +36,25 @@ class MeanBeam:
             power[:, some] = (np.abs(voltages) ** 2).mean(axis=1).reshape(-1, *x.shape).sum(axis=1, dtype=float)
         return power * (n > 0) / len(self.angles)
 
+    def widening(self, vectors: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        """The derivative of `power` with respect to the fraction by which the beam is made wider."""
+        wider, narrower = (
+            replace(self, beam=replace(self.beam, stretch=self.beam.stretch * factor)).power(vectors, frequencies)
+            for factor in (1 + _NUDGE, 1 - _NUDGE)
+        )
+        return (wider - narrower) / (2 * _NUDGE)
+
 
 @dataclass(frozen=True)
 class Apparent(Rescaled):
     """One side of an apparent model.
 
-    With `inside`, the intrinsic flux wherever the mean beam is above `floor`. Without, the apparent flux everywhere
-    else, which is predicted with no beam and so takes no part in a pointing solution.
+    With `inside`, the intrinsic flux wherever the mean beam `deciding` is above `floor`. Without, the apparent flux
+    everywhere else, which is predicted with no beam and so takes no part in a pointing solution.
     """
 
     mean: MeanBeam
+    deciding: MeanBeam
     inside: bool
     floor: float
 
@@ -52,10 +62,16 @@ class Apparent(Rescaled):
         flux, vectors = self.part.flux(frequencies, stokes), self.vectors()
         # Sides change only at a few frequencies, so that a few images can hold all the spectra of a model image.
         steps, step_of = np.unique(_stepped(frequencies), return_inverse=True)
-        lit = (self.mean.power(vectors, steps) >= self.floor)[step_of]
+        lit = (self.deciding.power(vectors, steps) >= self.floor)[step_of]
         if not self.inside:
             return flux * ~lit
         return flux * lit / np.maximum(self.mean.power(vectors, frequencies), self.floor / 10)
+
+    def log_widening(self, frequencies: np.ndarray) -> np.ndarray:
+        """The derivative of ln(flux) inside the beam, with respect to the fraction by which that is made wider."""
+        power = self.mean.power(self.vectors(), frequencies)
+        slope = self.mean.widening(self.vectors(), frequencies)
+        return np.where(power > self.floor / 10, -slope / np.maximum(power, self.floor / 10), 0)
 
 
 @dataclass(frozen=True)
@@ -83,6 +99,13 @@ class Compensated(Rescaled):
         factor = (nominal * wider + REFITTED_FLOOR**2) / (wider**2 + REFITTED_FLOOR**2)
         return self.part.flux(frequencies, stokes) * factor
 
+    def log_widening(self, frequencies: np.ndarray) -> np.ndarray:
+        """The derivative of ln(flux) with respect to the fraction by which the `wider` beam is made wider still."""
+        nominal = self.nominal.power(self.vectors(), frequencies)
+        wider = self.wider.power(self.vectors(), frequencies)
+        by_power = nominal / (nominal * wider + REFITTED_FLOOR**2) - 2 * wider / (wider**2 + REFITTED_FLOOR**2)
+        return by_power * self.wider.widening(self.vectors(), frequencies)
+
 
 class Side(NamedTuple):
     """Components `members` of a part, with the fluxes to predict them from, and whether the beams act on them."""
@@ -96,8 +119,10 @@ def _stepped(frequencies: np.ndarray) -> np.ndarray:
     return 2 ** (np.rint(np.log2(frequencies) * _STEPS) / _STEPS)
 
 
-def split_apparent(part: Part, mean: MeanBeam, frequencies: np.ndarray, floor: float) -> list[Side]:
+def split_apparent(part: Part, mean: MeanBeam, deciding: MeanBeam, frequencies: np.ndarray, floor: float) -> list[Side]:
     """The sides inside and outside the beam, each without the components that never belong to it."""
-    power = mean.power(part.vectors(), np.unique(_stepped(frequencies)))
+    power = deciding.power(part.vectors(), np.unique(_stepped(frequencies)))
     sides = (True, power.max(axis=0) >= floor), (False, power.min(axis=0) < floor)
-    return [Side(Apparent(part.take(own), mean, inside, floor), inside, own) for inside, own in sides if own.any()]
+    return [
+        Side(Apparent(part.take(own), mean, deciding, inside, floor), inside, own) for inside, own in sides if own.any()
+    ]

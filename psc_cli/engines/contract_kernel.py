@@ -93,7 +93,7 @@ def beamed_fringe(state: Any, left: Any, right: Any, i: int, j: int, k: int) -> 
 
 
 @helper
-def _tilt_slopes(state: Any, left: Any, right: Any, i: int, j: int, lm: Any, rate: float, sums: Any) -> None:
+def _screen_derivatives(state: Any, left: Any, right: Any, i: int, j: int, lm: Any, rate: float, sums: Any) -> None:
     """Each antenna's last two derivatives: +-i rate (l, m) times every direction's share of the value."""
     lr = li = mr = mi = fill(0)
     for k in range(0, state.shape[1], LANES):
@@ -121,7 +121,7 @@ def contract(
     """Add `scale` times the sums with FRINGE to channel c of one row's `out`.
 
     out: complex64 (correlation, term, channel): the value, then derivatives for antenna p, then for q. If it has more
-    terms than the beams do, each antenna's last two are the tilts, for which `lm` and `rate` are as in `Screens`.
+    terms than the beams do, each antenna's last two are the screen terms; for `lm` and `rate` see `Screens`.
     sums: complex64 scratch, one for each term of `out`.
     """
     for k in range(len(products.target)):
@@ -136,7 +136,7 @@ def contract(
                 for term in range(3, left.shape[1]):
                     _real_further(state, left, right, i, j, term, sums)
             if len(sums) >= 2 * left.shape[1]:
-                _tilt_slopes(state, left, right, i, j, lm, rate, sums)
+                _screen_derivatives(state, left, right, i, j, lm, rate, sums)
         for term in range(len(sums)):
             out[products.target[k], term, c] += products.weight[k] * scale * sums[term]
 

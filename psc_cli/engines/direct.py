@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psc_cli.beams.array import Pose
-from psc_cli.engines.antenna_kernel import SEEN, TILE, Scratch, Stations, find_stations, project_antennas, sum_antennas
-from psc_cli.engines.direct_kernel import SourceBlock, project_directions, sum_directions
+from psc_cli.beams.array import Pose, Screens
+from psc_cli.engines.antenna_kernel import SEEN, TILE, Scratch, Stations, find_stations, sum_antennas
+from psc_cli.engines.contract_kernel import Products
+from psc_cli.engines.direct_kernel import SourceBlock, sum_directions
 from psc_cli.engines.fringe_kernel import STATE_ROWS, Run, cache_order
+from psc_cli.engines.gradient_kernel import GradientSums, direct_gradient, fill_matrices, matrix_gradient
 from psc_cli.engines.polarisation import products
-from psc_cli.engines.protocol import View, aim
+from psc_cli.engines.protocol import EngineGradient, FluxGradient, View, aim
 from psc_cli.kernels.simd import LANES, aligned, pad, padded
 from psc_cli.measures import geometry
 from psc_cli.ms.subtables.metadata import Field
@@ -21,11 +23,11 @@ from psc_cli.sky.model import Part
 _BLOCK = 640  # directions summed at once
 _RUN = 32  # channels over which a phasor is stepped before it is computed afresh
 _KEPT_FLUXES = 1 << 22  # values
-_CLOSURE = 1e-7  # turns: a fringe that errs by less is as good as float32 makes it
+_FRINGE_TOLERANCE = 1e-7  # turns: a fringe that errs by less is as good as float32 makes it
 _FILLED = 0.6  # of all pairs of antennas: with fewer baselines, the matrix product makes too many that are not wanted
 
 
-class _Block:
+class ComponentBlock:
     """Components that are summed together: of one Stokes parameter, and all points or all Gaussians."""
 
     def __init__(self, whole: Part, members: np.ndarray, stokes: int, field: Field) -> None:
@@ -42,19 +44,19 @@ class _Block:
             self.tapers = pad(axes * np.pi / (2 * np.log(2)), np.float64)
         self._reach = float(np.abs(self.lmn).sum(axis=0).max())
 
-    def can_factorise(self, closure: float) -> bool:
+    def can_factorise(self, uvw_error: float) -> bool:
         """Whether each fringe is a product of two antennas' phasors, given UVW that close to so many wavelengths."""
-        return not len(self.tapers) and closure < np.inf and closure * self._reach < _CLOSURE
+        return not len(self.tapers) and uvw_error < np.inf and uvw_error * self._reach < _FRINGE_TOLERANCE
 
 
-def _blocks(part: Part, field: Field, parameters: Iterable[int]) -> Iterator[_Block]:
+def _blocks(part: Part, field: Field, parameters: Iterable[int]) -> Iterator[ComponentBlock]:
     extended = part.ellipses()[:, :2].any(axis=1)
     for stokes in parameters:
         shining = part.shines(stokes)
         for members in np.flatnonzero(shining & ~extended), np.flatnonzero(shining & extended):
             size = padded(-(-len(members) // max(1, -(-len(members) // _BLOCK))))
             for start in range(0, len(members), size or 1):
-                yield _Block(part, members[start : start + size], stokes, field)
+                yield ComponentBlock(part, members[start : start + size], stokes, field)
 
 
 class DirectEngine:
@@ -63,11 +65,11 @@ class DirectEngine:
     grid_bytes = 0
 
     def __init__(self, part: Part, field: Field, stokes: Iterable[int] = range(4)) -> None:
-        self._blocks, self._count = list(_blocks(part, field, stokes)), len(part)
+        self._blocks = list(_blocks(part, field, stokes))
         self._fluxes: dict[tuple[int, bytes], np.ndarray] = {}
         self._room = _KEPT_FLUXES
 
-    def _flux(self, block: _Block, frequencies: np.ndarray) -> np.ndarray:
+    def _flux(self, block: ComponentBlock, frequencies: np.ndarray) -> np.ndarray:
         key = id(block), frequencies.tobytes()
         if (flux := self._fluxes.get(key)) is None:
             flux = pad(block.part.flux(frequencies, block.stokes), np.float32)
@@ -77,69 +79,157 @@ class DirectEngine:
 
     def add(self, view: View, out: np.ndarray) -> None:
         """See `Engine.add`."""
-        times, sums = _times(view), np.empty(view.terms, np.complex64)
+        if self._blocks:
+            prepared = PreparedView(view)
+            for block in self._blocks:
+                _add_block(prepared, block, self._flux(block, view.frequencies), out)
+
+    def add_fluxes(self, prepared: "PreparedView", flux: np.ndarray, out: np.ndarray) -> None:
+        """`add`, with another Stokes I `flux` (channel, component) in place of the part's own, and no other."""
         for block in self._blocks:
-            for by_antenna, arguments in self._calls(view, times, block):
-                if by_antenna:
-                    sum_antennas(*arguments, out)
-                else:
-                    sum_directions(*arguments, sums, out)
+            if block.stokes == 0:
+                _add_block(prepared, block, pad(flux[:, block.members], np.float32), out)
 
-    def project(self, view: View, data: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        """Re sum conj(data) modes V_s (mode, component), where V_s is component s's own visibility.
+    def gradient(self, view: View, data: np.ndarray) -> EngineGradient:
+        """See `Engine.gradient`."""
+        dish = np.zeros((len(view.angles), view.beam.count, 2, len(view.beam.terms)))
+        by_flux = []
+        if self._blocks:
+            prepared = PreparedView(view._replace(derivatives=True))
+            for block in self._blocks:
+                values = _block_gradient(prepared, block, self._flux(block, view.frequencies), data, dish)
+                if block.stokes == 0:
+                    by_flux.append(FluxGradient(view.frequencies, block.members, values))
+        return EngineGradient(dish, by_flux)
 
-        data: complex64 (row, correlation, channel). modes: (channel, mode).
-        """
-        times, out = _times(view), np.zeros((modes.shape[1], self._count))
-        for block in self._blocks:
-            sums = pad(np.zeros((len(view.frequencies), len(block.members))), np.float32)
-            for by_antenna, arguments in self._calls(view, times, block):
-                (project_antennas if by_antenna else project_directions)(*arguments, data, sums)
-            out[:, block.members] += modes.T @ sums[:, : len(block.members)]
-        return out
+    def flux_gradient(self, prepared: "PreparedView", data: np.ndarray) -> list[FluxGradient]:
+        """The adjoint of `add_fluxes`."""
+        frequencies = prepared.view.frequencies
+        return [
+            FluxGradient(
+                frequencies, block.members, _block_gradient(prepared, block, self._flux(block, frequencies), data)
+            )
+            for block in self._blocks
+            if block.stokes == 0
+        ]
 
-    def _calls(self, view: View, times: list["_Time"], block: _Block) -> Iterator[tuple[bool, tuple]]:
-        """For each time and run of channels: whether the sum is a matrix product, and the kernels' first arguments."""
-        sky, count = SourceBlock(block.lmn, block.tapers, self._flux(block, view.frequencies)), block.lmn.shape[1]
-        state, scratch = aligned((STATE_ROWS, count)), _scratch(view, count)
-        for number, time in enumerate(times):
-            elements = time.poses[0].elements
-            wanted = products(view.correlations, elements, block.stokes, view.feed_angles[number], view.derotated)
-            if not len(wanted.target):
-                continue
-            by_antenna = block.can_factorise(time.closure) and wanted.first.tolist() == wanted.second.tolist()
-            rest = (time.stations, scratch) if by_antenna else (state,)
-            x, y = time.turn @ block.lm
-            for (channels, run), pose in zip(time.runs, time.poses, strict=True):
-                checkpoint()
-                beams, screens = view.beam.sample(x, y, pose, view.derivatives), view.beam.screens(block.lm, pose)
-                yield by_antenna, (view.rows, time.order, sky, run, channels.start, beams, screens, wanted, *rest)
+
+class PreparedView:
+    """A view with what the direct engine works out for each of its times, so that many sums can share that."""
+
+    def __init__(self, view: View) -> None:
+        self.view = view
+        self.times = _times(view)
+
+
+def _add_block(prepared: PreparedView, block: ComponentBlock, flux: np.ndarray, out: np.ndarray) -> None:
+    view = prepared.view
+    scratch = None
+    for call in _calls(prepared, block, flux):
+        if call.is_matrix_product:
+            scratch = scratch or _scratch(view, flux.shape[1])
+            sum_antennas(view.rows, call.time.order, *call.arguments, call.products, call.time.stations, scratch, out)
+        else:
+            state = aligned((STATE_ROWS, flux.shape[1]))
+            sums = np.empty(view.terms, np.complex64)
+            sum_directions(view.rows, call.time.order, *call.arguments, call.products, state, sums, out)
+
+
+def _block_gradient(
+    prepared: PreparedView, block: ComponentBlock, flux: np.ndarray, data: np.ndarray, dish: np.ndarray | None = None
+) -> np.ndarray:
+    """The gradient for a block's fluxes (channel, component). That for the dishes is added to any `dish`."""
+    view = prepared.view
+    flux_sums = np.zeros_like(flux)
+    for call in _calls(prepared, block, flux, both_hands=dish is not None):
+        time = call.time
+        _, run, first, beams, _ = call.arguments
+        channels = slice(first, first + run.size)
+        dish_sums = np.zeros((view.beam.count, 2, 0, LANES), np.float32) if dish is None else empty_gradient(view)
+        sums = GradientSums(dish_sums, flux_sums[channels])
+        responses = aligned((*beams.shape[:3], 2, 2, LANES))
+        if call.is_matrix_product:
+            size = -(-len(time.stations.members) // TILE) * TILE
+            matrices = np.zeros((*beams.shape[1:3], size, size), np.complex64)
+            own_data = np.ascontiguousarray(data[:, :, channels])
+            fill_matrices(
+                view.rows, time.order, call.products, time.stations.place, own_data, dish is not None, matrices
+            )
+            flat_matrices = matrices.view(np.float32).reshape(*beams.shape[1:3], -1)
+            scratch = pad(np.zeros((4, 2 * LANES * size)), np.float32)
+            matrix_gradient(*call.arguments, time.stations, flat_matrices, responses, scratch, sums)
+        else:
+            values = data[time.order, :, channels][:, call.products.target].conj().swapaxes(1, 2) * call.products.weight
+            flat_values = np.ascontiguousarray(values).view(np.float32).reshape(len(values), -1)
+            more = call.products, time.stations.members, flat_values, responses, responses.reshape(-1), sums
+            direct_gradient(view.rows, time.order, *call.arguments, *more)
+        if dish is not None:
+            dish[time.number] += dish_sums.sum(axis=-1, dtype=float)
+    return flux_sums[:, : len(block.members)]
+
+
+def empty_gradient(view: View) -> np.ndarray:
+    """Zeros for `GradientSums.dish`."""
+    return pad(np.zeros((view.beam.count, 2, len(view.beam.terms), LANES)), np.float32)
+
+
+class _Call(NamedTuple):
+    """One time and run of channels. `arguments` are the sky, the run, its first channel, the beams and the screens."""
+
+    time: "_Time"
+    products: Products
+    is_matrix_product: bool
+    arguments: tuple[SourceBlock, Run, int, np.ndarray, Screens]
+
+
+def _calls(
+    prepared: PreparedView, block: ComponentBlock, flux: np.ndarray, *, both_hands: bool = False
+) -> Iterator[_Call]:
+    """With `both_hands`, the two have a beam each even if those are the same."""
+    view = prepared.view
+    sky = SourceBlock(block.lmn, block.tapers, flux)
+    for time in prepared.times:
+        elements = max(time.poses[0].elements, 2 if both_hands else 1)
+        wanted = products(view.correlations, elements, block.stokes, view.feed_angles[time.number], view.derotated)
+        if not len(wanted.target):
+            continue
+        is_matrix_product = block.can_factorise(time.uvw_error) and wanted.first.tolist() == wanted.second.tolist()
+        x, y = time.turn @ block.lm
+        for (channels, run), pose in zip(time.runs, time.poses, strict=True):
+            checkpoint()
+            beams = view.beam.sample(x, y, pose._replace(elements=elements), view.derivatives)
+            screens = view.beam.screens(block.lm, pose)
+            yield _Call(time, wanted, is_matrix_product, (sky, run, channels.start, beams, screens))
 
 
 class _Time(NamedTuple):
     """The rows of one time in `order`, and the dishes in each of the `runs` of channels; see `View`.
 
-    closure: by how many wavelengths the `stations` miss the rows' UVW; infinite if they are of no use.
+    uvw_error: by how many wavelengths the `stations` miss the rows' UVW; infinite if they are of no use.
     """
 
+    number: int
     order: np.ndarray
     runs: list[tuple[slice, Run]]
     poses: list[Pose]
     turn: np.ndarray
     stations: Stations
-    closure: float
+    uvw_error: float
 
 
 def _times(view: View) -> list[_Time]:
     runs, antennas = view.runs(_RUN // (1 + view.derivatives)), view.beam.count  # the beams must stay in the cache
     order, is_smeared, top = cache_order(view.rows, view.bounds), view.widths.any(), view.frequencies.max()
-    poses, times = view.poses([channels for channels, _ in runs]), []
+    poses = view.poses([channels for channels, _ in runs])
+    times: list[_Time] = []
     for (start, stop), own, turn in zip(pairwise(view.bounds), poses, view.turns(), strict=True):
         members, place, delay = np.empty(antennas, int), np.full(antennas, -1), np.empty((antennas, 3))
         count, error = find_stations(view.rows, start, stop, Stations(members, place, delay))
         is_useful = not is_smeared and stop - start >= _FILLED * count * (count - 1) / 2
         stations = Stations(members[:count], place, delay)
-        times.append(_Time(order[start:stop], runs, own, turn, stations, error * top if is_useful else np.inf))
+        times.append(
+            _Time(len(times), order[start:stop], runs, own, turn, stations, error * top if is_useful else np.inf)
+        )
     return times
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psc_cli.beams.array import Screens
-from psc_cli.engines.contract_kernel import Products, beamed_fringe, contract, contract_plain, is_plain, screen
+from psc_cli.engines.contract_kernel import Products, contract, contract_plain, is_plain, screen
 from psc_cli.engines.fringe_kernel import (
     EXPONENT,
     NEXT_SPARE,
@@ -39,10 +39,17 @@ class SourceBlock(NamedTuple):
 
 
 @helper
-def _start_gaussians(exponents: Any, uvw: Any, major: Any, minor: Any) -> None:
+def gaussian_exponent(uvw: Any, tapers: Any, k: int) -> Any:
+    """|tapers . uvw|^2 of directions k onwards, for a triple in wavelengths; see `SourceBlock`."""
+    major = along(uvw, tapers[0], k)
+    minor = along(uvw, tapers[1], k)
+    return single(major * major + minor * minor)
+
+
+@helper
+def _start_gaussians(exponents: Any, uvw: Any, tapers: Any) -> None:
     for k in range(0, len(exponents), LANES):
-        a, b = along(uvw, major, k), along(uvw, minor, k)
-        store(exponents, (k,), single(a * a + b * b))
+        store(exponents, (k,), gaussian_exponent(uvw, tapers, k))
 
 
 @helper
@@ -57,7 +64,7 @@ def _start(state: Any, rows: Any, row: int, sky: Any, run: Any) -> None:
     set_phasor(state, PHASOR, uvw, sky.lmn, 0.0)
     set_phasor(state, STEP, triple(rows.delay, row, run.step), sky.lmn, 0.0)
     if len(sky.tapers):
-        _start_gaussians(state[EXPONENT], uvw, sky.tapers[0], sky.tapers[1])
+        _start_gaussians(state[EXPONENT], uvw, sky.tapers)
     if run.width:
         start_smearing(state, rows, row, sky.lmn, run)
 
@@ -114,36 +121,3 @@ def sum_directions(
             screen(state, screens, p, q, c)
             rate = screens.rates[c]
             contract(state, beams[p, c], beams[q, c], screens.lm, rate, products, scale, sums, out[row], at + c)
-
-
-@lean_kernel
-def project_directions(
-    rows: Rows,
-    order: np.ndarray,
-    sky: SourceBlock,
-    run: Run,
-    at: int,
-    beams: np.ndarray,
-    screens: Screens,
-    products: Products,
-    state: np.ndarray,
-    data: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """The adjoint of `sum_directions`: add Re sum conj(data) V_s to `out`, where V_s is direction s's visibility.
-
-    data: complex64 (row, correlation, channel). out: float32 (channel, direction).
-    """
-    for row in order:
-        _start(state, rows, row, sky, run)
-        p, q = rows.antenna1[row], rows.antenna2[row]
-        for c in range(run.size):
-            emit(state, _amplitude(state, SPARE, sky, run, at, c)[0])
-            screen(state, screens, p, q, c)
-            left, right = beams[p, c], beams[q, c]
-            for n in range(len(products.target)):
-                value = np.conj(data[row, products.target[n], at + c]) * products.weight[n]
-                i, j = products.first[n], products.second[n]
-                for k in range(0, state.shape[1], LANES):
-                    real, imaginary = beamed_fringe(state, left, right, i, j, k)
-                    store(out, (at + c, k), load(out, (at + c, k)) + real * value.real - imaginary * value.imag)

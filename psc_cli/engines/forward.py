@@ -13,7 +13,7 @@ from psc_cli.beams.terms import POINTING_TERMS
 from psc_cli.engines import together
 from psc_cli.engines.apparent import FLOOR, REFITTED_FLOOR, Attenuated, Compensated, Side, split_apparent
 from psc_cli.engines.instrument import Instrument
-from psc_cli.engines.terms import Terms, grid_bytes, plain_terms, sorted_terms, summed
+from psc_cli.engines.terms import Term, Terms, grid_bytes, plain_terms, sorted_terms, summed, with_derivatives
 from psc_cli.errors import PscError
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.subtables.metadata import Band, Field
@@ -46,6 +46,8 @@ class ForwardModel(Instrument):
     A field's engines are built when they are first needed, and the oldest are let go if grids leave too little memory.
     """
 
+    _differentiates = False
+
     def __init__(
         self,
         ms: MeasurementSet,
@@ -72,7 +74,7 @@ class ForwardModel(Instrument):
 
     @property
     def _is_compensated(self) -> bool:
-        return self.model.sky_flux == "intrinsic" and self.refinement.keeps_apparent and self.refinement.beam_scale != 1
+        return self.model.sky_flux == "intrinsic" and self.refinement.keeps_apparent
 
     def prepared(self, field: int | None = None) -> Self:
         """Build a field's engines now, by default the first's, so that a grid that cannot fit is refused early."""
@@ -102,6 +104,26 @@ class ForwardModel(Instrument):
         other = copy.copy(self)
         other._sorts, other._terms, other._changes = sorts, {}, {}
         return other
+
+    def differentiated(self) -> Self:
+        """This model with the engines that are fastest if every prediction has all its derivatives."""
+        other = copy.copy(self)
+        other._differentiates = True
+        other._terms = {}
+        return other
+
+    def with_sky(self, sky: Sky, accuracy: float) -> Self:
+        """Another sky through the same instrument, predicted to that accuracy."""
+        other = copy.copy(self)
+        other.sky = sky
+        other.model = replace(self.model, accuracy=accuracy)
+        other._terms = {}
+        other._changes = {}
+        return other
+
+    def terms_of(self, chunk: Chunk) -> list[Term]:
+        """The engines that predict a chunk, but for any changes to the flux of sources."""
+        return self._terms_for(chunk.field.id)[0][chunk.band.id]
 
     def has_faint(self, field: int) -> bool:
         """Whether `predict` has anything `faint` to give."""
@@ -138,7 +160,8 @@ class ForwardModel(Instrument):
         if self._is_static:
             return [Side(part if apparent else Attenuated(part, mean), False) for part in parts]
         frequencies = np.concatenate([band.frequencies for band in bands])
-        return [side for part in parts for side in split_apparent(part, mean, frequencies, self.floor)]
+        deciding = self.mean_beam(field, replace(beam, stretch=1.0)) if self.refinement.nominal_floor else mean
+        return [side for part in parts for side in split_apparent(part, mean, deciding, frequencies, self.floor)]
 
     def engines(self, field: Field, given: Sequence[Part] | None = None, *, direct: bool = False) -> Terms:
         """Engines for the field's sky or for the `given` parts; if `direct`, none has a grid."""
@@ -146,8 +169,12 @@ class ForwardModel(Instrument):
         model = replace(self.model, engine="direct") if direct else self.model
         for bands in self.receivers():
             sides, surveys = self.sides(field, bands, given), partial(self.survey, field, bands)
-            sorts = self._sorts and given is None
-            terms = sorted_terms(sides, surveys, model) if sorts else plain_terms(sides, surveys, model)
+            if given is None and self._sorts:
+                terms = sorted_terms(sides, surveys, model)
+            elif given is None and self._differentiates:
+                terms = plain_terms(sides, with_derivatives(surveys), model)
+            else:
+                terms = plain_terms(sides, surveys, model)
             by_band |= {band.id: terms for band in bands}
         return by_band
 

@@ -90,24 +90,41 @@ def advance(state: Any, row: int, k: int) -> Any:
 
 
 @helper
-def start_smearing(state: Any, rows: Any, row: int, lmn: Any, run: Any) -> None:
-    """Prepare for `smear` to give, from the run's first channel on,
+def smearing_terms(rows: Any, row: int, lmn: Any, k: int, width: float, frequency: float) -> Any:
+    """The smearing of directions k onwards at one frequency, as `scale * sin(2 pi turns)`. Gives scale and turns.
 
-    KEPT sinc(width t) cos^2(pi HANNING width t) sinc(frequency (drift . lmn - LEAST_DRIFT)),
-    where t = delay . lmn - LEAST_DELAY.
+    The smearing is KEPT sinc(width t) cos^2(pi HANNING width t) sinc(frequency (drift . lmn - LEAST_DRIFT)),
+    where t = delay . lmn - LEAST_DELAY. `turns` is half the argument of the second sinc, in float64.
     """
-    across, over = triple(rows.delay, row, run.width / 2), triple(rows.drift, row, run.first / 2)
-    least = rows.response[row, LEAST_DELAY] * run.width / 2, rows.response[row, LEAST_DRIFT] * run.first / 2
-    spacing, norm = rows.response[row, HANNING], 4 * np.pi**2 / rows.response[row, KEPT]
+    least_delay = rows.response[row, LEAST_DELAY] * width / 2
+    least_drift = rows.response[row, LEAST_DRIFT] * frequency / 2
+    across = absolute(along(triple(rows.delay, row, width / 2), lmn, k) - least_delay) + 1e-9
+    turns = absolute(along(triple(rows.drift, row, frequency / 2), lmn, k) - least_drift) + 1e-9
+    scale = far_phasor(across)[1] / single(across * turns * (4 * np.pi**2 / rows.response[row, KEPT]))
+    if rows.response[row, HANNING]:
+        taper = far_phasor(across * rows.response[row, HANNING])[0]
+        scale = scale * taper * taper
+    return scale, turns
+
+
+@helper
+def smearing_phasors(rows: Any, row: int, lmn: Any, k: int, run: Any) -> Any:
+    """A phasor whose imaginary part is the smearing in the run's first channel, and its step to the next channel.
+
+    In later channels the imaginary part must be multiplied by the first frequency over their own.
+    """
+    scale, turns = smearing_terms(rows, row, lmn, k, run.width, run.first)
+    cosine, sine = far_phasor(turns)
+    return (cosine * scale, sine * scale), far_phasor(turns * (run.step / run.first))
+
+
+@helper
+def start_smearing(state: Any, rows: Any, row: int, lmn: Any, run: Any) -> None:
+    """Prepare for `smear`, from the run's first channel on."""
     for k in range(0, lmn.shape[1], LANES):
-        a, b = absolute(along(across, lmn, k) - least[0]) + 1e-9, absolute(along(over, lmn, k) - least[1]) + 1e-9
-        scale = far_phasor(a)[1] / single(a * b * norm)
-        if spacing:
-            taper = far_phasor(a * spacing)[0]
-            scale = scale * taper * taper
-        cosine, sine = far_phasor(b)
-        put(state, SINE, k, (cosine * scale, sine * scale))
-        put(state, SINE_STEP, k, far_phasor(b * (run.step / run.first)))
+        sine, step = smearing_phasors(rows, row, lmn, k, run)
+        put(state, SINE, k, sine)
+        put(state, SINE_STEP, k, step)
 
 
 @helper

@@ -9,7 +9,7 @@ from psc_cli.engines.fringe_kernel import Rows, Run
 from psc_cli.kernels.simd import pad
 from psc_cli.measures import geometry
 from psc_cli.measures.units import LIGHT_SPEED
-from psc_cli.ms.subtables.metadata import Field
+from psc_cli.ms.subtables.metadata import HAND, Field
 
 
 class View(NamedTuple):
@@ -47,14 +47,26 @@ class View(NamedTuple):
         cut = [[pose.channels(channels) for channels in runs] for pose in whole]
         return [cut[time % len(cut)] for time in range(len(self.angles))]
 
+    def antennas(self, time: int) -> np.ndarray:
+        """Those that have rows at one of the times."""
+        rows = slice(self.bounds[time], self.bounds[time + 1])
+        return np.union1d(self.rows.antenna1[rows], self.rows.antenna2[rows])
+
+    def cut(self, channels: slice) -> "View":
+        """The view of some of the channels."""
+        dish = self.dish
+        if dish is not None and dish.shape[2] > 1:
+            dish = dish[:, :, channels]
+        return self._replace(frequencies=self.frequencies[channels], widths=self.widths[channels], dish=dish)
+
     def turns(self) -> np.ndarray:
         """Float32 (time, 2, antenna, 2). Times l and m (2, direction), it gives x and y in each dish's frame."""
         return np.stack(geometry.dish_frame([1, 0], [0, 1], self.angles[..., None]), axis=1).astype(np.float32)
 
     def unbeamed(self) -> "View":
-        """The view of components that the beams do not act on. The ionosphere still does."""
+        """The view of components that the beams do not act on. A phase screen still does."""
         flat = self._replace(beam=self.beam.flattened())
-        return flat if self.beam.is_tilted else flat._replace(dish=None, derivatives=False)
+        return flat if self.beam.screen_terms else flat._replace(dish=None, derivatives=False)
 
     def runs(self, longest: int, groups: np.ndarray | None = None) -> list[tuple[slice, Run]]:
         """The channels as stretches of at most `longest`: evenly spaced, of one width and in one of `groups`."""
@@ -86,6 +98,27 @@ def aim(vectors: np.ndarray, field: Field) -> tuple[np.ndarray, np.ndarray]:
     return pad(field.phase_axes @ vectors.T - [[0], [0], [1]], np.float64), pad(ahead, np.float32)
 
 
+class FluxGradient(NamedTuple):
+    """dL/dF for the Stokes I fluxes F of the components `members` of an engine's part, at some `frequencies`.
+
+    values: (frequency, member). A change of spectrum dF(frequency) changes L by the sum of values dF.
+    """
+
+    frequencies: np.ndarray
+    members: np.ndarray
+    values: np.ndarray
+
+
+class EngineGradient(NamedTuple):
+    """The gradient of L = Re sum conj(data) V, where V is an engine's prediction of a view.
+
+    dish: (time, antenna, hand, term), for the dish parameters. flux: empty from an engine that has no components.
+    """
+
+    dish: np.ndarray
+    flux: list[FluxGradient]
+
+
 class Engine(Protocol):
     """Predicts one part of the sky for one field. Threads may share an engine."""
 
@@ -99,3 +132,19 @@ class Engine(Protocol):
         The terms are the value and, with `view.derivatives`, its derivatives with respect to the dish parameters of
         the first antenna and then of the second.
         """
+
+    def gradient(self, view: View, data: np.ndarray) -> EngineGradient:
+        """The adjoint of `add`, applied to complex64 `data` (row, correlation, channel)."""
+
+
+def dish_gradient(view: View, predicted: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """`EngineGradient.dish`, from a prediction (row, correlation, term, channel) that has all the derivatives."""
+    terms = len(view.beam.terms)
+    out = np.zeros((len(view.angles), view.beam.count, 2, terms))
+    by_row = np.einsum("rktc,rkc->rkt", predicted[:, :, 1:].view(np.float32), data.view(np.float32))
+    times = np.repeat(np.arange(len(view.angles)), np.diff(view.bounds))
+    for number, name in enumerate(view.correlations):
+        for end, antennas in enumerate((view.rows.antenna1, view.rows.antenna2)):
+            hand = 0 if name == "I" else HAND[name[end]]
+            np.add.at(out[:, :, hand], (times, antennas), by_row[:, number, end * terms : (end + 1) * terms])
+    return out

@@ -37,17 +37,22 @@ def plain_terms(sides: list[Side], survey: Callable[..., Survey], model: Model, 
     ]
 
 
+def with_derivatives(survey: Callable[..., Survey]) -> Callable[..., Survey]:
+    """The same surveys, for predictions that will all need their derivatives."""
+    return lambda **settings: replace(survey(**settings), derivatives=True)
+
+
 def sorted_terms(sides: list[Side], survey: Callable[..., Survey], model: Model) -> list[Term]:
     """Likewise, with whatever is faint apart: components or, if one grid for all is faster, directions on that."""
     beamed = [side.part for side in sides if side.beamed]
+    differentiated = with_derivatives(survey)
     if model.engine == "aproject" or (masks := bright_members(beamed, survey())) is None:
-        return _sorted_grids(plain_terms(sides, survey, model), survey())
+        return _sorted_grids(plain_terms(sides, differentiated, model), survey())
     direct = replace(model, engine="direct")
     if not is_quick(sum(mask.sum() for mask in masks), survey()):
-        whole = plain_terms(sides, survey, model)
+        whole = plain_terms(sides, differentiated, model)
         if any(term.engine.grid_bytes for term in whole):
             return _sorted_grids(whole, survey())
-        model = direct
     bright = [Side(part.take(mask), True) for part, mask in zip(beamed, masks, strict=True) if mask.any()]
     faint = [Side(part.take(~mask), True) for part, mask in zip(beamed, masks, strict=True) if not mask.all()]
     faint += [side for side in sides if not side.beamed]

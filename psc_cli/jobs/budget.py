@@ -13,7 +13,7 @@ from psc_cli.engines.checks import check_model
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.engines.instrument import pointed
 from psc_cli.engines.signal import SourceShare, beam_slopes, strongest_sources
-from psc_cli.errors import PscError
+from psc_cli.errors import PscError, UsageError
 from psc_cli.measures.units import ARCSEC, quantity, time_span
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.samples import SampleReader, Samples
@@ -25,9 +25,13 @@ from psc_cli.simulation.empty_set import create_set
 from psc_cli.simulation.skies import typical_sky
 from psc_cli.simulation.truth import sample_noise
 from psc_cli.sky.formats.lists.bbs_write import format_bbs
+from psc_cli.solve.choose import model_terms
+from psc_cli.solve.cost import RefitCost, refit_cost
 from psc_cli.solve.fitting.fit import bounds
 from psc_cli.solve.intervals import Interval
+from psc_cli.solve.joint.components import apparent_strengths
 from psc_cli.solve.plan import Plan, plan_pointing, require_dishes
+from psc_cli.solve.refitting import MOST_REFITTED, count_detected, with_limits
 
 _BOLTZMANN = 1.380649e-23
 _L_BAND = 0.85e9, 2.1e9
@@ -59,7 +63,10 @@ class Bound:
 
 @dataclass(frozen=True)
 class Budget:
-    """`paper_snr` is the paper's signal-to-noise ratio for an offset of `target_arcsec`, in one interval."""
+    """`paper_snr` is the paper's signal-to-noise ratio for an offset of `target_arcsec`, in one interval.
+
+    `refit` is for the whole selection of a Measurement Set with a sky model, and otherwise None.
+    """
 
     telescope: str
     antennas: int
@@ -75,6 +82,7 @@ class Budget:
     free_gains: Bound
     sources: list[SourceShare]
     plot: str | None = None
+    refit: RefitCost | None = None
 
 
 def sefd(tsys: float, efficiency: float, diameter: float) -> float:
@@ -102,6 +110,7 @@ def budget(
         from psc_cli.plots.style import format_of
 
         format_of(Path(plot))
+    is_planned = isinstance(source, Observation)
     wanted, typical = quantity(target, "angle"), not model.has_sky
     with tempfile.TemporaryDirectory(prefix="psc-") as scratch:
         if isinstance(source, Observation):
@@ -115,6 +124,7 @@ def budget(
             source, model = Path(scratch, "plan.ms"), replace(model, smearing=False)
         with working_on(source, selection, resources, write=False) as (ms, pool):
             require_dishes(ms)
+            cost = None if is_planned or typical else _refit_cost(ms, model, solve, _dish_sefd(ms, sensitivity), pool)
             if len(ms.fields) > 1:
                 log.info("this is the budget of field %d; --field chooses another", ms.fields[0].id)
                 ms.select(replace(selection, field=str(ms.fields[0].id)))
@@ -124,10 +134,34 @@ def budget(
                 sky = typical_sky(pointed(ms.fields[0], model.pointing_centre).pointing_axes, fwhm)
                 Path(scratch, "sky.txt").write_text(format_bbs(sky))
                 model = replace(model, sky=(str(Path(scratch, "sky.txt")),), sky_flux="intrinsic")
-            forward = ForwardModel(ms, model, pool, terms=parse_terms(solve.terms)).prepared()
+            forward = ForwardModel(ms, model, pool, terms=parse_terms(solve.terms))
             check_model(forward)
             result = _budget(forward, solve, _dish_sefd(ms, sensitivity), wanted, typical, pool)
+            result = replace(result, refit=cost)
             return result if plot is None else _plotted(result, forward, Path(plot))
+
+
+def _refit_cost(
+    ms: MeasurementSet, model: Model, solve: PointingSolve, dish_sefd: float, pool: Pool
+) -> RefitCost | None:
+    """None if there is nothing to refit, or no way to. The thermal noise says which components will be detected."""
+    solve = replace(solve, refine="all", smooth=True)
+    forward = ForwardModel(ms, model, pool, terms=model_terms(solve))
+    if not any(part.shines(0).any() for part in forward.sky.parts):
+        return None
+    powers = np.concatenate(apparent_strengths(forward, MOST_REFITTED))
+    weight = 0.0
+    for band in ms.bands:
+        runs = ms.runs[ms.runs["band"] == band.id]
+        seconds = float(runs["count"] @ runs["interval"])
+        weight += len(band.parallel) / sample_noise(dish_sefd, band.widths.sum(), np.array(seconds)) ** 2
+    limited = with_limits(forward.model, pool.memory, count_detected(powers, float(powers.sum() * weight)))
+    forward = ForwardModel(ms, limited, pool, forward.sky, forward.terms)
+    try:
+        return refit_cost(plan_pointing(_ThermalReader(ms, dish_sefd), forward, solve), pool.threads)
+    except UsageError as refusal:
+        log.info("--refine all --smooth would be refused: %s", refusal)
+        return None
 
 
 def _plotted(result: Budget, forward: ForwardModel, path: Path) -> Budget:
@@ -178,7 +212,9 @@ def _budget(
     forward: ForwardModel, solve: PointingSolve, dish_sefd: float, wanted: float, typical: bool, pool: Pool
 ) -> Budget:
     ms, field = forward.ms, next(iter(forward.fields.values()))
-    plan = plan_pointing(_ThermalReader(ms, dish_sefd), forward, replace(solve, fit_gains=True, refine=""))
+    plan = plan_pointing(
+        _ThermalReader(ms, dish_sefd), forward, replace(solve, fit_gains=True, refine="", smooth=False)
+    )
     longest = max(map(_duration, plan.intervals))
     whole = [interval for interval in plan.intervals if _duration(interval) > 0.9 * longest]
     chosen = whole[:: -(-len(whole) // _SAMPLED_INTERVALS)]

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from psc_cli import log
+from psc_cli import log, registry
 from psc_cli.errors import PscError
 from psc_cli.ms.dataset import MeasurementSet, open_set
 from psc_cli.options import Resources
@@ -15,21 +15,25 @@ from psc_cli.solutions.exchange.ddfacet import as_ddfacet
 from psc_cli.solutions.exchange.sampling import solved_fields
 from psc_cli.solutions.exchange.tracks import Track, track
 from psc_cli.solutions.table import locate, read_solutions
-from psc_cli.solutions.types import BaselineLayer, Solutions
+from psc_cli.solutions.types import FactorLayer, Solutions
 
 
 def export_text(
     path: str | Path,
     table: str = "PSC_POINTING",
     to: Literal["csv", "json"] = "csv",
-    part: Literal["pointing", "gains", "baselines"] | None = None,
+    part: str | None = None,
 ) -> str:
-    """A table's offsets, or its gains if it has none; or the `part` that is asked for."""
+    """A table's offsets, or its gains if it has none; or the `part` that is asked for.
+
+    That is `pointing`, `gains`, or one of `registry.part_names()`.
+    """
     solutions = read_solutions(locate(Path(path), table))
-    if part == "baselines":
-        if solutions.baselines is None:
-            raise PscError(f"{table} holds no closure errors: solve with --refine baselines")
-        rows = text.baseline_records(solutions, solutions.baselines)
+    if part is not None and part in registry.part_names():
+        kind = registry.load(part)
+        rows = kind.export_rows(solutions)
+        if rows is None:
+            raise PscError(f"{table} holds no {kind.noun}: solve with --refine {part}")
     elif part == "pointing" or (part is None and solutions.dish):
         dish = solutions.require_dish(table)
         rows = text.records(solutions, dish, text.dish_columns(dish, solutions.terms))
@@ -53,7 +57,7 @@ def export_casa(
     with open_set(path) as ms:
         solutions = load_for(ms, table)
         wanted = solutions.all_gains[0 if prior else len(solutions.prior_gains) :]
-        layers = [layer for layer in wanted if not isinstance(layer, BaselineLayer)]
+        layers = [layer for layer in wanted if not isinstance(layer, FactorLayer)]
         if not layers:
             fix = "leave out --no-prior" if solutions.prior_gains else "name a table that has them"
             raise PscError(f"{table} was solved without gains: {fix}")
@@ -63,8 +67,8 @@ def export_casa(
             "the gains that the solve was given are %s",
             "included: do not apply them again" if prior else "left out: apply them too",
         )
-    if len(layers) < len(wanted):
-        log.warning("a CASA gain table holds no closure errors, so they are left out: `psc apply` removes them")
+    for name in dict.fromkeys(layer.kind for layer in wanted if isinstance(layer, FactorLayer)):
+        log.warning("%s", registry.load(name).omission_note("a CASA gain table"))
     if solutions.dish:
         log.info("a CASA table holds no offsets: --to pointing exports them")
     if (column := solutions.data_column) != "DATA":

@@ -29,7 +29,7 @@ from psc_cli.solutions.summary import AntennaOffsets, antenna_offsets
 from psc_cli.solve.checks.gate import costly_gains
 from psc_cli.solve.checks.warnings import UNSETTLED
 from psc_cli.solve.job import SolveJob
-from psc_cli.solve.refitting import most_refitted
+from psc_cli.solve.refitting import with_limits
 from psc_cli.solve.resuming import HEADER_TYPES, Decisions
 
 _MEAN_OFFSET = (
@@ -88,7 +88,7 @@ def selfcal(
         options = {"imaging": asdict(imaging), "loop": asdict(replace(loop, rounds=0))}
         decisions = job.earlier_decisions(ms, Path(out), **options) if resume else None
         if decisions is None:
-            decisions = Decisions(replace(job.model, sky_flux="intrinsic", refitted=most_refitted(pool.memory)))
+            decisions = Decisions(with_limits(replace(job.model, sky_flux="intrinsic"), pool.memory))
         job.adopt(decisions)
         cycle = Cycle(ms, pool, job, imaging, loop)
         with Journal(Path(out), job.key(ms, **options), (*STATE_TYPES, *HEADER_TYPES), resume, decisions) as journal:

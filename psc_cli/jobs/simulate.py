@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from psc_cli.beams.choose import array_beam
-from psc_cli.beams.terms import ordered, parse_terms
+from psc_cli.beams.terms import POINTING_TERMS, ordered, parse_terms
 from psc_cli.engines.checks import check_model
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import PscError
@@ -73,7 +73,7 @@ def simulate(
     if not model.has_sky and sky_path.exists() and not overwrite:
         raise PscError(f"{sky_path} exists: use it with --sky, choose another name, or give --overwrite")
     sefd, total = quantity(errors.sefd, "flux density", zero=True), quantity(total_flux, "flux density")
-    sky_rng, offset_rng, gain_rng, shape_rng, baseline_rng = np.random.default_rng(errors.seed).spawn(5)
+    sky_rng, offset_rng, gain_rng, shape_rng, layer_rng = np.random.default_rng(errors.seed).spawn(5)
     refined = truth.refined_terms(errors)
     terms = ordered(parse_terms(errors.terms), refined)
     # This sky is the truth, whatever made it.
@@ -93,27 +93,17 @@ def simulate(
                 model = replace(model, sky=(str(sky_path),))
             forward = ForwardModel(ms, model, pool, terms=terms).prepared()
             check_model(forward)
-            if len(terms) > 2:
-                ranges = forward.beams[band.id].ranges(quantity(observation.frequency, "frequency"))
-                offsets = truth.with_terms(ms, offsets, terms, ranges, errors, shape_rng)
             noise = float(truth.sample_noise(sefd, band.widths[0], float(ms.runs["interval"][0])))
             made = {"model": model_record(forward.model), "observation": asdict(observation), "errors": asdict(errors)}
-            with_gains = replace(
-                blank_solutions(ms, **made), gains=gains, baselines=truth.true_baselines(ms, errors, baseline_rng)
-            )
-            _observe(
-                ms,
-                pool,
-                forward,
-                Dishes.solved(offsets, terms),
-                GainChain(ms, with_gains.all_gains),
-                noise,
-                errors.seed,
-            )
-            for name, solutions in (
-                (TRUE_GAINS, with_gains),
-                (TRUE_POINTING, replace(with_gains, dish=offsets, terms=terms, refined_terms=refined)),
-            ):
+            true = replace(blank_solutions(ms, **made), gains=gains, dish=offsets, terms=terms, refined_terms=refined)
+            ranges = np.zeros(2)
+            if len(terms) > 2:
+                ranges = forward.beams[band.id].ranges(quantity(observation.frequency, "frequency"))
+            true = truth.with_further_errors(true, ms, errors, ranges, shape_rng, layer_rng)
+            dishes = Dishes.solved(true.dish, terms)
+            _observe(ms, pool, forward, dishes, GainChain(ms, true.all_gains), noise, errors.seed)
+            without_dishes = replace(true, dish=None, terms=POINTING_TERMS, refined_terms=())
+            for name, solutions in (TRUE_GAINS, without_dishes), (TRUE_POINTING, true):
                 table.write_solutions(scratch / name, solutions)
                 table.attach(ms, scratch / name)
             ms.add_history("simulated")

@@ -13,8 +13,8 @@ from psc_cli.running.guard import guarded
 from psc_cli.sky.formats.lists.bbs_write import format_bbs
 from psc_cli.sky.origin import origin_comment
 from psc_cli.sky.refined_list import refined_list
+from psc_cli.solve.choose import refinements
 from psc_cli.solve.job import Solved, SolveJob
-from psc_cli.solve.kinds.choose import refinements
 from psc_cli.solve.plan import require_dishes
 
 

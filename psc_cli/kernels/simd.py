@@ -113,6 +113,18 @@ load_register, fill_register = _loader(REGISTER), _filler(REGISTER)
 
 
 @intrinsic
+def broadcast(typing: Any, array: Any, index: Any) -> Any:
+    """One float32 element in every lane. Unlike `fill` of an indexed value, it does not test for negative indices."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = _address(context, builder, signature.args, values, signature.return_type)
+        value = builder.load(builder.bitcast(pointer, ir.FloatType().as_pointer()))
+        return _spread(context, builder, value, types.float32, signature.return_type)
+
+    return SimdVector(types.float32, LANES)(array, index), generate
+
+
+@intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write the lanes to consecutive elements along the last axis."""
     if array.layout != "C" or array.dtype != vector.dtype:
@@ -284,6 +296,19 @@ def phasor(turns: Any) -> tuple[Any, Any]:
 def far_phasor(turns: Any) -> tuple[Any, Any]:
     """`phasor` of any float64 number of turns."""
     return phasor(single(turns - rint(turns)))
+
+
+@helper
+def load_complex(values: Any, at: int) -> tuple[Any, Any]:
+    """From a flat array: a vector of real parts, and then one of imaginary parts."""
+    return load(values, (at,)), load(values, (at + LANES,))
+
+
+@helper
+def store_complex(values: Any, at: int, vector: Any) -> None:
+    """The reverse of `load_complex`."""
+    store(values, (at,), vector[0])
+    store(values, (at + LANES,), vector[1])
 
 
 @helper

@@ -13,3 +13,12 @@ def utc(time: float) -> datetime:
 def mjd_seconds(moment: datetime) -> float:
     """The inverse of `utc`. Any time zone is taken to be UTC."""
     return (moment.replace(tzinfo=None) - _MJD_ZERO).total_seconds()
+
+
+def duration_text(seconds: float) -> str:
+    """A rough length of time, for people to read."""
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    if seconds < 6000:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.1f} h"

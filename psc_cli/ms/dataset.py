@@ -21,7 +21,7 @@ from psc_cli.ms.disk.storage import find_storage
 from psc_cli.ms.disk.tables import CASACORE, is_table, open_table
 from psc_cli.ms.index import Piece
 from psc_cli.ms.selection import resolve
-from psc_cli.ms.subtables.history import Step, read_history
+from psc_cli.ms.subtables.history import ProcessingStep, read_history
 from psc_cli.ms.subtables.metadata import Band, Field, read_metadata
 from psc_cli.ms.timing import read_timing
 from psc_cli.options import Selection
@@ -150,7 +150,7 @@ class MeasurementSet:
         return np.unique(self.pairs)
 
     @cached_property
-    def history(self) -> list[Step]:
+    def history(self) -> list[ProcessingStep]:
         """As it was when first asked for."""
         return read_history(self.storage.subtables)
 

@@ -13,7 +13,7 @@ import numpy as np
 from psc_cli import log
 from psc_cli.ms import index
 from psc_cli.ms.dataset import MeasurementSet
-from psc_cli.ms.subtables.history import Step
+from psc_cli.ms.subtables.history import ProcessingStep
 from psc_cli.ms.subtables.metadata import Band
 
 _STRIDES = np.arange(1, 5)
@@ -55,7 +55,7 @@ def _spacing(ms: MeasurementSet, band: Band) -> float:
     return 1 / n if n and (stated or misses[n] < 0.1 + 3 * scatter) else 0.0
 
 
-def _channels_averaged(step: Step) -> int:
+def _channels_averaged(step: ProcessingStep) -> int:
     widths = step.setting("width") if step.program == "split" else ""
     widths += step.setting("chanbin") if step.setting("chanaverage") == "true" else ""
     widths += " ".join(re.findall(r"freqstep\s*=(.*)", step.text))

@@ -3,13 +3,16 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from psc_cli.beams.terms import TILTS, UNITS
+from psc_cli.beams.terms import unit_of
 from psc_cli.plots.style import BLUE, GREY, INK, name_ticks, sheet
 from psc_cli.plots.tracks import OffsetTracks
 
 
 def aperture_terms(tracks: OffsetTracks, drawn: list[str], true_terms: tuple[str, ...]) -> Figure:
-    """A panel for each term. An antenna's intervals lie side by side, earliest first."""
+    """A panel for each term. An antenna's intervals lie side by side, earliest first.
+
+    `true_terms` are those of the truth. Its mean over time is drawn for any of them.
+    """
     dish, terms = tracks.dish, tracks.solutions.terms
     figure = sheet(1 + 1.5 * len(drawn))
     made = figure.subplots(len(drawn), 1, sharex=True, squeeze=False)[:, 0]
@@ -20,10 +23,10 @@ def aperture_terms(tracks: OffsetTracks, drawn: list[str], true_terms: tuple[str
         panel.axhline(0, color=GREY, lw=0.8)
         value, error = dish.value[:, :, 0, k][good], dish.error[:, :, 0, k][good]
         panel.errorbar(x[good], value, error, fmt="o", ms=3, lw=0.8, color=BLUE, label="solved, ±1 sigma")
-        if tracks.truth is not None and term in true_terms and term not in TILTS:
+        if tracks.truth is not None and term in true_terms:
             true = tracks.truth.value[:, :, 0, true_terms.index(term)].mean(axis=0)
             panel.hlines(true, places - 0.45, places + 0.45, color=INK, lw=0.9, label="truth")
-        panel.set_ylabel(f"{term}\n({UNITS[term].replace('_per_', '/') or 'share'})")
+        panel.set_ylabel(f"{term}\n({unit_of(term).replace('_per_', '/') or 'share'})")
     name_ticks(made[-1].xaxis, tracks.names)
     figure.legend(*made[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure

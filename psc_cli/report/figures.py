@@ -1,38 +1,27 @@
 """Which figures a table gets, and what is said under each."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from psc_cli.beams.terms import TILTS, WIDTH
+from psc_cli import registry
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import PscError
 from psc_cli.imaging.cutouts import Cutouts
 from psc_cli.measures import geometry
 from psc_cli.measures.times import utc
 from psc_cli.plots import gains, plane, trends
-from psc_cli.plots.closure import closure_errors
 from psc_cli.plots.cutouts import before_and_after
 from psc_cli.plots.shape import aperture_terms
 from psc_cli.plots.sky import sky_over_beam
 from psc_cli.plots.tracks import AXES, OffsetTracks
+from psc_cli.report.page import Plate
 from psc_cli.report.subject import Subject
 from psc_cli.solutions.summary import hand_names
-from psc_cli.solutions.types import BaselineLayer, Layer
+from psc_cli.solutions.types import FactorLayer, Layer
 
 _MOST_FIELDS = 4
-
-
-class Plate(NamedTuple):
-    """A figure and its caption, or no figure and the reason. `name` is also that of its file."""
-
-    name: str
-    title: str
-    text: str
-    figure: Figure | None = None
 
 
 def offset_plates(subject: Subject, tracks: OffsetTracks) -> Iterator[Plate]:
@@ -70,18 +59,13 @@ def offset_plates(subject: Subject, tracks: OffsetTracks) -> Iterator[Plate]:
 
 
 def _term_plates(subject: Subject, tracks: OffsetTracks) -> Iterator[Plate]:
-    solutions, true_terms = tracks.solutions, subject.truth.terms if subject.truth else ()
+    solutions = tracks.solutions
     if shaped := [term for term in solutions.terms[2:] if term not in solutions.refined_terms]:
         text = "Paths are millimetres rms over the aperture. A phase term that all dishes share is poorly constrained, "
         text += "and is in every error bar; the differences between antennas are better known."
-        yield Plate("shape", "Aperture terms", text, aperture_terms(tracks, shaped, true_terms))
-    if WIDTH in solutions.refined_terms:
-        text = "The share by which each dish's beam is wider than the array's mean."
-        yield Plate("widths", "Beam widths", text, aperture_terms(tracks, [WIDTH], true_terms))
-    if TILTS[0] in solutions.refined_terms:
-        text = "The phase gradient across the field at 1 GHz. An antenna's intervals lie side by side, earliest first. "
-        text += "Only differences between antennas have meaning."
-        yield Plate("ionosphere", "Ionosphere", text, aperture_terms(tracks, list(TILTS), true_terms))
+        yield Plate("shape", "Aperture terms", text, aperture_terms(tracks, shaped, subject.true_terms))
+    for kind in solutions.kinds():
+        yield from kind.plates(subject)
 
 
 def _direction_plate(subject: Subject, tracks: OffsetTracks) -> Plate:
@@ -115,32 +99,39 @@ def residual_plates(subject: Subject) -> Iterator[Plate]:
 
 
 def gain_plates(subject: Subject) -> Iterator[Plate]:
+    """The gains that were solved, the layers that the solve was given, and the further layers that it solved."""
     solutions = subject.solutions
-    layers = [("gains", "Gains", solutions.gains)] if solutions.gains else []
-    layers += [(f"prior-gains-{k}", f"Prior gains {k}", own) for k, own in enumerate(solutions.prior_gains, 1)]
-    layers += [("baselines", "Closure errors", solutions.baselines)] if solutions.baselines else []
-    for name, title, layer in layers:
-        if isinstance(layer, BaselineLayer):
-            present = np.flatnonzero(~layer.flag.all(axis=(0, 2)))
-            text = "The rms over the hands and gain windows. Amplitudes lie above the diagonal, and phases below it."
-            figure = closure_errors(layer.take(antennas=present), [solutions.antennas[k] for k in present])
-            yield Plate(name, title.replace("gains", "closure errors"), text, figure)
-            continue
-        if layer.flag.all():
-            yield Plate(name, title, "Every gain is flagged, so there are none to draw.")
-            continue
-        layer, names = _with_data(subject, layer, layer.attempted.any(axis=(0, 2)))
-        hands, blank = hand_names(solutions.feeds, layer.flag.shape[2])[:2], "White is flagged."
-        blank += " The off-diagonal terms are not drawn." * (layer.flag.shape[2] == 4)
-        row = gains.best_row(layer, "low", "high")
-        text = (
-            f"A column for each interval, from {row.slots['low'][0] / 1e6:.6g} to {row.slots['high'][0] / 1e6:.6g} MHz."
-        )
-        yield Plate(name, title, f"{text} {blank}", gains.gains_in_time(row, names, hands))
-        if len((row := gains.best_row(layer, "start", "field")).slots) > 1:
-            text = f"The interval that starts at {utc(row.slots['start'][0])} UTC. {blank}"
-            figure = gains.gains_in_frequency(row, names, hands)
-            yield Plate(f"{name}-frequency", f"{title} against frequency", text, figure)
+    if solutions.gains:
+        yield from _jones_plates(subject, solutions.gains, "gains", "Gains")
+    for number, layer in enumerate(solutions.prior_gains, 1):
+        name = f"prior-gains-{number}"
+        if isinstance(layer, FactorLayer):
+            kind = registry.load(layer.kind)
+            yield from kind.layer_plates(subject, layer, name, f"Prior {kind.noun} {number}")
+        else:
+            yield from _jones_plates(subject, layer, name, f"Prior gains {number}")
+    for layer in solutions.factors:
+        kind = registry.load(layer.kind)
+        yield from kind.layer_plates(subject, layer, kind.name, kind.noun.capitalize())
+
+
+def _jones_plates(subject: Subject, layer: Layer, name: str, title: str) -> Iterator[Plate]:
+    if layer.flag.all():
+        yield Plate(name, title, "Every gain is flagged, so there are none to draw.")
+        return
+    layer, names = _with_data(subject, layer, layer.attempted.any(axis=(0, 2)))
+    hands = hand_names(subject.solutions.feeds, layer.flag.shape[2])[:2]
+    blank = "White is flagged."
+    if layer.flag.shape[2] == 4:
+        blank += " The off-diagonal terms are not drawn."
+    row = gains.best_row(layer, "low", "high")
+    text = f"A column for each interval, from {row.slots['low'][0] / 1e6:.6g} to {row.slots['high'][0] / 1e6:.6g} MHz."
+    yield Plate(name, title, f"{text} {blank}", gains.gains_in_time(row, names, hands))
+    row = gains.best_row(layer, "start", "field")
+    if len(row.slots) > 1:
+        text = f"The interval that starts at {utc(row.slots['start'][0])} UTC. {blank}"
+        figure = gains.gains_in_frequency(row, names, hands)
+        yield Plate(f"{name}-frequency", f"{title} against frequency", text, figure)
 
 
 def sky_plates(subject: Subject, forward: ForwardModel) -> Iterator[Plate]:

@@ -1,9 +1,14 @@
 """One self-contained HTML page. Every piece of text is escaped here, and nowhere else."""
 
+from __future__ import annotations
+
 import base64
 from collections.abc import Mapping, Sequence
 from html import escape
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #22262b; background: white; max-width: 1210px; margin: 2em auto;
@@ -40,6 +45,25 @@ class Section(NamedTuple):
     title: str
     text: str
     body: bytes | Table | None = None
+
+
+class Plate(NamedTuple):
+    """A figure and its caption, or no figure and the reason. `name` is also that of its file."""
+
+    name: str
+    title: str
+    text: str
+    figure: Figure | None = None
+
+
+def model_section(text: str, table: Table | None = None) -> Section:
+    """A part of the section on what a solve changed in the sky model and the beam."""
+    return Section("refinement", "Refined model", text, table)
+
+
+def value_with_error(value: float, error: float | None) -> str:
+    """A factor and its uncertainty, which is None if it was not solved for."""
+    return "held fixed" if error is None else f"{value:.4f} ± {error:.4f}"
 
 
 def page(

@@ -27,6 +27,11 @@ class Subject:
         """The layer that was the solve's aim."""
         return self.solutions.dish or self.solutions.all_gains[-1]
 
+    @property
+    def true_terms(self) -> tuple[str, ...]:
+        """The dish terms of the truth, if there is one."""
+        return self.truth.terms if self.truth else ()
+
     @cached_property
     def belongs(self) -> bool:
         """Whether the table has the set's antennas and fields."""

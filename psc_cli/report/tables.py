@@ -7,10 +7,10 @@ import numpy as np
 
 from psc_cli.measures.times import utc
 from psc_cli.plots.tracks import OffsetTracks, antennas_with_data
-from psc_cli.report.page import Section, Table
+from psc_cli.report.page import Section, Table, model_section
 from psc_cli.report.subject import Subject
-from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.summary import common_error
+from psc_cli.solutions.types import Solutions
 
 
 def _rms(values: np.ndarray) -> str:
@@ -74,28 +74,20 @@ def _antennas(tracks: OffsetTracks) -> Iterator[Section]:
         yield Section("squints", "Table of squints", text.format(*tracks.hands), Table(header, rows))
 
 
-def _refinement(found: Refinement) -> Section:
-    def solved(value: float, error: float | None) -> str:
-        return "held fixed" if error is None else f"{value:.4f} ± {error:.4f}"
-
-    text = f"Factor on the beam's width: {solved(found.beam_scale, found.beam_scale_error)}."
-    text += f" Fluxes are the model's at {found.reference_hz / 1e6:.6g} MHz." * bool(found.sources)
-    if found.corrections:
-        text += f" The spectra of {len(found.corrections.members)} components were refitted."
-    if found.rest_scale != 1:
-        text += f" Factor on {'the rest of' if found.sources else 'all'} the sky: {found.rest_scale:.4f}."
-    header = ["source", "components", "flux (Jy)", "factor on flux", "change in spectral index"]
-    rows = [
-        [
-            s.name,
-            str(len(s.members)),
-            f"{s.flux_jy:.4g}",
-            solved(s.scale, s.scale_error),
-            solved(s.index, s.index_error),
-        ]
-        for s in found.sources
-    ]
-    return Section("refinement", "Refined model", text, Table(header, rows) if rows else None)
+def _refinements(solutions: Solutions) -> list[Section]:
+    """What the kinds of parameter say, from the beam back to the sky. Sections of one name are joined."""
+    parts = [section for kind in reversed(solutions.kinds()) for section in kind.sections(solutions)]
+    refinement = solutions.refinement
+    if refinement and refinement.rest_scale != 1:
+        which = "the rest of" if refinement.sources else "all"
+        parts.append(model_section(f"Factor on {which} the sky: {refinement.rest_scale:.4f}."))
+    sections: dict[str, Section] = {}
+    for part in parts:
+        if earlier := sections.get(part.name):
+            assert not (earlier.body and part.body), "a section holds one table"
+            part = earlier._replace(text=f"{earlier.text} {part.text}", body=earlier.body or part.body)
+        sections[part.name] = part
+    return list(sections.values())
 
 
 def _priors(made: dict[str, Any]) -> Iterator[Section]:
@@ -118,8 +110,7 @@ def _priors(made: dict[str, Any]) -> Iterator[Section]:
 
 def closing_sections(subject: Subject) -> Iterator[Section]:
     """The tables that follow the figures."""
-    if subject.solutions.refinement:
-        yield _refinement(subject.solutions.refinement)
+    yield from _refinements(subject.solutions)
     yield from _priors(subject.solutions.provenance)
     if subject.tracks:
         yield from _antennas(subject.tracks)

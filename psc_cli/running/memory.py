@@ -12,7 +12,7 @@ from psc_cli.errors import UsageError
 from psc_cli.measures.units import quantity
 from psc_cli.running.allocator import share_one_heap
 
-_PROCESS_BYTES = 300e6  # the interpreter and its libraries
+PROCESS_BYTES = 300e6  # the interpreter and its libraries
 _LEAST_EACH = 20e6  # for a thread
 _LASTING = 0.7
 
@@ -29,9 +29,9 @@ class Memory:
 
     def __init__(self, limit: str | None, threads: int) -> None:
         self.is_capped, self._threads, self._lock = bool(limit), threads, RLock()
-        self.spare = (quantity(limit, "size") if limit else max(1e9, 250e6 * threads)) - _PROCESS_BYTES
+        self.spare = (quantity(limit, "size") if limit else max(1e9, 250e6 * threads)) - PROCESS_BYTES
         if self.spare < _LEAST_EACH * threads:
-            least = (_PROCESS_BYTES + _LEAST_EACH * threads) / 1e6
+            least = (PROCESS_BYTES + _LEAST_EACH * threads) / 1e6
             raise UsageError(f"--memory {limit} is too little for {threads} threads: give {least:.0f}MB")
         if limit:
             share_one_heap()
@@ -55,7 +55,7 @@ class Memory:
     def require(self, size: float, what: str, remedy: str) -> None:
         """Refuse to hold `what`, if that would break a limit that the user has set."""
         if self.is_capped and size > self.free:
-            enough = math.ceil((_PROCESS_BYTES + self.spare + (size - self.free) / _LASTING) / 1e8) * 100
+            enough = math.ceil((PROCESS_BYTES + self.spare + (size - self.free) / _LASTING) / 1e8) * 100
             raise UsageError(
                 f"{what} would take {size / 1e6:.0f} MB, more than --memory leaves: "
                 f"{remedy}, or give --memory {enough}MB or more"

@@ -14,6 +14,7 @@ from typing import TypeVar
 from threadpoolctl import threadpool_limits
 
 from psc_cli import log
+from psc_cli.measures.times import duration_text
 from psc_cli.options import Resources
 from psc_cli.running.memory import Memory
 
@@ -114,5 +115,28 @@ def _logged(results: Iterable[Result], total: int, label: str) -> Iterator[Resul
     for done, result in enumerate(results, 1):
         if time.monotonic() - last > _SILENCE:
             last = time.monotonic()
-            log.info("%s: %d of %d after %.0f s", label, done, total, last - start)
+            left = (last - start) / done * (total - done)
+            log.info(
+                "%s: %d of %d after %s; about %s left",
+                label,
+                done,
+                total,
+                duration_text(last - start),
+                duration_text(left),
+            )
         yield result
+
+
+class Countdown:
+    """Tells how a long iteration is getting on. It keeps quiet until that has taken a minute."""
+
+    def __init__(self) -> None:
+        self._start = time.monotonic()
+        self._last = self._start
+
+    def report(self, news: str, rounds_left: float) -> None:
+        """Call it after each round. Those that are left are taken to be as long as the last."""
+        now = time.monotonic()
+        if now - self._start > _SILENCE:
+            log.info("%s; about %s left", news, duration_text((now - self._last) * rounds_left))
+        self._last = now

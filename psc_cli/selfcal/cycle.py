@@ -24,8 +24,8 @@ from psc_cli.solutions.jones import GainChain
 from psc_cli.solutions.reader import CalibratedReader
 from psc_cli.solutions.types import Solutions
 from psc_cli.solve.absorbed import on_the_datas_scale
+from psc_cli.solve.choose import model_terms, refinements
 from psc_cli.solve.job import SolveJob
-from psc_cli.solve.kinds.choose import model_terms, refinements
 from psc_cli.solve.loop import run_here, solve
 from psc_cli.solve.plan import Plan, require_dishes
 

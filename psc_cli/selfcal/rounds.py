@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from psc_cli import registry
 from psc_cli.imaging.imager import Images
 from psc_cli.ms.fingerprint import Fingerprint
 from psc_cli.sky.corrections import Corrections, Legendre
 from psc_cli.sky.refinement import RefinedSource, Refinement
-from psc_cli.solutions.types import BaselineLayer, Layer, Solutions
+from psc_cli.solutions.types import Layer, Solutions
 
 
 @dataclass(frozen=True)
@@ -39,5 +40,6 @@ class Progress:
 
 
 # All that a `Progress` is made of, for the journal.
-STATE_TYPES: tuple[type, ...] = Progress, Round, Images, Solutions, Layer, BaselineLayer, Fingerprint
+STATE_TYPES: tuple[type, ...] = Progress, Round, Images, Solutions, Layer, Fingerprint
 STATE_TYPES += Refinement, RefinedSource, Corrections, Legendre
+STATE_TYPES += tuple(kind.layer_type for kind in registry.load_all() if kind.layer_type)

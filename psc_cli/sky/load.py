@@ -70,7 +70,7 @@ class Sky:
     def for_field(self, field_id: int, phase_axes: np.ndarray, corrections: Corrections | None = None) -> list[Part]:
         parts = []
         for number, part in enumerate(self.parts):
-            if (near := self.near(field_id, number)) is None or near.any():
+            if len(part) and ((near := self.near(field_id, number)) is None or near.any()):
                 part = corrections.applied(number, part) if corrections else part
                 parts.append(part if near is None else part.take(near))
         central = Sources.points(*geometry.angles(phase_axes[2:]), np.array([self.central_flux]))

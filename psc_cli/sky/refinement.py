@@ -53,16 +53,19 @@ class Refinement(Scales):
     """Everything that a solve changed in the model: its `Scales`, and any corrections to single components.
 
     keeps_apparent: intrinsic fluxes make up for `beam_scale`, so that the sky appears as under the nominal beam.
+    nominal_floor: whether the nominal beam decides which apparent components lie inside the beam, so that none passes
+    in or out as `beam_scale` changes. Before format 4, the scaled beam did.
     """
 
     corrections: Corrections | None = None
     keeps_apparent: bool = False
+    nominal_floor: bool = False
 
     @classmethod
-    def from_record(cls, record: dict[str, Any], corrections: Corrections | None) -> Self:
-        """From `record`, and the corrections, which are too many for JSON."""
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        """From `record`, which lacks the corrections: they are too many for JSON."""
         sources = [RefinedSource(**source) for source in record["sources"]]
-        return replace(cls(**record), sources=sources, corrections=corrections)
+        return replace(cls(**record), sources=sources)
 
     def scales(self) -> Scales:
         return Scales(**{own.name: getattr(self, own.name) for own in fields(Scales)})
@@ -77,7 +80,7 @@ class Refinement(Scales):
         return replace(self, sources=sources, rest_scale=self.rest_scale * factor)
 
     def record(self) -> dict[str, Any]:
-        return asdict(self.scales()) | {"keeps_apparent": self.keeps_apparent}
+        return asdict(self.scales()) | {"keeps_apparent": self.keeps_apparent, "nominal_floor": self.nominal_floor}
 
     def check(self, parts: Sequence[Part]) -> None:
         """Refuse a sky whose components are numbered otherwise, as a catalogue is when cut around another centre."""

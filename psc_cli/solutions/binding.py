@@ -16,7 +16,7 @@ from psc_cli.solutions.exchange.casa_read import is_caltable, read_caltable
 from psc_cli.solutions.lookup import Lookup, across_subarrays
 from psc_cli.solutions.staleness import data_change, with_its_column
 from psc_cli.solutions.table import is_unfinished, locate, read_solutions, solution_names
-from psc_cli.solutions.types import BaselineLayer, Layer, Solutions
+from psc_cli.solutions.types import Layer, Solutions
 
 
 def blank_solutions(ms: MeasurementSet, **provenance: Any) -> Solutions:
@@ -58,7 +58,7 @@ def load_for(ms: MeasurementSet, name: str) -> Solutions:
         slots["field"] = np.where(slots["field"] >= 0, fields[slots["field"]], -1)
         for theirs, ours in windows.items():
             slots["spw"][layer.slots["spw"] == theirs] = ours
-        return across_subarrays(replace(_by_antenna(layer, rows), slots=slots))
+        return across_subarrays(replace(layer.for_antennas(rows), slots=slots))
 
     solutions = replace(solutions.changed(renumbered), antennas=here.antennas, fields=here.fields)
     if not foreign:
@@ -95,20 +95,6 @@ def _namesakes(name: str, antennas: tuple[str, ...]) -> list[int]:
     if name in antennas:
         return [antennas.index(name)]
     return [row for row, own in enumerate(antennas) if given_name(own) == given_name(name) != ""]
-
-
-def _by_antenna(layer: Layer, rows: list[list[int]]) -> Layer:
-    """With an antenna for each of `rows`: in each slot, the first of them that had data; flagged if there is none."""
-    first, missing = np.array([own[0] if own else 0 for own in rows]), np.array([not own for own in rows])
-    if isinstance(layer, BaselineLayer):
-        layer = layer.take(antennas=first)
-        return replace(layer, flag=layer.flag | missing[:, None] | missing)
-    chosen, present = np.tile(first, (len(layer.slots), 1)), layer.present
-    for antenna, own in enumerate(rows):
-        if len(own) > 1:
-            chosen[:, antenna] = np.array(own)[present[:, own].argmax(axis=1)]
-    layer = layer.filled_from(np.arange(len(chosen))[:, None], chosen)
-    return replace(layer, flag=layer.flag | missing[:, None])
 
 
 def _window_numbers(solutions: Solutions, here: Solutions) -> dict[int, int]:

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from psc_cli import registry
 from psc_cli.errors import PscError
 from psc_cli.kernels.jit import kernel
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.samples import SampleReader, Samples
 from psc_cli.solutions.lookup import Interpolation, Lookup
-from psc_cli.solutions.types import BaselineLayer, Layer
+from psc_cli.solutions.types import FactorLayer, Layer
 
 
 def as_matrices(elements: np.ndarray) -> np.ndarray:
@@ -22,15 +23,17 @@ def as_matrices(elements: np.ndarray) -> np.ndarray:
 class GainChain:
     """Layers of gains J1, J2, ..., which together turn a model M into J1 J2 ... M ... J2^H J1^H.
 
-    Any closure errors among the layers multiply M first.
+    Any `FactorLayer` among the layers multiplies M first.
     """
 
     def __init__(
         self, ms: MeasurementSet, layers: Sequence[Layer], interpolation: Interpolation = Interpolation()
     ) -> None:
-        self.lookups = [Lookup(layer, interpolation) for layer in layers if not isinstance(layer, BaselineLayer)]
-        self.closures = [Lookup(layer) for layer in layers if isinstance(layer, BaselineLayer)]
-        self.is_full = any(layer.value.shape[-1] == 4 for layer in layers)
+        gains = [layer for layer in layers if not isinstance(layer, FactorLayer)]
+        further = [layer for layer in layers if isinstance(layer, FactorLayer)]
+        self.lookups = [Lookup(layer, interpolation) for layer in gains]
+        self._further = [(registry.load(layer.kind), Lookup(layer, interpolation)) for layer in further]
+        self.is_full = any(layer.value.shape[-1] == 4 for layer in gains)
         if self.is_full and any(len(band.correlations) != 4 for band in ms.bands):
             raise PscError("full-Jones gains need all four correlations: use diagonal gains with these data")
         for lookup in self.lookups:
@@ -38,7 +41,7 @@ class GainChain:
                 raise PscError("the gains cover none of the selected frequencies: use a table from the same band")
 
     def __bool__(self) -> bool:
-        return bool(self.lookups or self.closures)
+        return bool(self.lookups or self._further)
 
     def transform(
         self, chunk: Chunk, hands: np.ndarray, values: np.ndarray, *, invert: bool, weight: np.ndarray | None = None
@@ -48,28 +51,25 @@ class GainChain:
         `hands` (correlation, 2) names the correlations. A flagged gain counts as unity. Returns which samples had one.
         """
         flagged = np.zeros(values.shape, bool)
-        if self.closures and not invert:
-            values *= self._closure(chunk, hands)
+        if self._further and not invert:
+            values *= self._factors(chunk, hands)
         if self.lookups:
             jones, bad = self._compose(chunk, invert)
             rows = chunk.time_index, chunk.antenna1, chunk.antenna2
             scaled = np.zeros((0, 0, 0), np.float32) if weight is None else weight
             _sandwich(jones, bad, *rows, hands, self.is_full, values, scaled, flagged)
-        if self.closures and invert:
-            values /= (factors := self._closure(chunk, hands))
+        if self._further and invert:
+            factors = self._factors(chunk, hands)
+            values /= factors
             if weight is not None:
                 weight *= np.abs(factors) ** 2
         return flagged
 
-    def _closure(self, chunk: Chunk, hands: np.ndarray) -> np.ndarray:
-        """The factors (row, correlation, channel); 1 on the cross hands, and wherever none was solved."""
+    def _factors(self, chunk: Chunk, hands: np.ndarray) -> np.ndarray:
+        """The product of the further layers' factors (row, correlation, channel)."""
         factors = np.ones((len(chunk.rows), len(hands), len(chunk.frequencies)), np.complex64)
-        parallel = np.flatnonzero(hands[:, 0] == hands[:, 1])
-        for lookup in self.closures:
-            slots = lookup.timeless(chunk)
-            cells = slots, chunk.antenna1[:, None, None], chunk.antenna2[:, None, None]
-            unknown = lookup.layer.flag[cells] | (slots < 0)
-            factors[:, parallel] *= np.where(unknown, 1, lookup.layer.value[(*cells, hands[parallel, :1])])
+        for kind, lookup in self._further:
+            factors *= kind.factors(lookup, chunk, hands)
         return factors
 
     def calibrated(self, reader: SampleReader, chunk: Chunk, correlations: np.ndarray) -> Samples:

@@ -7,7 +7,7 @@ import numpy as np
 
 from psc_cli.ms.dataset import Chunk
 from psc_cli.ms.subtables.metadata import Band
-from psc_cli.solutions.types import BaselineLayer, Layer
+from psc_cli.solutions.types import Layer
 
 _JITTER = 0.05  # seconds, by which slots that only touch may seem to overlap
 
@@ -93,7 +93,7 @@ def nearest_present(times: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 def across_subarrays(layer: Layer) -> Layer:
     """Where slots overlap in time, each gets the solutions of the antennas that only the others had."""
-    if isinstance(layer, BaselineLayer):
+    if layer.is_constant:
         return layer
     slots, present = layer.slots, layer.present
     source = np.tile(np.arange(len(slots))[:, None], present.shape[1])

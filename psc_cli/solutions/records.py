@@ -35,6 +35,7 @@ def read_record(solutions: Solutions | None) -> RecordedModel | None:
     sky_checksums = tuple(sky["sha256"] for sky in skies)
     beam_files = settings.pop("beam_files")
     refitted = settings.pop("refitted")
+    settings.pop("refit_bytes", None)  # it bears only on the solve itself
     settings["sky"] = tuple(sky["name"] for sky in settings["sky"])
     settings["field_skies"] = {fields: sky["name"] for fields, sky in settings["field_skies"].items()}
     if settings.get("smearing_shares"):

@@ -12,7 +12,7 @@ from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.group import SetGroup
 from psc_cli.ms.joining import Numbers
 from psc_cli.solutions.binding import blank_solutions
-from psc_cli.solutions.types import BaselineLayer, Layer, Solutions
+from psc_cli.solutions.types import Layer, Solutions
 
 
 def shares(solutions: Solutions, ms: MeasurementSet) -> list[Solutions]:
@@ -33,7 +33,7 @@ def _share(solutions: Solutions, ms: MeasurementSet, numbers: Numbers, record: d
             slots[name] = [known.get(number, -2) for number in slots[name].tolist()]
         low, high = np.array([band.edges() for band in ms.bands]).T
         kept = (slots["spw"] > -2) & ((slots["low"][:, None] < high) & (slots["high"][:, None] > low)).any(axis=1)
-        if not isinstance(layer, BaselineLayer):
+        if not layer.is_constant:
             kept &= _observed(slots, ms.runs)
         return replace(layer, slots=slots).take(kept, numbers.antennas)
 

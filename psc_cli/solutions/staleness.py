@@ -9,7 +9,7 @@ from psc_cli import log
 from psc_cli.errors import PscError
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.selection import resolve
-from psc_cli.ms.subtables.history import Step, since
+from psc_cli.ms.subtables.history import ProcessingStep, since
 from psc_cli.options import Selection
 from psc_cli.solutions.types import Solutions
 
@@ -73,7 +73,7 @@ def _without_slots(ms: MeasurementSet, table: Solutions) -> np.ndarray:
     return runs[begun <= ended]
 
 
-def _rewrites(step: Step, column: str) -> bool:
+def _rewrites(step: ProcessingStep, column: str) -> bool:
     if step.program == "psc":
         return re.match(rf"\w+ wrote {re.escape(column)}\b", step.text) is not None
     if step.program == "dp3":

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psc_cli.beams.terms import UNITS
+from psc_cli.beams.terms import unit_of
 from psc_cli.measures.units import ARCSEC
 from psc_cli.solutions.types import Layer, Solutions
 
@@ -69,7 +69,7 @@ def antenna_terms(solutions: Solutions, dish: Layer) -> list[AntennaTerm]:
         for k, term in list(enumerate(solutions.terms))[2:] if good.any() else ():
             value, error = dish.value[good, antenna, 0, k], dish.error[good, antenna, 0, k]
             mean = np.average(value, weights=np.maximum(error, 1e-12) ** -2)
-            rows.append(AntennaTerm(name, term, UNITS[term], float(mean), float(np.median(error))))
+            rows.append(AntennaTerm(name, term, unit_of(term), float(mean), float(np.median(error))))
     return rows
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from casacore.tables import makearrcoldesc, makescacoldesc, maketabdesc
 from casacore.tables import table as Table
 
-from psc_cli.beams.terms import UNITS
+from psc_cli import registry
+from psc_cli.beams.terms import unit_of
 from psc_cli.errors import PscError
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.disk.lockfile import no_writer
@@ -17,11 +18,10 @@ from psc_cli.ms.disk.tables import CASACORE, is_table, open_table, storing
 from psc_cli.ms.fingerprint import Fingerprint
 from psc_cli.running.files import check_destination, displaced, replacing, set_aside
 from psc_cli.running.guard import note_input
-from psc_cli.sky.corrections import Corrections, Legendre
 from psc_cli.sky.refinement import Refinement
-from psc_cli.solutions.types import SLOT, BaselineLayer, Layer, Solutions
+from psc_cli.solutions.types import SLOT, FactorLayer, Layer, Solutions
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 TRUE_POINTING, TRUE_GAINS = "PSC_TRUE_POINTING", "PSC_TRUE_GAINS"  # of a simulated set
 _TYPE = "PSC Solutions"
 _SLOT_COLUMNS = {
@@ -32,13 +32,8 @@ _SLOT_COLUMNS = {
     "low": ("FREQ_LOW", "Hz"),
     "high": ("FREQ_HIGH", "Hz"),
 }
-_STEMS = {
-    "PRIOR_GAINS": "GAIN",
-    "GAINS": "GAIN",
-    "PRIOR_BASELINES": "FACTOR",
-    "BASELINES": "FACTOR",
-    "DISH": "PARAMETER",
-}
+_VALUE_COLUMNS = {"GAINS": "GAIN", "DISH": "PARAMETER"}  # by KIND; a `FactorLayer` names its own
+_PRIOR = "PRIOR_"  # before the KIND of a layer that the solve was given
 _OPTIONAL = {"chi2": "CHI2", "common_error": "PARAMETER_COMMON_ERROR"}
 
 
@@ -108,11 +103,10 @@ def attach(ms: MeasurementSet, path: Path) -> None:
 
 def write_solutions(path: Path, solutions: Solutions, timeout: float = 0) -> None:
     """Write a table, replacing any earlier one in a single step, once no other process is writing to that."""
-    layers = [
-        ("PRIOR_BASELINES" if isinstance(own, BaselineLayer) else "PRIOR_GAINS", own) for own in solutions.prior_gains
-    ]
-    solved = ("GAINS", solutions.gains), ("BASELINES", solutions.baselines), ("DISH", solutions.dish)
-    layers += [(kind, layer) for kind, layer in solved if layer]
+    layers = [(_PRIOR + _kind_of(layer), layer) for layer in solutions.prior_gains]
+    layers += [(_kind_of(layer), layer) for layer in solutions.all_gains[len(solutions.prior_gains) :]]
+    if solutions.dish:
+        layers.append(("DISH", solutions.dish))
     rows = sum(len(layer.slots) for _, layer in layers)
     with (
         CASACORE,
@@ -123,7 +117,8 @@ def write_solutions(path: Path, solutions: Solutions, timeout: float = 0) -> Non
     ):
         start = 0
         for number, (kind, layer) in enumerate(layers):
-            count, stem = len(layer.slots), _STEMS[kind]
+            count = len(layer.slots)
+            _, stem = _storage(kind)
             cells = {column: layer.slots[name] for name, (column, _) in _SLOT_COLUMNS.items()}
             cells |= {stem: layer.value, f"{stem}_ERROR": layer.error, "FLAG": layer.flag}
             cells |= {column: own for name, column in _OPTIONAL.items() if (own := getattr(layer, name)) is not None}
@@ -138,17 +133,42 @@ def write_solutions(path: Path, solutions: Solutions, timeout: float = 0) -> Non
                 "FEEDS": solutions.feeds,
                 "FIELDS": json.dumps(solutions.fields),
                 "TERMS": list(solutions.terms),
-                "TERM_UNITS": [UNITS[term] for term in solutions.terms],
+                "TERM_UNITS": [unit_of(term) for term in solutions.terms],
                 "PROVENANCE": json.dumps(solutions.provenance),
                 "REFINEMENT": json.dumps(solutions.refinement and solutions.refinement.record()),
                 "REFINED_TERMS": json.dumps(solutions.refined_terms),
             }
         )
-        if solutions.refinement and solutions.refinement.corrections:
-            table.putkeyword("CORRECTIONS", _corrections_record(solutions.refinement.corrections))
+        for keyword, record in _kind_records(solutions).items():
+            table.putkeyword(keyword, record)
         if solutions.fingerprint:
             table.putkeyword("FINGERPRINT", _fingerprint_record(solutions.fingerprint))
         table.putinfo({"type": _TYPE, "subType": "", "readme": "Written by psc"})
+
+
+def _kind_of(layer: Layer) -> str:
+    """The KIND of a layer that multiplies the visibilities."""
+    return layer.kind.upper() if isinstance(layer, FactorLayer) else "GAINS"
+
+
+def _storage(kind: str) -> tuple[type[Layer], str]:
+    """For rows of that KIND, the type of their layer and the column of their values."""
+    kind = kind.removeprefix(_PRIOR)
+    if kind in _VALUE_COLUMNS:
+        return Layer, _VALUE_COLUMNS[kind]
+    layer_type = registry.load(kind.lower()).layer_type
+    return layer_type, layer_type.column
+
+
+def _kind_records(solutions: Solutions) -> dict[str, dict]:
+    """What the kinds of parameter store besides their layers, by keyword."""
+    keywords = {entry.name: entry.keyword for entry in registry.ENTRIES}
+    records = {}
+    for kind in solutions.kinds():
+        keyword = keywords[kind.name]
+        if keyword and (record := kind.record(solutions)):
+            records[keyword] = record
+    return records
 
 
 def _fingerprint_record(fingerprint: Fingerprint) -> dict:
@@ -159,23 +179,6 @@ def _fingerprint(record: dict | None) -> Fingerprint | None:
     if record is None:
         return None
     return Fingerprint(*(record.get(field.name.upper(), np.zeros(0)) for field in fields(Fingerprint)))
-
-
-def _corrections_record(corrections: Corrections) -> dict:
-    return {
-        "FREQ_RANGE": np.array([corrections.spectrum.low, corrections.spectrum.high]),
-        "PART": corrections.parts.astype(np.int32),
-        "MEMBER": corrections.members.astype(np.int32),
-        "COEFFICIENTS": np.ascontiguousarray(corrections.coefficients),
-        "CHECKSUM": corrections.checksum,
-    }
-
-
-def _corrections(record: dict | None) -> Corrections | None:
-    if record is None:
-        return None
-    spectrum = Legendre(len(record["COEFFICIENTS"]), *record["FREQ_RANGE"].tolist())
-    return Corrections(spectrum, *(record[name] for name in ("PART", "MEMBER", "COEFFICIENTS", "CHECKSUM")))
 
 
 def _description() -> dict:
@@ -198,32 +201,43 @@ def read_solutions(path: Path) -> Solutions:
             raise PscError(
                 f"{path} has format version {keywords['FORMAT_VERSION']}, which is newer than this psc: upgrade"
             )
-        layers: dict[str, list[Layer]] = {"PRIOR": [], "GAINS": [], "BASELINES": [], "DISH": []}
-        _, starts, counts = np.unique(table.getcol("LAYER"), return_index=True, return_counts=True)
-        for start, count in zip(starts.tolist(), counts.tolist(), strict=True):
-            kind, slots = table.getcell("KIND", start), np.zeros(count, SLOT)
-            for name, (column, _) in _SLOT_COLUMNS.items():
-                slots[name] = table.getcol(column, start, count)
-            columns = {"value": _STEMS[kind], "error": f"{_STEMS[kind]}_ERROR", "flag": "FLAG"}
-            for name, column in _OPTIONAL.items():
-                if column in table.colnames() and table.iscelldefined(column, start):
-                    columns[name] = column
-            arrays = {name: table.getcol(column, start, count) for name, column in columns.items()}
-            made = BaselineLayer if kind.endswith("BASELINES") else Layer
-            layers[kind.partition("_")[0]].append(made(slots, **arrays))
-    record, baselines = json.loads(keywords["REFINEMENT"]), next(iter(layers["BASELINES"]), None)
-    assert baselines is None or isinstance(baselines, BaselineLayer)
-    return Solutions(
-        tuple(keywords["ANTENNA_NAMES"]),
-        keywords["FEEDS"],
-        tuple((name, ra, dec) for name, ra, dec in json.loads(keywords["FIELDS"])),
-        next(iter(layers["GAINS"]), None),
-        next(iter(layers["DISH"]), None),
-        tuple(keywords["TERMS"]),
-        tuple(layers["PRIOR"]),
-        json.loads(keywords["PROVENANCE"]),
-        Refinement.from_record(record, _corrections(keywords.get("CORRECTIONS"))) if record else None,
-        tuple(json.loads(keywords.get("REFINED_TERMS", "[]"))),
-        baselines,
-        _fingerprint(keywords.get("FINGERPRINT")),
+        layers = _read_layers(table)
+    solved = {kind: layer for kind, layer in layers if not kind.startswith(_PRIOR)}
+    refinement = json.loads(keywords["REFINEMENT"])
+    solutions = Solutions(
+        antennas=tuple(keywords["ANTENNA_NAMES"]),
+        feeds=keywords["FEEDS"],
+        fields=tuple((name, ra, dec) for name, ra, dec in json.loads(keywords["FIELDS"])),
+        gains=solved.get("GAINS"),
+        dish=solved.get("DISH"),
+        terms=tuple(keywords["TERMS"]),
+        prior_gains=tuple(layer for kind, layer in layers if kind.startswith(_PRIOR)),
+        provenance=json.loads(keywords["PROVENANCE"]),
+        refinement=Refinement.from_record(refinement) if refinement else None,
+        refined_terms=tuple(json.loads(keywords.get("REFINED_TERMS", "[]"))),
+        factors=tuple(layer for layer in solved.values() if isinstance(layer, FactorLayer)),
+        fingerprint=_fingerprint(keywords.get("FINGERPRINT")),
     )
+    for entry in registry.ENTRIES:
+        if entry.keyword in keywords:
+            solutions = registry.load(entry.name).with_record(solutions, keywords[entry.keyword])
+    return solutions
+
+
+def _read_layers(table: Table) -> list[tuple[str, Layer]]:
+    """Each layer with its KIND, in the order in which they were written."""
+    layers = []
+    _, starts, counts = np.unique(table.getcol("LAYER"), return_index=True, return_counts=True)
+    for start, count in zip(starts.tolist(), counts.tolist(), strict=True):
+        kind = table.getcell("KIND", start)
+        layer_type, stem = _storage(kind)
+        slots = np.zeros(count, SLOT)
+        for name, (column, _) in _SLOT_COLUMNS.items():
+            slots[name] = table.getcol(column, start, count)
+        columns = {"value": stem, "error": f"{stem}_ERROR", "flag": "FLAG"}
+        for name, column in _OPTIONAL.items():
+            if column in table.colnames() and table.iscelldefined(column, start):
+                columns[name] = column
+        arrays = {name: table.getcol(column, start, count) for name, column in columns.items()}
+        layers.append((kind, layer_type(slots, **arrays)))
+    return layers

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from psc_cli import registry
 from psc_cli.beams.terms import POINTING_TERMS
 from psc_cli.errors import PscError
 from psc_cli.ms.fingerprint import Fingerprint
@@ -26,7 +27,10 @@ class Layer:
     `chi2` (slot, antenna, 2), if known, is the mean of weight |residual|^2 / 2 on each antenna's baselines, before and
     after this layer was solved; it is zero without data.
     `common_error`, if known, is like `error`: the part of it that all antennas share, which is that of their mean.
+    A type of layer that `is_constant` has one slot for each window, which holds at all times and in all fields.
     """
+
+    is_constant: ClassVar[bool] = False
 
     slots: np.ndarray
     value: np.ndarray
@@ -34,6 +38,11 @@ class Layer:
     flag: np.ndarray
     chi2: np.ndarray | None = None
     common_error: np.ndarray | None = None
+
+    @classmethod
+    def exact(cls, slots: np.ndarray, value: np.ndarray) -> Self:
+        """Values without uncertainties or flags, as a simulation's are."""
+        return cls(slots, value, np.zeros(value.shape), np.zeros(value.shape[:3], bool))
 
     @classmethod
     def join(cls, layers: Sequence[Self]) -> Self:
@@ -50,6 +59,18 @@ class Layer:
         """Each antenna's solution in each slot taken from another: the indices broadcast to (slot, antenna)."""
         return replace(self, **{name: own[slots, antennas] for name, own in vars(self).items() if np.ndim(own) > 1})
 
+    def for_antennas(self, rows: list[list[int]]) -> Self:
+        """With an antenna for each of `rows`: in each slot, the first of them that had data; flagged if it has none."""
+        first = np.array([candidates[0] if candidates else 0 for candidates in rows])
+        missing = np.array([not candidates for candidates in rows])
+        chosen = np.tile(first, (len(self.slots), 1))
+        present = self.present
+        for antenna, candidates in enumerate(rows):
+            if len(candidates) > 1:
+                chosen[:, antenna] = np.array(candidates)[present[:, candidates].argmax(axis=1)]
+        layer = self.filled_from(np.arange(len(chosen))[:, None], chosen)
+        return replace(layer, flag=layer.flag | missing[:, None])
+
     def same_as(self, other: Self) -> bool:
         return np.array_equal(self.slots, other.slots) and np.array_equal(self.value, other.value)
 
@@ -62,6 +83,11 @@ class Layer:
     def attempted(self) -> np.ndarray:
         """Which solutions had data; the shape of `flag`."""
         return np.isfinite(self.error).reshape(*self.flag.shape, -1).all(axis=-1)
+
+    @property
+    def count(self) -> int:
+        """How many solutions had data."""
+        return int(self.attempted.sum())
 
     @property
     def present(self) -> np.ndarray:
@@ -79,16 +105,16 @@ class Layer:
         return len(np.unique(self.slots[["field", "start"]]))
 
 
-class BaselineLayer(Layer):
-    """Closure errors: a factor on each baseline's parallel hands, constant in time.
+class FactorLayer(Layer):
+    """A layer that multiplies the visibilities, as its kind's `Kind.factors` says. Each such kind has a subclass.
 
-    `value` is complex (slot, antenna 1, antenna 2, hand), and Hermitian in the antennas. `error` is that of its
-    amplitude. `flag` marks baselines without data, whose factor is 1.
+    kind: that kind's name in the registry.
+    column: the column of a table that holds `value`: FACTOR for complex (slot, antenna, any, any), PARAMETER for real
+    values with four such axes, or GAIN for complex (slot, antenna, any).
     """
 
-    def take(self, slots: np.ndarray | slice = slice(None), antennas: np.ndarray | slice = slice(None)) -> Self:
-        arrays = (values[slots][:, antennas][:, :, antennas] for values in (self.value, self.error, self.flag))
-        return type(self)(self.slots[slots], *arrays)
+    kind: ClassVar[str]
+    column: ClassVar[str] = "FACTOR"
 
 
 @dataclass(frozen=True)
@@ -110,7 +136,7 @@ class Solutions:
     fields: for each FIELD_ID, the name and the right ascension and declination of the phase centre.
     gains: the gains solved in this run. `prior_gains` were divided out of the data first, in order.
     dish: the offsets, and any further `terms`. The `refined_terms` among them go wherever the offsets do.
-    baselines: the closure errors solved in this run.
+    factors: any further layers that multiply the visibilities and were solved in this run, one at most of each kind.
     refinement: the changes to the sky and beam that were solved with them.
     provenance: what made it, as JSON types. fingerprint: of the data that it was solved on.
     """
@@ -125,7 +151,7 @@ class Solutions:
     provenance: dict[str, Any] = field(default_factory=dict)
     refinement: Refinement | None = None
     refined_terms: tuple[str, ...] = ()
-    baselines: BaselineLayer | None = None
+    factors: tuple[FactorLayer, ...] = ()
     fingerprint: Fingerprint | None = None
 
     @property
@@ -135,8 +161,18 @@ class Solutions:
 
     @property
     def all_gains(self) -> tuple[Layer, ...]:
-        """Every layer of gains or closure errors, in the order in which they are divided out."""
-        return self.prior_gains + tuple(layer for layer in (self.gains, self.baselines) if layer)
+        """Every layer of gains or further factors, in the order in which they are divided out."""
+        gains = (self.gains,) if self.gains else ()
+        return self.prior_gains + gains + self.factors
+
+    def factor(self, kind: str) -> FactorLayer | None:
+        """The layer of that kind that was solved in this run."""
+        return next((layer for layer in self.factors if layer.kind == kind), None)
+
+    def kinds(self) -> list[Any]:
+        """Every `Kind` that may have something to say of these solutions; none if nothing was refined."""
+        is_refined = self.refinement or self.refined_terms or self.factors
+        return registry.load_all() if is_refined else []
 
     @property
     def refined_components(self) -> int:
@@ -145,9 +181,20 @@ class Solutions:
 
     def changed(self, change: Callable[[Any], Any]) -> Self:
         """With each layer replaced by `change(layer)`."""
-        gains, dish, baselines = (change(layer) if layer else None for layer in (self.gains, self.dish, self.baselines))
-        prior = tuple(map(change, self.prior_gains))
-        return replace(self, gains=gains, dish=dish, baselines=baselines, prior_gains=prior)
+        return replace(
+            self,
+            gains=change(self.gains) if self.gains else None,
+            dish=change(self.dish) if self.dish else None,
+            factors=tuple(map(change, self.factors)),
+            prior_gains=tuple(map(change, self.prior_gains)),
+        )
+
+    def with_terms(self, terms: Sequence[str], values: np.ndarray) -> Self:
+        """With some of its dish `terms` set, for both hands, to `values` that broadcast to (slot, antenna, term)."""
+        assert self.dish is not None
+        value = self.dish.value.copy()
+        value[..., [self.terms.index(term) for term in terms]] = values[..., None, :]
+        return replace(self, dish=replace(self.dish, value=value))
 
     def require_dish(self, name: str) -> Layer:
         """The dish parameters of the table called `name`."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from psc_cli import log
 from psc_cli.solutions.types import Layer, Solutions
-from psc_cli.solve.kinds.dish import ABSORBED
+from psc_cli.solve.joint.parameters import ABSORBED
 
 _DECORRELATION = 0.05  # the most by which a model and its data may differ in flux scale, and still count as calibrated
 

@@ -74,6 +74,14 @@ class Interval:
         """The row of `gain_times` that each time belongs to."""
         return np.searchsorted((self.gain_times[1:, 0] + self.gain_times[:-1, 1]) / 2, times)
 
+    def windows_of(self, band: int, channels: np.ndarray) -> np.ndarray:
+        """The index among `gain_windows` of some channels of a band. One that is not selected goes with a neighbour."""
+        own = [
+            (window.channels[band].start, k) for k, window in enumerate(self.gain_windows) if band in window.channels
+        ]
+        starts, windows = np.array(sorted(own)).T
+        return windows[np.maximum(np.searchsorted(starts, channels, "right") - 1, 0)]
+
     def thinned(self, count: int) -> "Interval":
         """The interval with at most `count` of its integrations, evenly spread."""
         times = np.unique(self.runs["time"])

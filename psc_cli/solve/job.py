@@ -46,10 +46,11 @@ from psc_cli.solve import loop
 from psc_cli.solve.checks import gate
 from psc_cli.solve.checks.readings import COMPONENTS, Readings
 from psc_cli.solve.checks.warnings import check_solution
-from psc_cli.solve.kinds.choose import model_terms, refinements
+from psc_cli.solve.choose import model_terms, refined_kinds
+from psc_cli.solve.joint.components import apparent_strengths
 from psc_cli.solve.loop import Found
 from psc_cli.solve.plan import Plan, plan_gains, plan_pointing, require_dishes
-from psc_cli.solve.refitting import most_refitted
+from psc_cli.solve.refitting import ALWAYS_REFITTED, MOST_REFITTED, count_detected, with_limits
 from psc_cli.solve.resuming import HEADER_TYPES, RESULT_TYPES, Decisions, journal_key
 from psc_cli.solve.tasks import Task
 
@@ -135,9 +136,7 @@ class SolveRecipe:
 
     def open(self, ms: MeasurementSet, pool: Pool, plan: Plan | None = None) -> Callable[[Task], Any]:
         plan = plan or self.plan(ms, pool)
-        refits_sky = isinstance(self.solve, PointingSolve) and "sky" in refinements(self.solve)
-        if isinstance(plan.inputs.model, ForwardModel) and not refits_sky:
-            plan.inputs.model.prepared()
+        plan.prepare()
         return partial(plan.do, pool=pool)
 
 
@@ -227,6 +226,11 @@ class SolveJob:
         self.record["model_squint_arcsec"] = plan.forward.squint()
         return plan
 
+    @property
+    def _refits_sky(self) -> bool:
+        solve = self.recipe.solve
+        return isinstance(solve, PointingSolve) and any(kind.refits_components for kind in refined_kinds(solve))
+
     def _decide(self, given: Model, ms: MeasurementSet, pool: Pool, sky: Sky) -> Decisions:
         """Let a sample of the data decide what the user left open, and choose how much of the sky may be refitted."""
         solve = self.recipe.solve
@@ -237,7 +241,13 @@ class SolveJob:
         brightest = sky.brightest(COMPONENTS, middle)
         fraction = brightest.power(middle) / (sky.power(middle) or 1)
         readings = Readings(trial.plan(ms, pool, brightest), pool, fraction)
-        model = replace(readings.best_model(given), engine=given.engine, refitted=most_refitted(pool.memory))
+        model = replace(readings.best_model(given), engine=given.engine)
+        detected = MOST_REFITTED
+        if self._refits_sky and readings.snr_per_sample and sum(map(len, sky.parts)) > ALWAYS_REFITTED:
+            powers = np.concatenate(apparent_strengths(ForwardModel(ms, model, pool, sky), MOST_REFITTED))
+            samples = sum(interval.samples for interval in readings.plan.intervals)
+            detected = count_detected(powers, readings.snr_per_sample**2 * samples)
+        model = with_limits(model, pool.memory, detected)
         misread = readings.misread_fluxes()
         warnings = tuple(filter(None, (misread, readings.beam_upside_down())))
         return Decisions(model, warnings, is_misread=bool(misread))

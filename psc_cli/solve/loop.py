@@ -5,11 +5,15 @@ from functools import partial
 
 from psc_cli.beams.terms import ordered
 from psc_cli.running.pool import Pool, progress
+from psc_cli.sky.refinement import Refinement
+from psc_cli.solutions.jones import GainChain
 from psc_cli.solutions.types import Layer, Learned, Solutions
 from psc_cli.solve.absorbed import on_the_datas_scale, with_absorbed_offset
 from psc_cli.solve.footprint import reserved
-from psc_cli.solve.kinds.dish import Jump
-from psc_cli.solve.kinds.protocol import Point
+from psc_cli.solve.joint.fit import JointFit
+from psc_cli.solve.joint.parameters import Point
+from psc_cli.solve.joint.problem import Vector
+from psc_cli.solve.joint.smoothing import Jump
 from psc_cli.solve.outcome import Outcome
 from psc_cli.solve.plan import Plan
 from psc_cli.solve.tasks import Run, Solve, Task
@@ -32,23 +36,31 @@ class Found:
 
     def filled(self, blank: Solutions) -> Solutions:
         """`blank` with all that was solved."""
-        gains, dish = ([layer for own in self.outcomes if (layer := getattr(own, kind))] for kind in ("gains", "dish"))
+        gains = [outcome.gains for outcome in self.outcomes if outcome.gains]
+        dishes = [outcome.dish for outcome in self.outcomes if outcome.dish]
         solutions = replace(blank, gains=Layer.join(gains) if gains else None)
-        if not dish:
+        if not dishes:
             return solutions
-        plan, point, layer = self.plan, self.point or self.plan.point({}), Layer.join(dish)
-        terms = ordered(self.stored, *(kind.terms for kind in plan.dish_kinds))
-        refined = ordered(self.stored, *(kind.terms for kind in plan.dish_kinds if kind.is_learned))[2:]
-        layer = replace(layer, error=layer.error + point.dish_error[:, None])
+        plan = self.plan
+        layer = Layer.join(dishes)
+        refinement = Refinement(1.0, [])
+        if self.point:
+            refinement = self.point.refinement
+            layer = replace(layer, error=layer.error + self.point.dish_error[:, None])
+            solutions = replace(solutions, factors=self.point.factors)
+        terms = ordered(self.stored, plan.fitted_terms)
         kept = [plan.forward.terms.index(term) for term in terms]
         layer = replace(layer, **{name: getattr(layer, name)[..., kept] for name in ("value", "error", "common_error")})
-        refinement, apparent = point.refinement, plan.forward.model.sky_flux == "apparent"
-        if apparent and not refinement.corrections:
+        is_apparent = plan.forward.model.sky_flux == "apparent"
+        if is_apparent and not refinement.corrections:
             layer = with_absorbed_offset(layer, plan.ranges(plan.intervals[0])[0])
-        solutions = replace(solutions, dish=layer, terms=terms, refined_terms=refined, baselines=point.baselines)
+        refined = ordered(self.stored, *(kind.terms for kind in plan.by_interval if kind.is_learned))[2:]
+        solutions = replace(solutions, dish=layer, terms=terms, refined_terms=refined)
         if refinement.changes_fluxes or refinement.beam_scale_error:
             solutions = replace(solutions, refinement=refinement)
-        return on_the_datas_scale(solutions) if apparent and refinement.changes_fluxes else solutions
+        if is_apparent and refinement.changes_fluxes:
+            return on_the_datas_scale(solutions)
+        return solutions
 
 
 def run_here(plan: Plan, pool: Pool) -> Run:
@@ -62,20 +74,25 @@ def solve(plan: Plan, run: Run, pool: Pool, earlier: Solutions | None = None) ->
     `earlier` solutions of the same antennas are the place to start from, wherever they are close in time.
     """
     with reserved(plan, pool):
-        if plan.is_joint:
+        if plan.joint:
             return _jointly(plan, run, pool, earlier)
         tasks: list[Task] = [Solve(*own) for own in zip(plan.intervals, plan.starts(earlier), strict=True)]
         return Found(plan, list(run(tasks, "solve")))
 
 
 def _jointly(plan: Plan, run: Run, pool: Pool, earlier: Solutions | None) -> Found:
-    from psc_cli.solve.joint.fit import JointFit
-
-    fit = JointFit(plan, pool, earlier)
-    fit.converge(run)
-    tasks, errors = fit.conclusions()
-    outcomes, values = list(run(tasks, "solve")), fit.values
-    stored = tuple(term for kind in plan.shared_kinds for term in kind.stored_terms)
-    return Found(
-        plan.at(values), outcomes, plan.point(values, errors), stored, fit.learned(), fit.prior.jumps(), fit.is_settled
+    assert plan.joint is not None
+    problem = plan.joint.problem
+    start = problem.zeros()
+    if earlier:
+        values = {kind.name: kind.start(earlier) for kind in problem.shared}
+        start = Vector(plan.starts(earlier) / problem.ranges, values)
+    result = JointFit(problem, start, plan.smooth, run, pool).solve()
+    outcomes = list(run(result.tasks, "gains"))
+    point = problem.point(result.values, result.errors)
+    inputs = replace(
+        plan.inputs, model=plan.forward.refined(point.refinement), factors=GainChain(plan.inputs.ms, point.factors)
     )
+    stored = tuple(term for kind in problem.shared for term in kind.dish_terms)
+    solved = replace(plan, inputs=inputs, joint=None)
+    return Found(solved, outcomes, point, stored, result.learned, result.jumps, result.is_settled)

@@ -1,18 +1,18 @@
 """From an interval's fit to its solutions: uncertainties, flags and layers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from psc_cli.solutions.types import Layer
+from psc_cli.solve.fitting import gains
 from psc_cli.solve.fitting.blocks import Blocks
 from psc_cli.solve.fitting.equations import Layout, State
 from psc_cli.solve.fitting.fit import Fit
 from psc_cli.solve.fitting.model_error import gain_pulls, gain_scatter
-from psc_cli.solve.fitting.sweep import Sweeper
-from psc_cli.solve.kinds import gains
+from psc_cli.solve.intervals import Interval
 
 _FURTHEST = 0.5  # of an offset's range
 
@@ -39,38 +39,43 @@ class Uncertainty(NamedTuple):
     """One sigma of each dish parameter (m,), and of the array's mean of each term (hand, term).
 
     inflation: the factor by which the model's own errors have raised their variances.
+    elongation: the ratio of the axes of a typical antenna's error ellipse.
     """
 
     errors: np.ndarray
     common: np.ndarray
     inflation: float
+    elongation: float
 
     @classmethod
-    def of(cls, found: Fit, ranges: np.ndarray) -> "Uncertainty":
-        """Of an interval that was fitted on its own."""
-        inflation = found.scatter.inflation
-        errors = found.shared_errors * np.sqrt(inflation)
-        common = common_errors(found.layout, found.covariance * inflation, errors / ranges)
-        return cls(errors, common, inflation)
+    def of(
+        cls, layout: Layout, covariance: np.ndarray, errors: np.ndarray, ranges: np.ndarray, inflation: float
+    ) -> "Uncertainty":
+        """From the `covariance` (m, m) and the `errors` (m,), which both include the inflation."""
+        pairs = layout.shared_index[0, :, :2]
+        variances = np.abs(np.linalg.eigvalsh(covariance[pairs[:, :, None], pairs[:, None]]))
+        elongation = np.sqrt(np.median(variances.max(axis=1) / np.maximum(variances.min(axis=1), 1e-300)))
+        return cls(errors, _common_errors(layout, covariance, errors / ranges), inflation, float(elongation))
 
 
-def common_errors(layout: Layout, covariance: np.ndarray, errors: np.ndarray) -> np.ndarray:
+def _common_errors(layout: Layout, covariance: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """One sigma (hand, term) of the mean over the antennas whose offsets are known to a tenth of their range.
 
     `errors` (m,) are in ranges. If no antenna is known so well, all count.
     """
     index = layout.shared_index
     known = (errors[index[..., :2]] < 0.1).all(axis=-1) + 1e-12
-    shares, among = known / known.sum(axis=1, keepdims=True), covariance[index[:, :, None], index[:, None]]
-    return np.sqrt(np.einsum("ha,hb,habt->ht", shares, shares, among).clip(0))
+    weights = known / known.sum(axis=1, keepdims=True)
+    among = covariance[index[:, :, None], index[:, None]]
+    return np.sqrt(np.einsum("ha,hb,habt->ht", weights, weights, among).clip(0))
 
 
 @dataclass(frozen=True)
 class Outcome:
     """The solutions of one interval. `dish` has every term of the model.
 
-    before, after: the weighted squared residual with nominal and with solved pointing, over `freedom` complex samples.
-    elongation: the ratio of the axes of a typical antenna's error ellipse. inflation: see `Uncertainty`.
+    before, after: the weighted squared residual with the model as given and as solved, over `freedom` complex samples.
+    elongation, inflation: see `Uncertainty`.
     """
 
     gains: Layer | None
@@ -84,121 +89,177 @@ class Outcome:
     inflation: float
 
 
-class _Assessed(NamedTuple):
-    """A batch's gains (block, antenna, ...) with their errors and flags, and what else an outcome needs of it.
+class _Batch(NamedTuple):
+    """Some blocks' gains (block, antenna, ...) with their errors and flags, and what else an outcome needs of them.
 
-    strong: (m,), the votes of the gains that are more than noise. pulls: see `gain_pulls`.
+    present, strong: (block, antenna), which have data, and which of those have gains that are more than noise.
     misfits: (block, antenna, 3), the weighted squared residual before and after, and the number of samples.
+    pulls: see `gain_pulls`.
     """
 
     gains: np.ndarray
     error: np.ndarray
     flag: np.ndarray
+    present: np.ndarray
     strong: np.ndarray
-    pulls: np.ndarray
     misfits: np.ndarray
+    pulls: np.ndarray
+
+
+class Assessment(NamedTuple):
+    """An interval's gains at the dish parameters `shared` (m,). The batches are in the order of its blocks."""
+
+    shared: np.ndarray
+    batches: list[_Batch]
+    freedom: float
+    samples: float
+
+    @classmethod
+    def joined(cls, shared: np.ndarray, parts: Sequence["Assessment"]) -> "Assessment":
+        """Of an interval whose gains were fitted part by part."""
+        batches = [batch for part in parts for batch in part.batches]
+        return cls(shared, batches, sum(part.freedom for part in parts), sum(part.samples for part in parts))
+
+    def gathered(self, name: str) -> np.ndarray:
+        """One array of all the batches."""
+        return np.concatenate([getattr(batch, name) for batch in self.batches])
+
+
+def assess(found: Fit, rules: Rules, further_variance: np.ndarray | None = None) -> Assessment:
+    """The errors, flags and phase reference of a fit's gains.
+
+    further_variance: (hand, antenna), what dish parameters outside the fit add to that of ln(amplitude).
+    """
+    layout = found.layout
+    covariance = found.covariance
+    noise = found.antenna_noise[:, None, None]
+
+    def assess_batch(blocks: Blocks) -> _Batch:
+        equations = blocks.equations
+        state = blocks.state
+        by_baseline = _before(blocks).clip(0), equations.misfit(state).clip(0), equations.sums.kept.sum(axis=1)
+        misfits = np.stack([layout.by_antenna(values) for values in by_baseline], axis=-1)
+        if not layout.free:
+            none = np.zeros(0)
+            return _Batch(none, none, none, blocks.present, blocks.present, misfits, none)
+
+        def judged(variance: np.ndarray) -> tuple[np.ndarray, ...]:
+            error = np.sqrt(np.abs(variance.reshape(state.gains.shape)) * noise)
+            return gains.assess(layout, equations.sums, state.gains, error, rules.min_snr)
+
+        variance = gains.variances(layout, blocks.normal.local) * found.variance / 2
+        is_weak = judged(variance)[1]
+        if len(state.shared):
+            coupling = blocks.reduced.coupling[:, 1::2]
+            variance = variance + ((coupling @ covariance) * coupling).sum(axis=-1)
+        if further_variance is not None:
+            hands = np.arange(len(variance)) % 2
+            variance = variance + further_variance[hands] * np.abs(state.gains[..., 0, 0]) ** 2
+        error, flag = judged(variance)
+        value = gains.referenced(equations, state, flag, rules.order, found.variance)
+        strong = blocks.present & ~is_weak
+        return _Batch(value, error, flag, blocks.present, strong, misfits, gain_pulls(blocks, found.variance))
+
+    batches = list(found.map(assess_batch))
+    return Assessment(found.state.shared, batches, max(found.totals.freedom, 0), found.parts.samples)
 
 
 @dataclass(frozen=True)
 class Judge:
-    """Flags what an interval's data do not support.
+    """Flags what an `interval`'s data do not support.
 
     ranges: (m,), as in `TrustRegion`. exempt: (m,), the parameters whose learned prior makes any value safe.
+    term_index: (hand, antenna, term of the model), the parameter behind each term, or -1.
+    constant: (antenna, term of the model), what is added to those parameters in every interval.
     """
 
     rules: Rules
+    layout: Layout
+    interval: Interval
     ranges: np.ndarray
     exempt: np.ndarray
+    term_index: np.ndarray
+    constant: np.ndarray
 
     def outcome(
         self,
-        free: Fit,
+        free: Assessment,
         uncertainty: Uncertainty | None,
         unsettled: np.ndarray,
-        refit: Callable[[np.ndarray, np.ndarray], Fit],
+        refit: Callable[[np.ndarray, np.ndarray], Assessment],
     ) -> Outcome:
         """`refit(parameters, antennas)` fits again with those at their nominal values."""
-        layout, final, batches, dish, layer = free.layout, free, self._assessed(free), None, None
-        index, interval, samples = layout.shared_index, free.parts.interval, free.parts.samples
+        index = self.layout.shared_index
+        final = free
+        dish = None
         if uncertainty:
-            errors, flag = self._flags(free, batches, uncertainty.errors, unsettled)
+            errors, flag = self._flags(free, uncertainty.errors, unsettled)
             # Flagged dishes fall back to nominal, so the gains must be those that go with that.
             pinned = ~np.isin(np.arange(len(errors)), index[~flag])
             if (flag & np.isfinite(errors[index]).all(axis=-1)).any():
-                batches = self._assessed(final := refit(pinned, flag.min(axis=0)))
-            shared = np.where(pinned, 0, final.state.shared)
-            dish = _dish_layer(free.parts.sweeper, shared, errors, uncertainty.common, flag)
-        misfits = np.concatenate([own.misfits for own in batches])
-        if layout.free:
-            value, error, flag = (np.concatenate([own[k] for own in batches]) for k in range(3))
-            error *= np.sqrt(gain_scatter(own.pulls for own in batches).inflation)
-            layer = gains.gain_layer(interval.gain_slots, value, error, flag)
+                final = refit(pinned, flag.min(axis=0))
+            dish = self._dish_layer(np.where(pinned, 0, final.shared), errors, uncertainty.common, flag)
+        misfits = final.gathered("misfits")
+        layer = None
+        if self.layout.free:
+            error = final.gathered("error") * np.sqrt(gain_scatter(batch.pulls for batch in final.batches).inflation)
+            layer = gains.gain_layer(self.interval.gain_slots, final.gathered("gains"), error, final.gathered("flag"))
         if dish is not None:
             dish = replace(dish, chi2=_chi2(misfits, 1))
         elif layer is not None:
             layer = replace(layer, chi2=_chi2(misfits, len(layer.slots)))
         before, after, kept = (misfits.sum(axis=(0, 1)) / 2).tolist()
-        counts = max(final.totals.freedom, 0), samples, samples - kept
+        elongation = uncertainty.elongation if uncertainty else 1.0
         inflation = uncertainty.inflation if uncertainty else 1.0
-        return Outcome(layer, dish, before, after, *counts, free.elongation(), inflation)
+        return Outcome(
+            layer, dish, before, after, final.freedom, free.samples, free.samples - kept, elongation, inflation
+        )
 
-    def _assessed(self, found: Fit) -> list[_Assessed]:
-        layout, covariance, noise = found.layout, found.covariance, found.antenna_noise[:, None, None]
+    def _votes(self, voters: np.ndarray) -> np.ndarray:
+        """How many of the `voters` (block, antenna) each dish parameter has."""
+        index = self.layout.block_index(len(voters))
+        return np.bincount(index[voters].ravel(), minlength=len(self.ranges))
 
-        def assess(blocks: Blocks) -> _Assessed:
-            equations, state = blocks.equations, blocks.state
-            misfits = _before(blocks).clip(0), equations.misfit(state).clip(0), equations.sums.kept.sum(axis=1)
-            by_antenna, none = np.stack([layout.by_antenna(own) for own in misfits], axis=-1), np.zeros(0)
-            if not layout.free:
-                return _Assessed(none, none, none, blocks.votes(blocks.present), none, by_antenna)
-
-            def judged(variance: np.ndarray) -> tuple[np.ndarray, ...]:
-                error = np.sqrt(np.abs(variance.reshape(state.gains.shape)) * noise)
-                return gains.assess(layout, equations.sums, state.gains, error, self.rules.min_snr)
-
-            own = gains.variances(layout, blocks.normal.local) * found.variance / 2
-            error, weak = error, flag = judged(own)
-            if len(state.shared):
-                coupling = blocks.reduced.coupling[:, 1::2]
-                error, flag = judged(own + ((coupling @ covariance) * coupling).sum(axis=-1))
-            value = gains.referenced(equations, state, flag, self.rules.order, found.variance)
-            strong = blocks.votes(blocks.present & ~weak)
-            return _Assessed(value, error, flag, strong, gain_pulls(blocks, found.variance), by_antenna)
-
-        return list(found.map(assess))
-
-    def _flags(
-        self, found: Fit, batches: list[_Assessed], errors: np.ndarray, unsettled: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _flags(self, found: Assessment, errors: np.ndarray, unsettled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The errors (m,), infinite without data, and the flags (hand, antenna)."""
-        layout, shared, votes = found.layout, found.state.shared, found.totals.votes
+        votes = self._votes(found.gathered("present"))
         errors = np.where((votes > 0) | self.exempt, errors, np.inf)
-        offsets = np.unique(layout.shared_index[..., :2])
-        bad = np.abs(shared) > self.ranges
+        offsets = np.unique(self.layout.shared_index[..., :2])
+        bad = np.abs(found.shared) > self.ranges
         bad[offsets] = ~(errors[offsets] <= self.rules.limit(self.ranges))
-        bad[offsets] |= np.abs(shared[offsets]) > _FURTHEST * self.ranges[offsets]
+        bad[offsets] |= np.abs(found.shared[offsets]) > _FURTHEST * self.ranges[offsets]
+        bad |= unsettled
         # A dish whose gains are noise sees no sky, whatever its offset seems to be.
-        bad |= unsettled | (np.sum([own.strong for own in batches], axis=0) < votes / 4)
-        return errors, (bad & ~self.exempt)[layout.shared_index].any(axis=-1)
+        bad |= self._votes(found.gathered("strong")) < votes / 4
+        return errors, (bad & ~self.exempt)[self.layout.shared_index].any(axis=-1)
 
+    def _spread(self, values: np.ndarray) -> np.ndarray:
+        """Parameters (m,) as terms (antenna, hand, term of the model), with zeros for the other terms."""
+        return np.append(values, 0)[self.term_index].swapaxes(0, 1)
 
-def _dish_layer(
-    sweeper: Sweeper, shared: np.ndarray, errors: np.ndarray, common: np.ndarray, flag: np.ndarray
-) -> Layer:
-    index = sweeper.layout.shared_index
-    hands = 1 if (index[0] == index[1]).all() else 2
-    value = sweeper.spread(shared[index]) + sweeper.inputs.dish[:, None] * ~flag.min(axis=0)[:, None, None]
-    arrays = value, sweeper.spread(errors[index]), flag.T, sweeper.spread(common[:, None] + 0 * index)
-    value, error, flag, common = (own[None, :, :hands] for own in arrays)
-    return Layer(sweeper.interval.slot, value, error, flag, common_error=common)
+    def _dish_layer(self, shared: np.ndarray, errors: np.ndarray, common: np.ndarray, flag: np.ndarray) -> Layer:
+        index = self.layout.shared_index
+        hands = 1 if (index[0] == index[1]).all() else 2
+        constant = np.where(flag.min(axis=0)[:, None], 0, self.constant)
+        common_by_parameter = np.zeros(len(shared))
+        common_by_parameter[index] = common[:, None]
+        arrays = (
+            self._spread(shared) + constant[:, None],
+            self._spread(errors),
+            flag.T,
+            self._spread(common_by_parameter),
+        )
+        value, error, flag, common = (array[None, :, :hands] for array in arrays)
+        return Layer(self.interval.slot, value, error, flag, common_error=common)
 
 
 def _before(blocks: Blocks) -> np.ndarray:
     """The misfit with unit gains; or, if there are dish parameters, with zeros and the best gains for them."""
-    equations, (solved, shared) = blocks.equations, blocks.state
+    equations = blocks.equations
+    solved, shared = blocks.state
     if not len(shared):
         return equations.misfit(State(np.zeros_like(solved) + np.eye(equations.layout.rank), shared))
-    held = equations.held_at(0 * shared)
+    held = equations.held_at(np.zeros_like(shared))
     return held.misfit(held.relaxed(State(solved, shared[:0])))
 
 

@@ -1,11 +1,10 @@
 """A whole solve: its inputs, its parameters and its intervals, and how to do each of its tasks."""
 
-from dataclasses import dataclass, field, replace
-from threading import Lock
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from psc_cli.beams.terms import POINTING_TERMS
+from psc_cli.beams.terms import POINTING_TERMS, parse_terms
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import PscError, UsageError
 from psc_cli.measures.units import frequency_span, quantity, time_span
@@ -16,51 +15,46 @@ from psc_cli.options import GainSolve, PointingSolve
 from psc_cli.running.pool import Pool
 from psc_cli.solutions.jones import GainChain
 from psc_cli.solutions.types import Solutions
-from psc_cli.solve.fitting.equations import GainMode, Layout, State
-from psc_cli.solve.fitting.fit import Fit
+from psc_cli.solve import choose
+from psc_cli.solve.fitting.equations import GainMode, Layout
 from psc_cli.solve.fitting.noise import Noise
 from psc_cli.solve.fitting.parts import Parts
 from psc_cli.solve.fitting.solver import IntervalSolver
 from psc_cli.solve.fitting.sweep import Inputs
 from psc_cli.solve.intervals import Interval, Span, plan_intervals
-from psc_cli.solve.joint.linearise import Gathering, held_fit, linearise
-from psc_cli.solve.kinds import choose
-from psc_cli.solve.kinds.dish import DishKind, numbered
-from psc_cli.solve.kinds.protocol import Point, SharedKind
-from psc_cli.solve.outcome import Judge, Outcome, Rules, Uncertainty
-from psc_cli.solve.tasks import Conclude, Linearisation, Linearise, Solve, Task, Values
+from psc_cli.solve.joint.components import Components
+from psc_cli.solve.joint.parameters import IntervalParameters, Setting, aperture_term, numbered, offsets
+from psc_cli.solve.joint.passes import Measure, Measurement, Passes
+from psc_cli.solve.joint.problem import Problem
+from psc_cli.solve.outcome import Judge, Outcome, Rules, Uncertainty, assess
+from psc_cli.solve.refitting import ALWAYS_REFITTED, MOST_REFITTED
+from psc_cli.solve.tasks import Solve, Task
 
 _MOST_CELLS = 500_000  # in one solve for gains alone; more are shared out by frequency
 _THINNING, _FEWEST_INTEGRATIONS, _FEWEST_COMPONENTS = 12, 8, 200  # of a head start, and where one is worth its time
 _KNOWN = 0.01  # of its range: a parameter that the head start leaves less certain stays where it was
 
 
-@dataclass
-class _Latest:
-    """The plan at the values that were last asked for, so that all the tasks of a round share its engines."""
-
-    lock: Lock = field(default_factory=Lock)
-    key: list[bytes] | None = None
-    plan: "Plan | None" = None
-
-
 @dataclass(frozen=True)
 class Plan:
-    """Tasks do not depend on one another, so they may be done in any order, or at once."""
+    """Tasks do not depend on one another, so they may be done in any order, or at once.
+
+    by_interval: the kinds of the dish parameters in `layout`.
+    joint: the passes of the joint fit, if anything ties the intervals together. smooth: whether their prior does.
+    """
 
     inputs: Inputs
     layout: Layout
     rules: Rules
     intervals: list[Interval]
-    dish_kinds: tuple[DishKind, ...] = ()
-    shared_kinds: tuple[SharedKind, ...] = ()
+    by_interval: tuple[IntervalParameters, ...] = ()
+    joint: Passes | None = None
     smooth: bool = False
-    _latest: _Latest = field(default_factory=_Latest, init=False, compare=False)
 
     @property
-    def is_joint(self) -> bool:
-        """Whether anything ties the intervals together."""
-        return bool(self.smooth or self.shared_kinds or any(kind.is_learned for kind in self.dish_kinds))
+    def fitted_terms(self) -> list[str]:
+        """The dish terms of `layout`, in its order."""
+        return [term for kind in self.by_interval for term in kind.terms]
 
     @property
     def forward(self) -> ForwardModel:
@@ -72,7 +66,9 @@ class Plan:
         ranges, window = np.zeros(self.layout.shared_size), interval.window
         if len(ranges):
             beam = self.forward.beams[next(iter(window.channels))]
-            ranges[self.layout.shared_index] = beam.ranges((window.low + window.high) / 2)[self.inputs.fitted]
+            ranges[self.layout.shared_index] = beam.ranges((window.low + window.high) / 2)[
+                [self.forward.terms.index(term) for term in self.fitted_terms]
+            ]
         return ranges
 
     def starts(self, earlier: Solutions | None) -> np.ndarray:
@@ -80,7 +76,7 @@ class Plan:
         starts, dish = np.zeros((len(self.intervals), self.layout.shared_size)), earlier and earlier.dish
         if not (earlier and dish and starts.size):
             return starts
-        terms, times = [self.forward.terms[k] for k in self.inputs.fitted], dish.times
+        terms, times = self.fitted_terms, dish.times
         for start, interval in zip(starts, self.intervals, strict=True):
             if len(own := np.flatnonzero(dish.slots["low"] == interval.window.low)):
                 nearest = dish.value[own[np.abs(times[own] - interval.runs["time"].mean()).argmin()]]
@@ -89,10 +85,10 @@ class Plan:
                         start[self.layout.shared_index[..., k]] = nearest[..., earlier.terms.index(term)].T
         return starts
 
-    def parts(self, interval: Interval, pool: Pool, columns: int = 0) -> Parts:
+    def parts(self, interval: Interval, pool: Pool) -> Parts:
         if isinstance(self.inputs.model, ForwardModel):
             self.inputs.model.prepared(interval.field)  # its grids have first call on the memory
-        return Parts(self.inputs, self.layout, interval, pool, columns)
+        return Parts(self.inputs, self.layout, interval, pool)
 
     def solver(self, interval: Interval, pool: Pool, noise: Noise | None = None) -> IntervalSolver:
         ranges = self.ranges(interval)
@@ -102,40 +98,21 @@ class Plan:
     def with_model(self, model: ForwardModel) -> "Plan":
         return replace(self, inputs=replace(self.inputs, model=model))
 
-    def point(self, values: Values, errors: Values | None = None) -> Point:
-        """What those values of the shared kinds make of the model."""
-        point = Point(self.forward.refinement, self.inputs.dish, 0 * self.inputs.dish)
-        for kind in self.shared_kinds:
-            point = kind.place(values[kind.name], errors[kind.name] if errors else np.zeros(kind.size), point)
-        return point
+    def prepare(self) -> None:
+        """Build the first field's engines now, so that a grid that cannot fit is refused before any work."""
+        if self.joint:
+            problem = self.joint.problem
+            problem.state(problem.zeros().shared).model.prepared(self.intervals[0].field)
+        elif isinstance(self.inputs.model, ForwardModel):
+            self.inputs.model.prepared()
 
-    def at(self, values: Values) -> "Plan":
-        """The plan with the shared kinds fixed at those values."""
-        if not self.shared_kinds:
-            return self
-        latest, key = self._latest, [own.tobytes() for own in values.values()]
-        with latest.lock:
-            if latest.plan is None or latest.key != key:
-                point, inputs = self.point(values), self.inputs
-                closures = GainChain(inputs.ms, [point.baselines] if point.baselines else [])
-                inputs = replace(
-                    inputs, model=self.forward.refined(point.refinement), closures=closures, dish=point.dish
-                )
-                latest.key, latest.plan = key, replace(self, inputs=inputs, shared_kinds=())
-            return latest.plan
-
-    def do(self, task: Task, pool: Pool) -> Outcome | Linearisation:
+    def do(self, task: Task, pool: Pool) -> Outcome | Measurement:
         if isinstance(task, Solve):
             return self._solve(task, pool)
-        return (
-            self._linearise(task, pool) if isinstance(task, Linearise) else self.at(task.values)._conclude(task, pool)
-        )
-
-    def _judge(self, interval: Interval) -> Judge:
-        exempt = np.zeros(self.layout.shared_size, bool)
-        for kind in self.dish_kinds:
-            exempt[kind.index] = kind.is_learned
-        return Judge(self.rules, self.ranges(interval), exempt)
+        assert self.joint is not None
+        if isinstance(task, Measure):
+            return self.joint.measure(task, pool)
+        return self.joint.conclude(task, pool)
 
     def _head_start(self, task: Solve, pool: Pool) -> np.ndarray:
         """Where a few of the integrations put the dishes, so that one prediction of the rest may be enough."""
@@ -145,48 +122,27 @@ class Plan:
 
     def _solve(self, task: Solve, pool: Pool) -> Outcome:
         is_long = task.interval.integrations >= _FEWEST_INTEGRATIONS
-        is_costly = self.dish_kinds and is_long and self.forward.components >= _FEWEST_COMPONENTS
+        is_costly = self.by_interval and is_long and self.forward.components >= _FEWEST_COMPONENTS
         start = self._head_start(task, pool) if is_costly else task.start
         solver = self.solver(task.interval, pool)
-        free, trust = solver.fit_from_nearby(start) if is_costly else solver.free_fit(start), solver.trust
-        uncertainty = Uncertainty.of(free, trust.ranges) if self.dish_kinds else None
-        unsettled = trust.unsettled(free, uncertainty.errors) if uncertainty else np.zeros(0, bool)
-        return self._judge(task.interval).outcome(
-            free, uncertainty, unsettled, lambda pinned, _: solver.pinned_fit(free, pinned)
+        free = solver.fit_from_nearby(start) if is_costly else solver.free_fit(start)
+        ranges = solver.trust.ranges
+        uncertainty = None
+        unsettled = np.zeros(0, bool)
+        if self.by_interval:
+            inflation = free.scatter.inflation
+            errors = free.shared_errors * np.sqrt(inflation)
+            uncertainty = Uncertainty.of(self.layout, free.covariance * inflation, errors, ranges, inflation)
+            unsettled = solver.trust.unsettled(free, errors)
+        index = self.layout.shared_index
+        exempt = np.zeros(len(ranges), bool)
+        judge = Judge(self.rules, self.layout, task.interval, ranges, exempt, index, np.zeros(index.shape[1:]))
+        return judge.outcome(
+            assess(free, self.rules),
+            uncertainty,
+            unsettled,
+            lambda pinned, _: assess(solver.pinned_fit(free, pinned), self.rules),
         )
-
-    def _linearise(self, task: Linearise, pool: Pool) -> Linearisation:
-        plan, number, directions = self.at(task.values), task.held[0].interval.field, task.directions or {}
-        derivatives = {
-            kind.name: kind.derivatives(
-                plan.forward, task.values[kind.name], number, directions.get(kind.name, (0, None))[1]
-            )
-            for kind in self.shared_kinds
-        }
-        sizes = {name: size for name, (size, _) in directions.items()} if task.directions is not None else None
-        surveyed = [kind.name for kind in self.shared_kinds if kind.goes_first or task.directions is not None]
-        gathering, found = Gathering(derivatives, sizes, surveyed), []
-        for interval, shared, gains, weighting in task.held:
-            parts, start = plan.parts(interval, pool, gathering.columns), State(gains, shared)
-            found.append(linearise(parts, self.rules.robust, start, self.ranges(interval), weighting, gathering))
-            parts.close()
-        pool.call(gathering.finish)
-        slopes = {name: np.asarray(slope) for name, slope in gathering.slopes.items()}
-        kinds = [kind for kind in self.shared_kinds if kind.name in gathering.surveys]
-        surveys = {kind.name: kind.joined(gathering.surveys[kind.name]) for kind in kinds}
-        return Linearisation(found, slopes, gathering.normal, surveys)
-
-    def _conclude(self, task: Conclude, pool: Pool) -> Outcome:
-        (interval, shared, gains, _), errors = task.held, np.maximum(task.uncertainty.errors, 1e-30)
-        free = held_fit(self.parts(interval, pool), self.rules.robust, State(gains, shared), errors, None)[0]
-
-        def refit(pinned: np.ndarray, antennas: np.ndarray) -> Fit:
-            free.parts.close()
-            inputs = replace(self.inputs, dish=self.inputs.dish * ~antennas[:, None])
-            start = State(free.state.gains, np.where(pinned, 0, shared))
-            return held_fit(Parts(inputs, self.layout, interval, pool), self.rules.robust, start, errors, None)[0]
-
-        return self._judge(interval).outcome(free, task.uncertainty, np.zeros(len(shared), bool), refit)
 
 
 def plan_gains(reader: SampleReader, model: ForwardModel | str, solve: GainSolve) -> Plan:
@@ -199,7 +155,7 @@ def plan_gains(reader: SampleReader, model: ForwardModel | str, solve: GainSolve
     whole = plan_intervals(ms, solint, "all", solint, frequency_span(solve.solbw))
     rules = Rules(solve.robust, solve.min_snr, _reference_order(ms, solve.refant))
     parts = [part for interval in whole for part in interval.by_frequency(most)]
-    inputs = Inputs(ms, reader, GainChain(ms, ()), model, np.zeros((layout.antennas, 0)), np.zeros(0, int))
+    inputs = Inputs(ms, reader, GainChain(ms, ()), model)
     return Plan(inputs, layout, rules, parts)
 
 
@@ -227,18 +183,37 @@ def plan_pointing(reader: SampleReader, model: ForwardModel, solve: PointingSolv
     if solve.terms.strip(" ,") and (solve.per_pol or solbw != "all"):
         raise UsageError("a dish has one shape for both hands and all frequencies: leave out --per-pol and --solbw")
     count = len(ms.metadata.antennas)
-    # Fluxes that are refitted imitate the array's mean offset so closely that every component's derivative counts.
-    if model.terms == POINTING_TERMS and not choose.refinements(solve):
-        model = model.sorted_by_brightness()
-    kinds, index = numbered(choose.dish_kinds(model, solve), count)
-    fitted = np.array([model.terms.index(term) for kind in kinds for term in kind.terms])
-    inputs = Inputs(ms, reader, GainChain(ms, ()), model, np.zeros((count, len(model.terms))), fitted)
+    dishes = 1 if solve.tie_antennas else count
+    kinds = choose.refined_kinds(solve)
+    by_interval, index = numbered(
+        [
+            offsets(2 if solve.per_pol else 1, dishes),
+            *(aperture_term(term, dishes) for term in parse_terms(solve.terms)[2:]),
+            *(parameters for kind in kinds for parameters in kind.interval_parameters(ms)),
+        ],
+        count,
+    )
     layout = _layout(ms, "diagonal" if solve.fit_gains else "none", index)
     limit = quantity(solve.max_error, "angle") if solve.max_error else None
     rules = Rules(solve.robust, solve.min_snr, _reference_order(ms, solve.refant), limit)
     intervals = plan_intervals(ms, solint, solbw, gain_solint, gain_solbw)
-    shared = tuple(choose.shared_kinds(model, solve, layout, intervals))
-    return Plan(inputs, layout, rules, intervals, kinds, shared, bool(solve.smooth))
+    plan = Plan(Inputs(ms, reader, GainChain(ms, ()), model), layout, rules, intervals, by_interval)
+    if kinds or solve.smooth:
+        return _jointly(plan, solve)
+    return plan.with_model(model.sorted_by_brightness() if model.terms == POINTING_TERMS else model.differentiated())
+
+
+def _jointly(plan: Plan, solve: PointingSolve) -> Plan:
+    """The plan as a joint fit of what `solve` refines."""
+    count = plan.forward.model.refitted or MOST_REFITTED
+    if not any(kind.refits_components for kind in choose.refined_kinds(solve)):
+        count = min(count, ALWAYS_REFITTED)
+    components = Components(plan.forward, count)
+    setting = Setting(solve, choose.refinements(solve), components, plan.layout, plan.intervals)
+    shared = tuple(parameters for kind in choose.refined_kinds(solve) for parameters in kind.shared_parameters(setting))
+    ranges = plan.ranges(plan.intervals[len(plan.intervals) // 2])
+    problem = Problem(components, plan.layout, plan.intervals, ranges, plan.by_interval, shared)
+    return replace(plan, joint=Passes(problem, plan.inputs, plan.rules), smooth=bool(solve.smooth))
 
 
 def _length(span: Span) -> float:

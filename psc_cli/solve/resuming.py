@@ -11,14 +11,13 @@ from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.options import SettledModel
 from psc_cli.solutions.reader import Given
 from psc_cli.solutions.types import Layer
-from psc_cli.solve.fitting.model_error import Scatter
-from psc_cli.solve.fitting.noise import Noise
-from psc_cli.solve.joint.linearise import Linearised, Weighting
+from psc_cli.solve.joint.passes import Measurement, Misfit
+from psc_cli.solve.joint.problem import Vector
+from psc_cli.solve.joint.sample import CellWeights
 from psc_cli.solve.outcome import Outcome
-from psc_cli.solve.tasks import Linearisation
 
-RESULT_TYPES = Outcome, Layer, Linearisation, Linearised, Weighting, Noise, Scatter
-_LAYOUT = 4  # of the records
+RESULT_TYPES = Outcome, Layer, Measurement, Misfit, Vector, CellWeights
+_LAYOUT = 5  # of the records
 _SUBTABLES = "ANTENNA", "FEED", "FIELD", "OBSERVATION", "POLARIZATION", "SPECTRAL_WINDOW"  # they choose the beams
 
 

@@ -25,7 +25,8 @@ _MEASURE = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
 code = subprocess.call(sys.argv[1:], stdout=sys.stderr)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e6)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6, usage.ru_utime + usage.ru_stime)
 sys.exit(code)
 """
 
@@ -33,10 +34,11 @@ sys.exit(code)
 class Cost(NamedTuple):
     seconds: float
     megabytes: float
+    processor_seconds: float
 
 
 def run(line: str, **environment: str) -> Cost:
-    """The wall time and peak resident memory of one process."""
+    """The wall time, peak resident memory and processor time of one process."""
     command = [sys.executable, "-S", "-c", _MEASURE, *shlex.split(line)]
     done = subprocess.run(command, capture_output=True, env=os.environ | ONE_BLAS_THREAD | environment, check=False)
     if done.returncode:

@@ -1,6 +1,8 @@
 """Jobs as real observations bring them: an imager's model, many gain blocks, and long tracks."""
 
+import json
 import os
+import subprocess
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +15,7 @@ from psc_cli.measures import geometry
 from psc_cli.measures.units import ARCSEC
 from psc_cli.ms.dataset import open_set
 from psc_cli.sky.formats.lists.bbs_write import format_bbs
+from psc_cli.sky.load import read_parts
 from psc_cli.sky.model import Sources
 from psc_cli.solutions.table import read_solutions
 
@@ -98,3 +101,36 @@ def refit(threads: int, repeats: int) -> None:
     peeling, ours = deep_field.peel(), deep_field.refit(threads)
     print(f"refit and apply: {ours:.0f} s; QuartiCal {peeling:.0f} s; {ours / peeling:.1f} times its time")
     os.chdir("..")
+
+
+def whole(threads: int, repeats: int) -> None:
+    """--refine all --smooth and apply at MeerKAT's own resolution, and on ten times the data (one run each; 7 GB)"""
+    listed = cleaned_list("list2100.txt", 2100)
+    (sky,) = read_parts(Path(listed))
+    errors = np.random.default_rng(1).normal(1, 0.01, (len(sky), 1))
+    Path("true2100.txt").write_text(format_bbs(replace(sky, stokes=sky.stokes * errors)))
+    band = "--frequency 1350MHz --bandwidth 107MHz --channels 128 --correlations 4"
+    for seconds in 64, 640:
+        track = f"--duration {4 * seconds}s --scans 4 --scan-gap 2h --hour-angle 0"
+        faults = f"--sefd 430Jy --offset 45arcsec {GAINS} --gain-interval 32s"
+        ms = simulated(f"whole{seconds}.ms", f"{MEERKAT} {band} {track} {faults} --sky true2100.txt --smearing")
+        model = f"--sky {listed} --smearing --gain-solint 32s --solint {min(seconds, 320)}s"
+        budget = json.loads(subprocess.check_output(psc(f"budget {ms} {model} --sefd 430Jy --json", threads).split()))
+        solve = run(psc(f"solve-pointing {ms} {model} --refine all --smooth", threads))
+        applied = run(psc(f"apply {ms} --mode apparent", threads))
+        print(f"4 scans of {seconds} s: {solve.processor_seconds:.0f} s of processor time, {solve.megabytes:.0f} MB")
+        print(
+            f"  apply: {applied.processor_seconds:.0f} s; together {solve.seconds + applied.seconds:.0f} s of wall time"
+        )
+        expected = budget["refit"]
+        print(f"  budget expects {expected['processor_seconds']:.0f} s and {expected['memory_bytes'] / 1e6:.0f} MB")
+        missed, stated = offset_errors(ms)
+        print(f"  the offsets are {missed:.2f} arcsec off in rms, with a stated uncertainty of {stated:.2f}")
+
+
+def offset_errors(ms: str) -> tuple[float, float]:
+    """The rms error of the solved offsets against the truth at their middles, and their rms uncertainty, in arcsec."""
+    solved, true = (read_solutions(Path(ms, name)).dish for name in ("PSC_POINTING", "PSC_TRUE_POINTING"))
+    nearest = np.abs(solved.times[:, None] - true.times).argmin(axis=1)
+    missed = solved.value[..., :2] - true.value[nearest][..., :2]
+    return np.sqrt(np.mean(missed**2)) / ARCSEC, np.sqrt(np.mean(solved.error[..., :2] ** 2)) / ARCSEC

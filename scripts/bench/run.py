@@ -16,7 +16,7 @@ import casacore
 import kernels
 import numpy as np
 from harness import ERRORS, HERE, VLA, agreement, column, dense_workload, peer, psc, race, run, simulated, workload
-from observations import blocks, growth, listed, refit
+from observations import blocks, growth, listed, refit, whole
 
 from psc_cli.ms.dataset import open_set
 from psc_cli.sky.load import read_parts
@@ -185,7 +185,7 @@ def kernel(threads: int, repeats: int) -> None:
 
 
 SECTIONS = {own.__name__: own for own in (gains, points, africanus, gridded, start, kernel, memory, follow)}
-SECTIONS |= {own.__name__: own for own in (listed, blocks, growth, refit)}
+SECTIONS |= {own.__name__: own for own in (listed, blocks, growth, refit, whole)}
 
 
 def main() -> None:

@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 
-from psc_cli.beams.terms import POINTING_TERMS, TILTS, WIDTH, ordered
+from psc_cli.beams.terms import POINTING_TERMS, WIDTH, ordered
 from psc_cli.engines import direct
 from psc_cli.engines.antenna_kernel import Stations, find_stations
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.engines.fringe_kernel import Rows
 from psc_cli.jobs.predict import predict
+from psc_cli.kinds.ionosphere import IONOSPHERE
 from psc_cli.ms.dataset import open_set
 from psc_cli.options import Model, Resources
 from psc_cli.running.pool import open_pool
@@ -143,22 +144,33 @@ def test_the_matrix_product_is_the_sum_baseline_by_baseline(tmp_path, seed, monk
     put(ms, "ANTENNA2", np.where(reverse, *ends))
     kept = rng.permutation(np.flatnonzero((ends[0] != 2) & (ends[1] != 2) & (rng.random(len(reverse)) < 0.95)))
     ms = builders.reorder(ms, kept[np.argsort(column(ms, "TIME")[kept], kind="stable")])
-    terms = ordered(POINTING_TERMS, [(), (WIDTH, *TILTS), ("defocus", *TILTS)][seed % 3])
+    terms = ordered(
+        POINTING_TERMS, [(), (WIDTH, *IONOSPHERE.term_names), ("defocus", *IONOSPHERE.term_names)][seed % 3]
+    )
     dish = rng.normal(size=(4, count, 1, 1, len(terms))) * ([2e-4, 2e-4] + [0.02] * (len(terms) - 2))
     sky, found, calls = builders.random_sky(ms, rng, 37), [], spied(monkeypatch, "sum_antennas")
-    for closure in direct._CLOSURE, 0:
-        monkeypatch.setattr(direct, "_CLOSURE", closure)
+    adjoint_calls = spied(monkeypatch, "matrix_gradient")
+    for tolerance in direct._FRINGE_TOLERANCE, 0:
+        monkeypatch.setattr(direct, "_FRINGE_TOLERANCE", tolerance)
         with open_set(ms) as opened, open_pool(Resources()) as pool:
             model, chunk = ForwardModel(opened, sky.model(squint="70,9"), pool, terms=terms), whole(opened)
             values = model.predict(chunk, dish, derivatives=True)
             data = np.random.default_rng(0).normal(size=(*values[:, :, 0].shape, 2)).astype("f4").view("c8")[..., 0]
             engine = direct.DirectEngine(model.sky.parts[0], opened.fields[0])
-            found.append((values, engine.project(model.view(chunk, dish), data, np.eye(values.shape[3]))))
-        assert bool(calls) == bool(closure)
+            view = model.view(chunk, dish)
+            gradient = engine.gradient(view, data)
+            (by_flux,) = gradient.flux
+            (by_flux_alone,) = engine.flux_gradient(direct.PreparedView(view), data)
+            found.append((values, gradient.dish, by_flux.values, by_flux_alone.values))
+        assert bool(calls) == bool(adjoint_calls) == bool(tolerance)
         calls.clear()
-    (ours, our_adjoint), (theirs, their_adjoint) = found
+        adjoint_calls.clear()
+    (ours, our_dish, *our_fluxes), (theirs, their_dish, their_flux, their_flux_alone) = found
     assert all(rms((ours - theirs)[:, :, k]) < 3e-6 * rms(theirs[:, :, k]) for k in range(1 + 2 * len(terms)))
-    assert rms(our_adjoint - their_adjoint) < 3e-6 * rms(their_adjoint)
+    for term in range(len(terms)):
+        assert rms((our_dish - their_dish)[..., term]) < 3e-6 * rms(their_dish[..., term])
+    for by_flux in *our_fluxes, their_flux_alone:
+        assert rms(by_flux - their_flux) < 3e-6 * rms(their_flux)
 
 
 def test_uvw_that_do_not_close_are_taken_as_they_are(ms, rng, monkeypatch):

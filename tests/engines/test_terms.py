@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from psc_cli.beams.terms import ordered
-from psc_cli.engines.adjoint import Adjoint, AdjointPass
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.ms.dataset import open_set
 from psc_cli.options import Resources
@@ -14,6 +13,8 @@ from psc_cli.running.pool import open_pool
 from psc_cli.sky.corrections import Corrected, Legendre
 from psc_cli.sky.load import Sky
 from psc_cli.sky.model import Sources
+from psc_cli.solve.joint.components import Components
+from psc_cli.solve.joint.model import ComponentSum
 from tests import builders
 from tests.reference import ARCSEC, rms
 
@@ -58,21 +59,53 @@ def test_every_derivative_matches_finite_differences(ms, rng, changes, further):
                 assert rms(slopes[antennas == 4, :, 1 + end * len(terms) + k] - expected) < 2e-3 * rms(expected)
 
 
-@pytest.mark.parametrize("flux", ["intrinsic", "apparent"])
-@pytest.mark.parametrize(("engine", "tolerance"), [("direct", 1e-5), ("aproject", 3e-3)])
-def test_the_adjoint_is_that_of_the_prediction(ms, rng, engine, tolerance, flux):
-    listed = builders.random_sky(ms, rng, radius=30)
-    part, modes = Sources.points(listed.ra, listed.dec, listed.jansky), Legendre(3, 1.4e9, 1.6e9)
+def random_data(rng):
+    return (rng.normal(size=(144, 2, 4, 2)) @ [1, 1j]).astype(np.complex64)
+
+
+def points_and_gaussians(listed):
+    part = Sources.points(listed.ra, listed.dec, listed.jansky)
     part.shape[:4] = 40 * ARCSEC, 20 * ARCSEC, 0.5
-    dish, data = rng.normal(size=(1, 9, 1, 1, 5)) * SIZES, (rng.normal(size=(144, 2, 4, 2)) @ [1, 1j]).astype("c8")
-    model = listed.model(sky_flux=flux, smearing=True, squint="60,-20", engine=engine)
-    with modelled(ms, model) as (forward, chunk):
-        adjoint = Adjoint(forward, lambda _: [(Corrected.unit(part), np.arange(20))], 20, modes)
-        projection = AdjointPass(adjoint, 0)
-        found = projection.add(chunk, forward.view(chunk, dish), data) + projection.finish()
-        assert adjoint.is_gridded(0) == (engine == "aproject")
+    return part
+
+
+@pytest.mark.parametrize("flux", ["intrinsic", "apparent"])
+def test_the_flux_gradient_is_the_adjoint_of_the_prediction(ms, rng, flux):
+    listed = builders.random_sky(ms, rng, radius=30)
+    part = points_and_gaussians(listed)
+    modes = Legendre(3, 1.4e9, 1.6e9)
+    dish = rng.normal(size=(1, 9, 1, 1, 5)) * SIZES
+    data = random_data(rng)
+    model = listed.model(sky_flux=flux, smearing=True, squint="60,-20")
+    with modelled(ms, model, sky=Sky((part,))) as (forward, chunk):
+        components = ComponentSum(forward, Components(forward, 20), np.arange(20), forward.model)
+        _, _, pieces = components.gradient(chunk, forward.view(chunk, dish), data)
+    found = np.zeros((3, 20))
+    for frequencies, members, values in pieces:
+        found[:, members] += modes(frequencies).T @ values
     for amplitudes in rng.normal(size=(3, 3, 20)):
         sky = Sky((Corrected(part, modes, amplitudes, np.arange(20), alone=True),))
         with modelled(ms, model, sky=sky) as (forward, chunk):
             expected = np.vdot(data, forward.predict(chunk, dish)[:, :, 0].astype(complex)).real
-        assert abs((found * amplitudes).sum() - expected) < tolerance * np.linalg.norm(found)
+        assert abs((found * amplitudes).sum() - expected) < 1e-5 * np.linalg.norm(found)
+
+
+@pytest.mark.parametrize("flux", ["intrinsic", "apparent"])
+@pytest.mark.parametrize("engine", ["direct", "aproject"])
+def test_the_dish_gradient_is_the_adjoint_of_the_derivatives(ms, rng, engine, flux):
+    listed = builders.random_sky(ms, rng, radius=30)
+    dish = rng.normal(size=(1, 9, 1, 1, 5)) * SIZES
+    data = random_data(rng)
+    model = listed.model(sky_flux=flux, smearing=True, squint="60,-20", engine=engine)
+    with modelled(ms, model, sky=Sky((points_and_gaussians(listed),))) as (forward, chunk):
+        view = forward.view(chunk, dish)
+        terms = forward.terms_of(chunk)
+        found = sum(term.engine.gradient(view if term.beamed else view.unbeamed(), data).dish for term in terms)
+        slopes = forward.predict(chunk, dish, derivatives=True)[:, :, 1:].astype(complex)
+    assert any(term.engine.grid_bytes for term in terms) == (engine == "aproject")
+    by_row = np.einsum("rhc,rhtc->rht", data.conj(), slopes).real
+    expected = np.zeros((4, 9, 2, 5))
+    np.add.at(expected, (chunk.time_index, chunk.antenna1), by_row[..., :5])
+    np.add.at(expected, (chunk.time_index, chunk.antenna2), by_row[..., 5:])
+    for term in range(5):
+        assert rms((found - expected)[..., term]) < 1e-5 * rms(expected[..., term])

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from psc_cli.errors import UsageError
 from psc_cli.jobs.budget import PRESETS, budget
 from psc_cli.jobs.solve import solve_pointing
 from psc_cli.options import PointingSolve, Sensitivity
@@ -52,3 +53,38 @@ def test_a_sky_for_one_field_is_the_whole_sky(ms):
     sky = builders.sky_at(ms, [0.0], [12.0], [1.0])
     own = sky.model(sky=(), field_skies={"0": sky.model().sky[0]})
     assert budget(ms, own).paper_snr == pytest.approx(budget(ms, sky.model()).paper_snr)
+
+
+def test_a_refits_cost_grows_with_the_data_and_its_memory_does_not(tmp_path, rng):
+    costs = []
+    for name, duration in ("short.ms", "10min"), ("long.ms", "100min"):
+        ms = builders.empty_set(tmp_path / name, duration=duration)
+        model = builders.random_sky(ms, rng, 30).model()
+        costs.append(budget(ms, model, PointingSolve("all"), Sensitivity("100Jy")).refit)
+    short, long = costs
+    assert short.refitted == long.refitted == 30
+    assert 2 * short.processor_seconds < long.processor_seconds < 10 * short.processor_seconds
+    assert long.memory_bytes == pytest.approx(short.memory_bytes, rel=0.05)
+
+
+def test_the_budget_knows_how_many_components_a_refit_takes(ms, rng, monkeypatch):
+    monkeypatch.setattr("psc_cli.solve.refitting.ALWAYS_REFITTED", 2)
+    monkeypatch.setattr("psc_cli.solve.job.ALWAYS_REFITTED", 2)
+    east, north = rng.uniform(-10, 10, (2, 40))
+    sky = builders.sky_at(ms, east, north, np.repeat([1, 1e-5], [7, 33]))
+    builders.observe(ms, rng, sky.seen_by(ms), 100 / np.sqrt(2 * 50e6 * 10))
+    expected = budget(ms, sky.model(), sensitivity=Sensitivity("100Jy")).refit
+    solved = solve_pointing(ms, sky.model(smearing=None), PointingSolve(refine="sky", max_flagged=1))
+    assert expected.refitted == solved.refined_components == 7
+
+
+def test_a_budget_is_given_even_if_a_refit_would_be_refused(ms, rng, monkeypatch, caplog):
+    def refuse(*_):
+        raise UsageError("too little memory")
+
+    monkeypatch.setattr("psc_cli.jobs.budget.refit_cost", refuse)
+    caplog.set_level("INFO", "psc")
+    result = budget(ms, builders.random_sky(ms, rng).model(), sensitivity=Sensitivity("100Jy"))
+    assert result.refit is None
+    assert result.free_gains.xel_arcsec > 0
+    assert "would be refused: too little memory" in caplog.text

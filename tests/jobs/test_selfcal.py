@@ -93,7 +93,7 @@ def test_a_model_that_an_unsettled_fit_left_is_made_afresh(field, tmp_path, monk
         return imaged(cycle, solutions, start, depth)
 
     monkeypatch.setattr(Cycle, "_imaged", watched)
-    monkeypatch.setattr("psc_cli.solve.joint.fit.ROUNDS", 2)
+    monkeypatch.setattr("psc_cli.solve.joint.fit.MOST_PASSES", 2)
     selfcal(field[0], tmp_path / "f", IMAGING, MODEL, SOLVE, replace(LOOP, rounds=3))
     assert is_empty == [True] * 4
     assert "had not settled" in caplog.text

@@ -130,9 +130,10 @@ def ledger(monkeypatch):
 def test_grids_give_their_memory_back_when_they_are_dropped(observed, ledger, monkeypatch):
     """However many rounds a fit has, it holds the grids of one."""
     model, most = observed.sky.model(engine="aproject", sky_flux="apparent", accuracy=1e-3), []
+    monkeypatch.setattr("psc_cli.solve.refitting.MOST_REFITTED", 5)  # the others are gridded
     for rounds in 3, 7:
-        monkeypatch.setattr("psc_cli.solve.joint.fit.ROUNDS", rounds)
-        monkeypatch.setattr("psc_cli.solve.joint.fit._LAST_MOVE", 0)
+        monkeypatch.setattr("psc_cli.solve.joint.fit.MOST_PASSES", rounds)
+        monkeypatch.setattr("psc_cli.solve.joint.fit.SETTLED", 1e-3)
         solve_pointing(observed.ms, model, PointingSolve(refine="all", max_flagged=1), resources=Resources(threads=1))
         own, (first, least) = ledger.popitem()
         assert own.free == pytest.approx(first, abs=1e4)

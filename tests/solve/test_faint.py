@@ -34,7 +34,7 @@ def steep_sky(ms, rng, *first):
 def bright_count(ms, sky):
     with working_on(ms, Selection(), Resources(), write=False) as (opened, pool):
         terms = ForwardModel(opened, sky.model(), pool).sorted_by_brightness().engines(opened.fields[0])[0]
-    return sum(term.engine._count for term in terms if not term.is_faint)
+    return sum(len(block.part) for term in terms if not term.is_faint for block in term.engine._blocks)
 
 
 @pytest.mark.parametrize("head_start", [True, False])

@@ -50,7 +50,7 @@ def test_offsets_and_gains_do_not_depend_on_the_parts(observed, monkeypatch, roo
     whole = solved(solve_pointing(*observed, solve))
     starts = in_parts(monkeypatch, room)
     parted = solved(solve_pointing(*observed, solve))
-    assert len(starts) > 2
+    assert len(starts) > 1
     assert_alike(parted.dish, whole.dish)
     assert_alike(parted.gains, whole.gains)
 

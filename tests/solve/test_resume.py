@@ -86,7 +86,7 @@ def interrupted(monkeypatch, *arguments, **settings):
 
 @pytest.mark.parametrize("later", [Resources(threads=1, memory="900MB"), Resources(threads=2)])
 def test_other_resources_resume_with_the_same_components(observed, monkeypatch, later):
-    monkeypatch.setattr("psc_cli.solve.refitting.BYTES_EACH", 2e6)
+    monkeypatch.setattr("psc_cli.solve.refitting.BYTES_EACH", 1e6)
     first = Resources(threads=1, memory="340MB")
     arguments = (observed.ms, observed.sky.model(), PointingSolve("20s", refine="sky"))
     assert solve_pointing(*arguments, name="WHOLE", resources=first).refined_components == 10

@@ -38,7 +38,7 @@ def test_limited_steps_find_large_offsets(snapshot, smooth):
 def test_a_joint_step_goes_no_further_than_the_linear_model_reaches(ms, rng, monkeypatch):
     sky = builders.random_sky(ms, rng)
     builders.observe(ms, rng, sky.seen_by(ms, offsets=[0, 450]), 1e-3)
-    monkeypatch.setattr("psc_cli.solve.joint.fit.ROUNDS", 1)
+    monkeypatch.setattr("psc_cli.solve.joint.fit.MOST_PASSES", 1)
     solve_pointing(ms, sky.model(), PointingSolve(smooth=True, max_error="1deg", **BARE))
     np.testing.assert_allclose(builders.offsets(ms)[0][:, 1], 255, atol=5)  # 0.15 of the beam's width
 
@@ -69,7 +69,7 @@ def test_an_offset_that_has_not_settled_is_flagged(ms, rng, monkeypatch):
 def test_a_joint_fit_that_has_not_settled_says_so_and_is_unsure(ms, rng, monkeypatch, caplog):
     sky, true = builders.random_sky(ms, rng), rng.normal(0, 100, (9, 2))
     builders.observe(ms, rng, sky.seen_by(ms, offsets=true[:, None]), 1e-3)
-    monkeypatch.setattr("psc_cli.solve.joint.fit.ROUNDS", 1)
+    monkeypatch.setattr("psc_cli.solve.joint.fit.MOST_PASSES", 1)
     solve_pointing(ms, sky.model(), PointingSolve(smooth=True, max_error="1deg", **BARE))
     solved, errors, _ = builders.offsets(ms)
     assert "had not settled" in caplog.text
@@ -77,22 +77,22 @@ def test_a_joint_fit_that_has_not_settled_says_so_and_is_unsure(ms, rng, monkeyp
     assert rms((solved - true) / errors) < 1.5
 
 
-@pytest.mark.parametrize(("factor", "worst"), [(5, 1), (150, 10)])
-def test_a_step_that_makes_the_fit_much_worse_is_taken_back(ms, rng, monkeypatch, factor, worst):
+@pytest.mark.parametrize("factor", [5, 150])
+def test_a_step_that_makes_the_fit_much_worse_is_taken_back(ms, rng, monkeypatch, factor):
     from psc_cli.solve.joint.fit import JointFit
 
     sky, true = builders.random_sky(ms, rng), rng.normal(0, 20, (9, 2))
     builders.observe(ms, rng, sky.seen_by(ms, offsets=true[:, None]), 1e-3)
-    limited, taken = JointFit._limited, []
+    bounded = JointFit._bounded
+    log_variances = []
 
     def faulty(fit, wanted):
-        taken.append(fit.latest.misfit)
-        point = limited(fit, wanted)
-        return point._replace(dishes=point.dishes * (factor if len(taken) == 1 else 1))
+        log_variances.append(fit._latest.log_variance)
+        return bounded(fit, wanted).times(factor if len(log_variances) == 1 else 1)
 
-    monkeypatch.setattr(JointFit, "_limited", faulty)
+    monkeypatch.setattr(JointFit, "_bounded", faulty)
     solve_pointing(ms, sky.model(), PointingSolve(smooth=True))
-    assert np.exp(max(taken) - taken[0]) <= worst
+    assert np.exp(max(log_variances) - log_variances[0]) <= 1.1
     assert abs(builders.offsets(ms)[0] - true).max() < 3
 
 

@@ -11,14 +11,16 @@ from psc_cli.imaging.fits import write_image
 from psc_cli.jobs.apply import apply
 from psc_cli.jobs.predict import predict
 from psc_cli.jobs.solve import solve_pointing
+from psc_cli.kinds.sky_amplitudes import SkyAmplitudes
 from psc_cli.ms.dataset import open_set
 from psc_cli.options import Model, PointingSolve, Resources
+from psc_cli.running.memory import Memory
 from psc_cli.sky.formats.lists.bbs_write import format_bbs
 from psc_cli.sky.load import read_parts
 from psc_cli.sky.model import Sources
 from psc_cli.sky.pixels import Lattice
 from psc_cli.solutions.table import read_solutions
-from psc_cli.solve.kinds.sky import SkyComponents
+from psc_cli.solve.refitting import BYTES_EACH
 from tests import builders, reference
 from tests.reference import ARCSEC, column, put, rms
 
@@ -189,7 +191,7 @@ def test_the_pixels_of_an_image_are_refined_with_smearing(field, rng, engine):
 
 
 def test_the_brightest_are_refined_if_memory_allows_no_more(field, monkeypatch, caplog):
-    monkeypatch.setattr("psc_cli.solve.refitting.BYTES_EACH", 1e6)
+    monkeypatch.setattr("psc_cli.solve.refitting.BYTES_EACH", 5e5)
     caplog.set_level("INFO", "psc")
     solve_pointing(field.ms, written(field, field.listed), SKY, resources=Resources(threads=1, memory="340MB"))
     members = read_solutions(field.ms / "PSC_POINTING").refinement.corrections.members
@@ -238,7 +240,7 @@ def test_mode_apparent_leaves_one_mean_beam(field, kind):
 
 def test_the_field_stays_where_the_model_has_it(field, monkeypatch):
     """The model is 0.4 arcsec out. Its pixels would suit the true place better, and the gains could follow."""
-    monkeypatch.setattr("psc_cli.solve.kinds.sky._POSITION", 1e-6)  # data so good would overrule the usual prior
+    monkeypatch.setattr("psc_cli.kinds.sky_amplitudes._POSITION", 1e-6)  # data so good would overrule the usual prior
     north = np.tile([-1, 0, 1], 24)
     flux = np.repeat(field.sky.jansky, 9) * (
         np.tile(np.arange(9) == 4, 8) + 0.015 * north * np.tile(np.arange(9) // 3 == 1, 8)
@@ -255,31 +257,33 @@ def test_the_field_stays_where_the_model_has_it(field, monkeypatch):
     assert shifts[0] > 0.3 and shifts[1] == pytest.approx(shifts[0], rel=0.2)
 
 
-def test_grids_get_only_the_memory_that_the_components_leave(field):
-    from psc_cli.engines.forward import ForwardModel
-    from psc_cli.ms.working import working_on
-    from psc_cli.options import Selection
-    from psc_cli.solve.kinds.sky import SkyComponents
+def test_the_components_memory_is_held_against_the_grids(field, monkeypatch):
+    held = []
+    hold = Memory.hold
 
-    with working_on(field.ms, Selection(), Resources(memory="2GB"), write=False) as (ms, pool):
-        whole = pool.memory.free
-        sky = SkyComponents(ForwardModel(ms, written(field, field.listed, engine="aproject"), pool), [], 1)
-        left = pool.memory.free
-        assert sky.is_batched(0)
-        assert pool.memory.free < left < whole
+    def recorded(memory, owner, size):
+        if isinstance(owner, SkyAmplitudes):
+            held.append(size)
+        return hold(memory, owner, size)
+
+    monkeypatch.setattr(Memory, "hold", recorded)
+    solve_pointing(field.ms, written(field, field.listed), SKY, resources=Resources(memory="2GB"))
+    components, blocks = held
+    assert components == 72 * BYTES_EACH
+    assert blocks >= 8 * 8 * 9**2  # eight blocks of nine neighbours
 
 
 def test_the_distortions_that_tilts_imitate_are_fitted_exactly(field, monkeypatch):
     """Tilts in proportion to the antennas' positions move each source as its neighbouring pixels can."""
     model, solve = written(field, field.listed), replace(SKY, refine="sky,ionosphere")
-    sizes, directions = [], SkyComponents.directions
+    sizes, directions = [], SkyAmplitudes.subspace
 
     def counted(*arguments):
         found = directions(*arguments)
         sizes.append(found.vectors[:, -4:].toarray())
         return found
 
-    monkeypatch.setattr(SkyComponents, "directions", counted)
+    monkeypatch.setattr(SkyAmplitudes, "subspace", counted)
     solve_pointing(field.ms, model, solve)
     with open_set(field.ms) as opened:
         east, north = opened.fields[0].pointing_axes[:2] @ field.listed.vectors().T

@@ -155,8 +155,8 @@ class SampledBeam:
         planes, total = list(self.planes.items()), np.zeros((2, 2, len(v), len(u)), complex)
         for (index, plane), weight in (planes[lower], 1 - share), (planes[upper], share):
             x, y = plane.centres.T[..., None, None]
-            tilt = np.exp(2j * np.pi / LIGHT_SPEED * (x * u + y * v[:, None])) / plane.gains[:, None, None]
-            total += weight * self.source.apertures[index].field(u, v) * tilt[:, None]
+            ramp = np.exp(2j * np.pi / LIGHT_SPEED * (x * u + y * v[:, None])) / plane.gains[:, None, None]
+            total += weight * self.source.apertures[index].field(u, v) * ramp[:, None]
         return total if self.leakage else total * np.eye(2)[..., None, None]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from psc_cli import log
 from psc_cli.engines.aproject import raster
 from psc_cli.engines.aproject.design import Demand, Design, design, peak_bytes
-from psc_cli.engines.aproject.gridder import Gridder, Weights
+from psc_cli.engines.aproject.gridder import Gridder
 from psc_cli.engines.aproject.grids import Transform
 from psc_cli.engines.aproject.layout import Box
 from psc_cli.engines.aproject.raster import Raster, Spectra
@@ -16,7 +16,6 @@ from psc_cli.errors import PscError
 from psc_cli.sky.model import Part
 
 _WIDEST = 0.3  # the sine of a box's furthest angle from its tangent point, so that its padded field stays on the sky
-_ADJOINT_ACCURACY = 1e-3  # it acts on residuals, which need no dynamic range
 _APERTURE = (
     3.0  # wavelengths times the FWHM, beyond which no beam's power pattern has any spatial frequency to speak of
 )
@@ -100,19 +99,6 @@ def plan_engine(
     return GridPlan(
         survey, stokes, placed, spectra, plan_grid(placed.box, survey, len(spectra.skeleton), power, 0.9 * allowed)
     )
-
-
-def plan_adjoint(part: Part, modes: Weights, survey: Survey) -> GridPlan:
-    """Plan to project data on the points `part`, with each one's spectrum multiplied by each of `modes`."""
-    index, counts = raster.representatives(np.ones(len(part)))
-    sample, frequencies = part.take(index), survey.frequencies
-    few = sample.take(slice(0, None, 1 + len(sample) // 256)).flux(frequencies)
-    spectra = (few[:, :, None] * modes(frequencies)[:, None]).reshape(len(frequencies), -1)
-    compressed = raster.skeleton(spectra, frequencies, _ADJOINT_ACCURACY)
-    intrinsic, apparent = apparent_power(sample, counts, 0, survey)
-    placed, allowed = Raster(part, lambda: _finest(survey)), max(_ADJOINT_ACCURACY**2 * apparent, 1e-300)
-    found = plan_grid(placed.box, survey, len(compressed.skeleton), placed.binned(index, intrinsic), allowed)
-    return GridPlan(survey, 0, placed, compressed, found)
 
 
 def _finest(survey: Survey) -> float:

@@ -15,7 +15,7 @@ from psc_cli.engines.aproject.track_kernel import Tile, Tracks
 from psc_cli.engines.aproject.tracks import cut_into_tracks
 from psc_cli.engines.fringe_kernel import STATE_ROWS, Run, cache_order
 from psc_cli.engines.polarisation import products
-from psc_cli.engines.protocol import View, aim
+from psc_cli.engines.protocol import EngineGradient, View, aim, dish_gradient
 from psc_cli.kernels.simd import aligned, pad
 from psc_cli.ms.subtables.metadata import Field
 from psc_cli.running.pool import checkpoint
@@ -67,6 +67,13 @@ class Gridder:
     def add(self, view: View, out: np.ndarray) -> None:
         """See `Engine.add`."""
         self._sweep(view, out, adjoint=False)
+
+    def gradient(self, view: View, data: np.ndarray) -> EngineGradient:
+        """See `Engine.gradient`. A grid has no components, so this takes the derivatives of its prediction."""
+        view = view._replace(derivatives=True)
+        predicted = np.zeros((*data.shape[:2], view.terms, data.shape[2]), np.complex64)
+        self.add(view, predicted)
+        return EngineGradient(dish_gradient(view, predicted, data), [])
 
     def grid(self, view: View, data: np.ndarray) -> None:
         """Add the adjoint of `add`, applied to `data` (row, correlation, channel), to the grids."""

@@ -26,7 +26,7 @@ class Box:
         return self.lattice.cosines(*self.middle)
 
     @cached_property
-    def tilt(self) -> np.ndarray:
+    def n_gradient(self) -> np.ndarray:
         """dn/dl and dn/dm at the centre. This much of w acts like u and v."""
         return -self.centre[:2] / self.centre[2]
 
@@ -37,19 +37,19 @@ class Box:
     def curvature(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """(y, x): n, less its tangent plane at the centre."""
         away = self.cosines(x, y) - self.centre
-        return away[..., 2] - away[..., :2] @ self.tilt
+        return away[..., 2] - away[..., :2] @ self.n_gradient
 
     def to_grid(self, phase_axes: np.ndarray) -> np.ndarray:
         """The matrix that turns a set's uvw into cycles per pixel along x and y, and w in the lattice's frame."""
         shear = np.eye(3)
-        shear[:2, 2] = self.tilt
+        shear[:2, 2] = self.n_gradient
         return np.append(self.lattice.step, 1)[:, None] * (shear @ self.lattice.axes @ phase_axes.T)
 
     @cached_property
     def chirp(self) -> float:
         """The most cycles per pixel that one wavelength of w adds, along x or y, within the box."""
         corners = self.cosines(np.array([-1, 1]) * self.middle[0], np.array([-1, 1]) * self.middle[1])
-        return float(np.abs((-corners[..., :2] / corners[..., 2:] - self.tilt) * self.lattice.step).max())
+        return float(np.abs((-corners[..., :2] / corners[..., 2:] - self.n_gradient) * self.lattice.step).max())
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,10 @@ _TYPICAL_CHUNK = 3 << 18  # not the real size, or the layout and so the result w
 
 @dataclass(frozen=True)
 class Survey:
-    """The `bands` of a field, seen through `beams` (one for each of them)."""
+    """The `bands` of a field, seen through `beams` (one for each of them).
+
+    derivatives: whether every prediction of them will be wanted with its derivatives.
+    """
 
     ms: MeasurementSet
     field: Field
@@ -30,6 +33,7 @@ class Survey:
     beams: tuple[ArrayBeam, ...]
     smearing: bool
     pool: Pool
+    derivatives: bool = False
 
     @cached_property
     def frequencies(self) -> np.ndarray:
@@ -83,9 +87,11 @@ class Survey:
         )
 
     @cached_property
-    def _angle(self) -> float:
+    def middle_angle(self) -> float:
         return self.ms.middle_angle(self.field)
 
     def _power(self, beam: ArrayBeam, frequency: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         l, m = self.field.pointing_axes[:2] @ vectors.T
-        return np.abs(beam.voltages(*geometry.dish_frame(l, m, self._angle), frequency)[0, 0, 0]).astype(float) ** 2
+        return (
+            np.abs(beam.voltages(*geometry.dish_frame(l, m, self.middle_angle), frequency)[0, 0, 0]).astype(float) ** 2
+        )

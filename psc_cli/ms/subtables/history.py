@@ -9,7 +9,7 @@ from psc_cli.ms.disk.tables import CASACORE, is_table, open_table
 _DP3 = "dp3", "dppp", "ndppp"
 
 
-class Step(NamedTuple):
+class ProcessingStep(NamedTuple):
     """One run of a `program`: `psc`, `dp3`, or the name of a CASA task. `text` has a line for each setting."""
 
     program: str
@@ -35,7 +35,7 @@ class Step(NamedTuple):
         return bool(self.setting("outputvis")) or self.program in ("split", "mstransform", "hanningsmooth")
 
 
-def read_history(subtables: Path) -> list[Step]:
+def read_history(subtables: Path) -> list[ProcessingStep]:
     """The steps in order. CASA writes a row for each of a task's settings, and DP3 one row for them all."""
     if not is_table(subtables / "HISTORY"):
         return []
@@ -52,16 +52,16 @@ def read_history(subtables: Path) -> list[Step]:
                 steps[-1][1].append(message)
             else:
                 steps.append((origin.lower(), [message]))
-    return [Step(program, "\n".join(lines)) for program, lines in steps]
+    return [ProcessingStep(program, "\n".join(lines)) for program, lines in steps]
 
 
-def since(steps: list[Step], message: str) -> list[Step]:
+def since(steps: list[ProcessingStep], message: str) -> list[ProcessingStep]:
     """The steps after psc's last whose message matches that regular expression; none if there is no such step."""
     own = [k for k, step in enumerate(steps) if step.program == "psc" and re.fullmatch(message, step.text)]
     return steps[own[-1] + 1 :] if own else []
 
 
-def is_derotated(steps: list[Step], column: str) -> bool:
+def is_derotated(steps: list[ProcessingStep], column: str) -> bool:
     """Whether CASA's `applycal(parang=True)` has turned a column into the frame of the sky."""
     data = corrected = False
     for step in steps:

@@ -4,15 +4,15 @@ import csv
 import io
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from psc_cli.beams.terms import UNITS
+from psc_cli.beams.terms import unit_of
 from psc_cli.measures.units import ARCSEC
 from psc_cli.solutions.summary import hand_names
-from psc_cli.solutions.types import BaselineLayer, Layer, Solutions
+from psc_cli.solutions.types import Layer, Solutions
 
 Columns = dict[str, np.ndarray]  # each (slot, antenna, hand)
 
@@ -22,7 +22,7 @@ def dish_columns(dish: Layer, terms: tuple[str, ...] = ()) -> Columns:
     columns = {"xel_arcsec": value[..., 0], "el_arcsec": value[..., 1]}
     columns |= {"xel_err_arcsec": error[..., 0], "el_err_arcsec": error[..., 1], "flagged": dish.flag}
     for k, term in list(enumerate(terms))[2:]:
-        unit = f"_{UNITS[term]}" if UNITS[term] else ""
+        unit = f"_{unit_of(term)}" if unit_of(term) else ""
         columns |= {f"{term}{unit}": dish.value[..., k], f"{term}_err{unit}": dish.error[..., k]}
     common = np.full(value.shape, np.nan) if dish.common_error is None else dish.common_error / ARCSEC
     return columns | {"xel_common_err_arcsec": common[..., 0], "el_common_err_arcsec": common[..., 1]}
@@ -52,21 +52,7 @@ def records(solutions: Solutions, layer: Layer, columns: Columns) -> Iterator[di
                 yield where | place | own | {"bandwidth_hz": high - low, "spw": spw} | further
 
 
-def baseline_records(solutions: Solutions, layer: BaselineLayer) -> Iterator[dict[str, Any]]:
-    """One record for each closure error that had data."""
-    hands, names = hand_names(solutions.feeds, 2), solutions.antennas
-    for slot, p, q, hand in np.argwhere(np.isfinite(layer.error[..., : len(hands)])).tolist():
-        if p < q:
-            _, spw, _, _, low, high = layer.slots[slot].tolist()
-            value, error = complex(layer.value[slot, p, q, hand]), float(layer.error[slot, p, q, hand])
-            yield (
-                {"freq_hz": (low + high) / 2, "antenna1": names[p], "antenna2": names[q], "hand": hands[hand]}
-                | {"amplitude": abs(value), "phase_deg": float(np.angle(value, deg=True)), "amplitude_err": error}
-                | {"bandwidth_hz": high - low, "spw": spw}
-            )
-
-
-def as_csv(rows: Iterator[dict[str, Any]]) -> str:
+def as_csv(rows: Iterable[dict[str, Any]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     for number, row in enumerate(rows):
@@ -84,5 +70,5 @@ def _cell(value: Any) -> Any:
     return value
 
 
-def as_json(solutions: Solutions, rows: Iterator[dict[str, Any]]) -> str:
+def as_json(solutions: Solutions, rows: Iterable[dict[str, Any]]) -> str:
     return json.dumps({"provenance": solutions.provenance, "solutions": list(rows)}, indent=1) + "\n"

@@ -62,18 +62,24 @@ class Readings:
     """`plan` solves each interval on its own, against a sky that is cheap to predict. `model` is the best so far.
 
     That sky has this `share` of the whole one's power. If it is too small, the data are not asked.
+    `snr_per_sample` is that of the whole sky in one row and channel, if they were.
     """
 
     def __init__(self, plan: Plan, pool: Pool, share: float) -> None:
         self.plan, self.pool, self.model = plan, pool, plan.forward.model
         self._samples: list[tuple[Interval, Noise | None]] = []
         self._scores: dict[str, _Score | None] = {}
+        squared_snrs = []
         spread = np.linspace(0, len(plan.intervals) - 1, 4 * _INTERVALS + 1).round().astype(int)
         for number in dict.fromkeys([*spread[2::4], *spread]):  # some may be flagged
             if len(self._samples) < _INTERVALS and share > _LEAST_SHARE:
                 solver = plan.solver(some := plan.intervals[number].sampled(_SAMPLES, len(plan.layout.pairs)), pool)
-                if solver.free_fit(sweeps=_SWEEPS).totals.freedom > 0:
+                found = solver.free_fit(sweeps=_SWEEPS)
+                if found.totals.freedom > 0:
                     self._samples.append((some, solver.noise))
+                    signal = max(found.totals.power - found.totals.misfit.sum(), 0)
+                    squared_snrs.append(2 * signal / found.variance / some.samples)
+        self.snr_per_sample = float(np.sqrt(np.mean(squared_snrs))) if squared_snrs else None
 
     def best_model(self, given: Model) -> SettledModel:
         """The model, with the data deciding what is None in the `given` one."""
@@ -100,7 +106,7 @@ class Readings:
     def beam_upside_down(self) -> str | None:
         """A warning, if the data fit MeerKAT's squints better the other way up."""
         beam = turned_over(self.model.beam, self.plan.inputs.ms.metadata.telescope)
-        if beam == self.model.beam or self.model.squint or not self.plan.dish_kinds:
+        if beam == self.model.beam or self.model.squint or not self.plan.by_interval:
             return None
         if not self._is_better(replace(self.model, beam=beam)):
             return None
@@ -151,7 +157,7 @@ class Readings:
         if repr(model) not in self._scores:
             base = self.plan.forward
             forward = ForwardModel(base.ms, model, self.pool, base.sky)
-            plan = self.plan.with_model(forward.sorted_by_brightness(bool(self.plan.dish_kinds)))
+            plan = self.plan.with_model(forward.sorted_by_brightness(bool(self.plan.by_interval)))
             fits = [plan.solver(some, self.pool, noise).free_fit(sweeps=_SWEEPS) for some, noise in self._samples]
             variances, counts = np.reshape([_misfit(own) for own in fits], (-1, 2)).T
             score = None

@@ -7,18 +7,18 @@ import numpy as np
 from psc_cli.engines.checks import warned
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.engines.signal import group_sources
-from psc_cli.errors import PscError
 from psc_cli.measures import geometry
 from psc_cli.measures.units import ARCSEC
 from psc_cli.running.pool import Pool
 from psc_cli.solutions.types import Layer, Solutions
-from psc_cli.solve.checks.residuals import closure_share, residual_over_noise
+from psc_cli.solve.checks.residuals import diagnosis, residual_over_noise
+from psc_cli.solve.checks.wrong_fluxes import has_wrong_fluxes
 from psc_cli.solve.loop import Found
 from psc_cli.solve.outcome import Outcome
 from psc_cli.solve.plan import Plan
 
 _LOUD = 1.5  # residuals over noise
-_MODEL_ERRORS = 1.3  # the inflation of the variances from which a refit of the sky is tried
+_MODEL_ERRORS = 1.3  # the inflation of the variances from which the sky model's fluxes are tested
 _NEGLIGIBLE = 1e-3  # beam widths
 _ELONGATED, _MANY_FLAGGED = 4, 0.25  # an error ellipse's axial ratio, and a share of the offsets
 _DOMINANT = 0.8  # of the apparent power
@@ -37,7 +37,7 @@ def check_solution(found: Found, solutions: Solutions, pool: Pool, *, misread: b
     if (excess := residual_over_noise(plan, outcomes, pool)) > _LOUD:
         wrong_model: str | None = _loud(found, excess, pool)
     else:
-        wrong_model = None if misread else _worth_refitting(found, solutions, pool)
+        wrong_model = None if misread else _worth_refitting(found, pool)
     return warned(
         None if found.is_settled else UNSETTLED,
         wrong_model,
@@ -49,9 +49,9 @@ def check_solution(found: Found, solutions: Solutions, pool: Pool, *, misread: b
 
 def _loud(found: Found, excess: float, pool: Pool) -> str:
     start = f"the residuals are {excess:.1f} times the noise"
-    has_closures = found.point and found.point.baselines
-    if not has_closures and closure_share(found.plan, found.outcomes, pool) > 0.5:
-        return f"{start}, mostly from closure errors, which stay on their baselines: add baselines to --refine"
+    solved = [layer.kind for layer in found.point.factors] if found.point else []
+    if clause := diagnosis(found.plan, found.outcomes, pool, solved):
+        return f"{start}, {clause}"
     first = "" if found.plan.forward.refinement.corrections else "--refine all, "
     return (
         f"{start}, so errors in the models may bias the offsets by more than their uncertainties: "
@@ -59,25 +59,14 @@ def _loud(found: Found, excess: float, pool: Pool) -> str:
     )
 
 
-def _worth_refitting(found: Found, solutions: Solutions, pool: Pool) -> str | None:
+def _worth_refitting(found: Found, pool: Pool) -> str | None:
     """A model that was made from these data has absorbed part of the errors, and still leaves small residuals."""
-    forward, inflation = found.plan.forward, np.median([own.inflation for own in found.outcomes if own.samples])
-    if (
-        inflation < _MODEL_ERRORS
-        or forward.refinement.corrections
-        or not any(part.shines(0).any() for part in forward.sky.parts)
-    ):
-        return None
-    from psc_cli.solve.checks.trial import sky_refit_move
-
-    try:
-        if sky_refit_move(found, solutions, 1, pool) < 1:
-            return None
-    except PscError:  # its grid does not fit
+    inflation = np.median([outcome.inflation for outcome in found.outcomes if outcome.samples])
+    if inflation < _MODEL_ERRORS or found.plan.forward.refinement.corrections or not has_wrong_fluxes(found, pool):
         return None
     return (
-        "refitting the sky model on a sample of the data moves the offsets by more than their uncertainties, so they "
-        "hold the model's errors: give --refine all, or --refine sky"
+        "the residuals show errors in the fluxes of the sky model, so the offsets hold those errors too: "
+        "give --refine all, or --refine sky"
     )
 
 
@@ -86,7 +75,7 @@ def _mostly_noise(plan: Plan, dish: Layer) -> str | None:
     if plan.smooth or dish.flag.all() or dish.common_error is None:
         return None
     value, error, common = (own[~dish.flag][:, :2] for own in (dish.value, dish.error, dish.common_error))
-    is_tied = plan.dish_kinds[0].index.shape[1] == 1
+    is_tied = plan.by_interval[0].index.shape[1] == 1
     variance = error**2 if is_tied else error**2 - common**2
     size, noise = np.sqrt(np.mean(value**2)), np.sqrt(max(variance.mean(), 0))
     beam_width = plan.ranges(plan.intervals[0])[0]

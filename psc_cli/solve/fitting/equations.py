@@ -106,7 +106,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Equations:
-    """The least-squares problem on some blocks' sums. Without dish parameters it is a `Problem`."""
+    """The least-squares problem on some blocks' sums. Without dish parameters it is a `LeastSquares`."""
 
     layout: Layout
     sums: Sums

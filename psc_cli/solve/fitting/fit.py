@@ -7,13 +7,13 @@ from typing import TypeVar
 import numpy as np
 
 from psc_cli.running.lazy import unlocked_property
+from psc_cli.solve.fitting import gains
 from psc_cli.solve.fitting.blocks import Blocks, Totals
 from psc_cli.solve.fitting.equations import Equations, Layout, State
 from psc_cli.solve.fitting.model_error import Scatter, dish_scatter
 from psc_cli.solve.fitting.parts import Parts
 from psc_cli.solve.fitting.predictions import Points
 from psc_cli.solve.fitting.sweep import Sweep
-from psc_cli.solve.kinds import gains
 
 Result = TypeVar("Result")
 
@@ -142,14 +142,6 @@ class Fit:
     def conditional_errors(self) -> np.ndarray:
         """One sigma (m,) of each shared parameter if the others were known."""
         return np.abs(np.diag(self.precision)) ** -0.5
-
-    def elongation(self) -> float:
-        """The median over the antennas of the ratio of the axes of an offset's error ellipse."""
-        pairs = self.layout.shared_index[0, :, :2]
-        if not pairs.size:
-            return 1.0
-        variances = np.abs(np.linalg.eigvalsh(self.covariance[pairs[:, :, None], pairs[:, None]]))
-        return float(np.sqrt(np.median(variances.max(axis=1) / variances.min(axis=1))))
 
 
 def bounds(parts: Parts, ranges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

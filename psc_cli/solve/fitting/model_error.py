@@ -1,9 +1,9 @@
 """How much the model's own errors add to the uncertainties.
 
-Noise is independent from sample to sample. A source that the model lacks, a wrong beam and a closure error are not:
-they persist along a baseline, so they average down far more slowly. The sandwich estimator with baselines as its
-clusters measures that. It compares the scatter of what each baseline pulls a parameter by with
-the scatter that noise would give, and the ratio multiplies the variances.
+Noise is independent from sample to sample. A source that the model lacks, a wrong beam and a fault of one baseline are
+not: they persist along a baseline, so they average down far more slowly. The sandwich estimator with baselines as its
+clusters measures that. It compares the scatter of what each baseline pulls a parameter by with the scatter that noise
+would give, and the ratio multiplies the variances.
 """
 
 from collections.abc import Iterable
@@ -48,13 +48,31 @@ def dish_scatter(
     """Of the dish parameters, with the gains free; see `Fit`."""
     terms, scores = layout.shared_index.shape[2], totals.scores * 2 / variance
     measured = layout.shared_size - float(covariance.diagonal() @ widths**-2.0)
-    # The fit itself takes a part of each baseline's pull away.
-    left = max(1 - measured / max(2 * terms * np.count_nonzero(totals.kept), 1), 0.5)
+    left = _left_by_the_fit(measured, terms, int(np.count_nonzero(totals.kept)))
     share = (
         float(np.mean(np.isin(np.flatnonzero(totals.kept), layout.scored))) if totals.kept[layout.scored].any() else 1
     )
     pulls = ((scores @ covariance) * scores).sum(axis=1) / share
     return Scatter.of(float(pulls.sum()), float(pulls @ pulls), measured * left, min(layout.shared_size, terms))
+
+
+def _left_by_the_fit(measured: float, terms: int, baselines: int) -> float:
+    """The fraction of each baseline's squared score that remains once `measured` parameters have been fitted."""
+    return max(1 - measured / max(2 * terms * baselines, 1), 0.5)
+
+
+def bootstrap_scatter(gradients: np.ndarray, information: np.ndarray, terms: int, baselines: int) -> Scatter:
+    """The same from a wild cluster bootstrap (Cameron, Gelbach & Miller 2008), which needs no score of any baseline.
+
+    If each baseline's residuals get a random sign, the square of the gradient is on average the sum of the squared
+    scores. gradients: (draw, m), each with other signs. information: (m, m), in units in which the prior is 1.
+    """
+    covariance = np.linalg.inv(information + np.eye(len(information)))
+    measured = len(information) - np.trace(covariance)
+    expected = len(gradients) * measured * _left_by_the_fit(measured, terms, baselines)
+    # The first part is the scatter between the draws, and the second that of the scores that they all share.
+    variance = 2 * expected + 2 * expected**2 / max(terms * baselines, 1)
+    return Scatter(float(np.sum((gradients @ covariance) * gradients)), float(expected), float(variance))
 
 
 def gain_pulls(blocks: Blocks, variance: float) -> np.ndarray:

@@ -36,7 +36,7 @@ class Normal(NamedTuple):
         return out
 
 
-class Problem(Protocol[State]):
+class LeastSquares(Protocol[State]):
     """Independent blocks, with no shared parameters."""
 
     def cost(self, state: State) -> np.ndarray:
@@ -50,7 +50,7 @@ class Problem(Protocol[State]):
     def moved(self, state: State, local: np.ndarray) -> State:
         """The state after a step."""
 
-    def finished(self, state: State, blocks: np.ndarray, descend: Callable[["Problem[State]", State], State]) -> State:
+    def finished(self, state: State, blocks: np.ndarray, descend: Callable[["LeastSquares", State], State]) -> State:
         """The state after `descend` on those blocks alone."""
 
 
@@ -84,7 +84,7 @@ def eliminate(normal: Normal, damping: np.ndarray | float = 1e-14) -> Reduced:
     return Reduced(matrix, normal.shared_slope - removed[:, 0], solved[..., 0], solved[..., 1:])
 
 
-def minimise(problem: Problem[State], state: State, iterations: int = 60) -> State:
+def minimise(problem: LeastSquares[State], state: State, iterations: int = 60) -> State:
     """Descend in each block, with a damping of its own, until a step would gain less than the problem's tolerance."""
     cost, normal = problem.cost(state), problem.normal(state)
     damping = np.full(len(cost), 1e-6)

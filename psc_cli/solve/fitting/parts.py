@@ -1,6 +1,5 @@
 """An interval in parts whose sums fit in memory, and those in batches of blocks for the threads."""
 
-import copy
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -8,7 +7,8 @@ import numpy as np
 
 from psc_cli.running.pool import BYTES_PER_SAMPLE, Pool, progress
 from psc_cli.solve.fitting.equations import Equations, Layout, Sums
-from psc_cli.solve.fitting.sweep import Inputs, IntervalPart, Sweep, Sweeper, Visitor
+from psc_cli.solve.fitting.predictions import Points
+from psc_cli.solve.fitting.sweep import Inputs, IntervalPart, Loaded, Sweep, Sweeper
 from psc_cli.solve.intervals import Interval
 
 Result = TypeVar("Result")
@@ -16,18 +16,18 @@ Result = TypeVar("Result")
 _BATCH_BYTES = 20e6  # larger batches leave the cache, and share out less evenly
 
 
-def slot_bytes(layout: Layout, columns: int = 0) -> tuple[int, int]:
+def slot_bytes(layout: Layout) -> tuple[int, int]:
     """For one slot of the gains' grid: the size of its sums, and of the arrays with which it is fitted."""
     size, cells, blocks = layout.basis_size, 2 * layout.rank * len(layout.pairs), 2 // layout.rank
     local = layout.antennas * layout.rank**2 * layout.free
-    sums = cells * (16 * (size + 1) ** 2 + 16 * size + 8) + blocks * layout.antennas * 16 * columns
-    return sums, cells * (48 * size + 100) + blocks * 32 * local * (local + layout.shared_size + columns)
+    sums = cells * (16 * (size + 1) ** 2 + 16 * size + 8)
+    return sums, cells * (48 * size + 100) + blocks * 32 * local * (local + layout.shared_size)
 
 
 class Parts:
     """Usually there is one part, and its latest sums are kept. Several are swept again whenever they are needed.
 
-    A visitor may need room for further `columns`. `histogram` is that of the last sweep; see `Sweeper.sums`.
+    `histogram` is that of the last sweep; see `Sweeper.sums`.
     """
 
     def __init__(
@@ -36,14 +36,13 @@ class Parts:
         layout: Layout,
         interval: Interval,
         pool: Pool,
-        columns: int = 0,
         room: float | None = None,
     ) -> None:
         self.layout, self.interval, self.pool, self.histogram = layout, interval, pool, np.zeros(0)
-        room, (sums, fitting), each = room or pool.memory.room, slot_bytes(layout, columns), 2 // layout.rank
+        room, (sums, fitting), each = room or pool.memory.room, slot_bytes(layout), 2 // layout.rank
         self._batch = each * max(1, int(min(_BATCH_BYTES, pool.memory.working) / fitting))
         self._parts: list[IntervalPart] = []
-        samples, start, largest = self._piece_size(inputs, columns), 0, 0
+        samples, start, largest = self._piece_size(inputs), 0, 0
         for own, first_window in interval.parts(max(1, int(room / sums))):
             slots = len(own.gain_times) * len(own.gain_windows)
             self._parts.append(IntervalPart(own, slice(start, start + each * slots), first_window, own.pieces(samples)))
@@ -52,11 +51,11 @@ class Parts:
         self._space = np.empty(largest * 2 * layout.rank * len(layout.pairs) * (layout.basis_size + 1) ** 2, complex)
         self._latest: tuple[Sweep, Sums] | None = None
 
-    def _piece_size(self, inputs: Inputs, columns: int) -> int:
+    def _piece_size(self, inputs: Inputs) -> int:
         """In rows times channels: fewer with many derivatives, or if few samples share each cell."""
         interval, layout = self.interval, self.layout
         cells = len(interval.gain_windows) / interval.channels * len(interval.gain_times) / interval.integrations
-        size = BYTES_PER_SAMPLE * max(1, (1 + 2 * inputs.dish.shape[1] + columns) / 5)
+        size = BYTES_PER_SAMPLE * max(1, (1 + 2 * inputs.terms) / 5)
         sums = 2 * cells * slot_bytes(layout)[0] / len(layout.pairs)
         return max(64, int(min(self.pool.samples * BYTES_PER_SAMPLE / size, self.pool.memory.working / sums)))
 
@@ -64,13 +63,6 @@ class Parts:
     def samples(self) -> float:
         """How many the last sweep has found."""
         return float(self.histogram.sum() / 2)
-
-    def holding(self, shared: np.ndarray) -> "Parts":
-        """See `Sweeper.holding`. The two make their sums in the same place, so they must take turns."""
-        other = copy.copy(self)
-        other.sweeper, other.layout = self.sweeper.holding(shared), self.layout.without_dishes()
-        other._latest = self._latest = None
-        return other
 
     def one_integration(self) -> "Parts | None":
         """The middle one, in the memory of one thread's chunk; None if its sums are too large for that."""
@@ -84,16 +76,19 @@ class Parts:
         self.sweeper.forget()
         self._latest, self._space = None, np.zeros(0, complex)
 
-    def map(
-        self, function: Callable[[slice, Equations], Result], sweep: Sweep, visitor: Visitor | None = None
-    ) -> Iterator[Result]:
-        """`function(blocks, their equations)` for each batch in order. Each part is visited just before its turn."""
-        if self._latest and self._latest[0] is sweep and not visitor:
+    def visit(self, points: Points, function: Callable[[Loaded, np.ndarray], Result]) -> Iterator[Result]:
+        """`Sweeper.visit` for every part."""
+        for part in self._parts:
+            yield from self.sweeper.visit(part, points, function)
+
+    def map(self, function: Callable[[slice, Equations], Result], sweep: Sweep) -> Iterator[Result]:
+        """`function(blocks, their equations)` for each batch in order."""
+        if self._latest and self._latest[0] is sweep:
             yield from self._mapped(function, self._latest[1], 0)
             return
         self._latest, self.histogram = None, np.zeros((), np.int64)
         for part in progress(self._parts, len(self._parts), "parts", delay=2) if self._parts[1:] else self._parts:
-            sums, histogram = self.sweeper.sums(part, sweep, self._space, visitor)
+            sums, histogram = self.sweeper.sums(part, sweep, self._space)
             self._latest, self.histogram = (sweep, sums) if len(self._parts) == 1 else None, self.histogram + histogram
             yield from self._mapped(function, sums, part.blocks.start)
 

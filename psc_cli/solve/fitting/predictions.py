@@ -58,8 +58,8 @@ class Predictions:
     ) -> None:
         self.model, self._dish, self._store, self._faint = model, dish, store, faint
 
-    def at(self, key: tuple, chunk: Chunk, names: tuple[str, ...], points: Points, *, needed: bool) -> np.ndarray:
-        """(row, correlation, term, channel). The derivatives may be left out unless they are `needed`."""
+    def at(self, key: tuple, chunk: Chunk, names: tuple[str, ...], points: Points) -> np.ndarray:
+        """(row, correlation, term, channel)."""
         size, terms = 8 * chunk.selected.size * len(names), 1 + 2 * len(self.model.terms) * bool(len(points.about))
 
         def predicted(shared: np.ndarray, *, derivatives: bool = False, faint: bool = False) -> np.ndarray:
@@ -75,8 +75,6 @@ class Predictions:
                 bright[:, :, :1] += self._faint.get(key, version, size, lambda: predicted(points.faint, faint=True))
             return bright
 
-        if not (self._store.has_room(("model", key), size * terms) or needed):
-            return completed(predicted(points.about))
         kept = self._store.get(
             ("model", key),
             points.derivatives.tobytes(),

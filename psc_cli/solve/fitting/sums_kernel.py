@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psc_cli.kernels.jit import kernel
+from psc_cli.kernels.jit import helper, kernel
 
 BINS = 1024  # of a histogram of squared residuals: the top bits of a float32, so four to an octave
 _BIN_SHIFT = 21
 
 
-class Cells(NamedTuple):
+class GainCells(NamedTuple):
     """Where a chunk's samples go. A cell is one baseline and correlation over one slot of the gains' grid.
 
     group: for each row, its (time slot, baseline) along the first axis of the output; -1 to skip it.
@@ -23,9 +23,14 @@ class Cells(NamedTuple):
     antenna2: np.ndarray
 
 
+@helper
+def _robust_factor(squared: float, limit: float) -> float:
+    return (limit / squared) ** 2 if squared > limit else 1.0
+
+
 @kernel
 def accumulate(
-    cells: Cells,
+    cells: GainCells,
     data: np.ndarray,
     weight: np.ndarray,
     basis: np.ndarray,
@@ -35,7 +40,6 @@ def accumulate(
     gram: np.ndarray,
     count: np.ndarray,
     histogram: np.ndarray,
-    effective: np.ndarray,
 ) -> None:
     """Add sum w conj(b_i) b_j over each cell to the upper triangle of `gram`, where b is the basis and then the data.
 
@@ -44,7 +48,7 @@ def accumulate(
 
     data, weight: (row, correlation, channel). basis: (row, correlation or 1, n, channel).
     coefficients: (group, slot, correlation, n). gram: (group, slot, correlation, n + 1, n + 1).
-    count: (group, slot, correlation). histogram: (antenna, BINS). effective: empty, or shaped like `data` to receive w.
+    count: (group, slot, correlation). histogram: (antenna, BINS).
     """
     size, channels = basis.shape[2], data.shape[2]
     real, imaginary = np.empty((size + 1, channels)), np.empty((size + 1, channels))
@@ -73,7 +77,7 @@ def accumulate(
                 kept, limit, scale = 0.0, row_limit[row], row_weight[row]
                 for c in range(start, stop):
                     x = weight[row, k, c] * (left_real[c] ** 2 + left_imaginary[c] ** 2)
-                    taper = (limit / x) ** 2 if x > limit else 1.0
+                    taper = _robust_factor(x, limit)
                     excess[c], w[c] = x, weight[row, k, c] * scale * taper
                     kept += taper if weight[row, k, c] > 0 else 0.0
                 count[group, slot, k] += kept
@@ -84,14 +88,45 @@ def accumulate(
                             sum_real += w[c] * (real[i, c] * real[j, c] + imaginary[i, c] * imaginary[j, c])
                             sum_imaginary += w[c] * (real[i, c] * imaginary[j, c] - imaginary[i, c] * real[j, c])
                         gram[group, slot, k, i, j] += complex(sum_real, sum_imaginary)
-            if len(effective):
-                for c in range(channels):
-                    effective[row, k, c] = w[c] if weight[row, k, c] > 0 else 0
             for c in range(channels):
                 if weight[row, k, c] > 0:
                     place = (bits[c] >> _BIN_SHIFT) & (BINS - 1)
                     histogram[p, place] += 1
                     histogram[q, place] += 1
+
+
+@kernel
+def weighted_residuals(
+    cells: GainCells,
+    blocks: np.ndarray,
+    data: np.ndarray,
+    weight: np.ndarray,
+    model: np.ndarray,
+    swept_gains: np.ndarray,
+    gains: np.ndarray,
+    row_weight: np.ndarray,
+    row_limit: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """w conj(G) (data - G model) and w |G|^2, where G = g_p conj(g_q) for `gains` (block, antenna).
+
+    w is the weight that `accumulate` gave each sample when it was called with the `swept_gains`.
+    `blocks` is each sample's gain block. It, the data, the model and the results are (row, correlation, channel).
+    """
+    weighted = np.zeros(data.shape, np.complex64)
+    effective = np.zeros(data.shape, np.float32)
+    for row, k, channel in np.ndindex(data.shape):
+        if cells.group[row] < 0 or weight[row, k, channel] == 0:
+            continue
+        p = cells.antenna1[row]
+        q = cells.antenna2[row]
+        block = blocks[row, k, channel]
+        swept = data[row, k, channel] - swept_gains[block, p] * np.conj(swept_gains[block, q]) * model[row, k, channel]
+        squared = weight[row, k, channel] * (swept.real**2 + swept.imag**2)
+        w = weight[row, k, channel] * row_weight[row] * _robust_factor(squared, row_limit[row])
+        both = gains[block, p] * np.conj(gains[block, q])
+        weighted[row, k, channel] = w * np.conj(both) * (data[row, k, channel] - both * model[row, k, channel])
+        effective[row, k, channel] = w * (both.real**2 + both.imag**2)
+    return weighted, effective
 
 
 @kernel

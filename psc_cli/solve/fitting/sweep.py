@@ -1,9 +1,9 @@
 """One pass over an interval's data: samples and model in, sums out."""
 
-import copy
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,23 +16,29 @@ from psc_cli.solutions.jones import GainChain
 from psc_cli.solve.fitting.equations import Layout, State, Sums
 from psc_cli.solve.fitting.noise import Noise
 from psc_cli.solve.fitting.predictions import Points, Predictions, Store
-from psc_cli.solve.fitting.sums_kernel import BINS, Cells, accumulate, add_cells
+from psc_cli.solve.fitting.sums_kernel import BINS, GainCells, accumulate, add_cells
 from psc_cli.solve.intervals import Interval
+
+Visited = TypeVar("Visited")
+Predictor = Callable[[Chunk], np.ndarray]  # gives the parallel hands' visibilities (row, correlation, channel)
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """The data, the closure errors to divide out, and the model: a forward model or the name of a column.
+    """The data, any further `factors` to divide out of them, and the model.
 
-    dish: (antenna, term of the model), added to the dish parameters that are fitted. fitted: the terms that those are.
+    A forward model has every one of its terms fitted. The name of a column or a `Predictor` serves for gains alone.
     """
 
     ms: MeasurementSet
     reader: SampleReader
-    closures: GainChain
-    model: ForwardModel | str
-    dish: np.ndarray
-    fitted: np.ndarray
+    factors: GainChain
+    model: ForwardModel | Predictor | str
+
+    @property
+    def terms(self) -> int:
+        """How many dish terms the model may be differentiated for."""
+        return len(self.model.terms) if isinstance(self.model, ForwardModel) else 0
 
 
 class Sweep(NamedTuple):
@@ -69,7 +75,7 @@ class Loaded(NamedTuple):
     part: IntervalPart
     chunk: Chunk
     samples: Samples
-    cells: Cells
+    cells: GainCells
     correlations: np.ndarray
     targets: np.ndarray
     groups: tuple[np.ndarray, np.ndarray]
@@ -79,18 +85,6 @@ class Loaded(NamedTuple):
         """The index (group, slot, correlation) into an array (time slot, frequency slot, correlation, baseline)."""
         times, pairs = (values[:, None, None] for values in self.groups)
         return times, self.windows[:, None], self.targets, pairs
-
-
-class Visitor(Protocol):
-    """Gathers something more from the samples of a sweep."""
-
-    def start(self, part: IntervalPart) -> None: ...
-
-    def visit(self, loaded: Loaded, model: np.ndarray, weight: np.ndarray) -> Any:
-        """Called on a worker, with all the model's derivatives and the final weights (row, correlation, channel)."""
-
-    def merge(self, found: Any) -> None:
-        """Called with each result of `visit`, in order."""
 
 
 class Sweeper:
@@ -106,22 +100,25 @@ class Sweeper:
         self.omits_derivatives = isinstance(model, ForwardModel) and model.omits_derivatives(interval.field)
         faint = min(room, 16 * interval.samples) * has_faint
         self._store, self._faint = Store(room - faint), Store(faint) if has_faint else None
-        self._held: np.ndarray | None = None
-
-    def holding(self, shared: np.ndarray) -> "Sweeper":
-        """A sweeper for the gains alone, with the dish parameters held there. The two share what they keep."""
-        other = copy.copy(self)
-        other.layout, other._held = self.layout.without_dishes(), shared
-        return other
 
     def forget(self) -> None:
         """Let go of all that is kept."""
         for store in filter(None, (self._store, self._faint)):
             store.clear()
 
-    def sums(
-        self, part: IntervalPart, sweep: Sweep, space: np.ndarray, visitor: Visitor | None
-    ) -> tuple[Sums, np.ndarray]:
+    def visit(
+        self, part: IntervalPart, points: Points, function: Callable[[Loaded, np.ndarray], Visited]
+    ) -> Iterator[Visited]:
+        """`function(samples, model)` for each piece of a part, in order."""
+
+        def visited(numbered: tuple[int, Piece]) -> Visited:
+            key = part.blocks.start, numbered[0]
+            loaded = self._loaded(key, part, numbered[1])
+            return function(loaded, self._predicted(key, loaded, points))
+
+        return self.pool.map(visited, enumerate(part.pieces))
+
+    def sums(self, part: IntervalPart, sweep: Sweep, space: np.ndarray) -> tuple[Sums, np.ndarray]:
         """The sums, made in the complex array `space`, and the histogram (band, antenna, bin) of the residuals."""
         layout, about, (_, state, noise), size = self.layout, sweep.about, sweep, self.layout.basis_size
         grid = len(part.interval.gain_times), len(part.interval.gain_windows), 2 * layout.rank, len(layout.pairs)
@@ -134,27 +131,19 @@ class Sweeper:
         gram[:] = 0
         histogram = np.zeros((len(self.bands), layout.antennas, BINS), np.int64)
 
-        def reduce(numbered: tuple[int, Piece]) -> tuple:
-            key = part.blocks.start, numbered[0]
-            loaded = self._loaded(key, part, numbered[1])
+        def reduce(loaded: Loaded, predicted: np.ndarray) -> tuple:
             places, band = loaded.places(), self.bands.index(loaded.chunk.band.id)
-            predicted = self._predicted(key, loaded, sweep.points)
-            current, basis = np.ascontiguousarray(model[places]), self.basis(predicted)
+            current, basis = np.ascontiguousarray(model[places]), self._basis(predicted)
             own = np.zeros((*current.shape[:3], size + 1, size + 1), complex), np.zeros(current.shape[:3])
             tally = np.zeros(histogram.shape[1:], np.int64)
-            final = np.zeros(loaded.samples.data.shape if visitor else (0, 0, 0))
             weights = self.row_weights(loaded.chunk, noise)
-            accumulate(loaded.cells, *loaded.samples, basis, current, *weights, *own, tally, final)
-            return loaded, band, own, tally, visitor.visit(loaded, predicted, final) if visitor else None
+            accumulate(loaded.cells, *loaded.samples, basis, current, *weights, *own, tally)
+            return loaded, band, own, tally
 
-        if visitor:
-            visitor.start(part)
-        results = self.pool.map(reduce, enumerate(part.pieces))
-        for loaded, band, own, tally, found in progress(results, len(part.pieces), "sweep", delay=2):
+        results = self.visit(part, sweep.points, reduce)
+        for loaded, band, own, tally in progress(results, len(part.pieces), "sweep", delay=2):
             add_cells(*own, *loaded.groups, loaded.windows, loaded.targets.astype(np.int64), gram, count)
             histogram[band] += tally
-            if visitor:
-                visitor.merge(found)
         blocks = -1, layout.rank**2, len(layout.pairs)
         return Sums(gram.reshape(*blocks, size + 1, size + 1), count.reshape(blocks), about), histogram
 
@@ -175,13 +164,13 @@ class Sweeper:
         hands = chunk.band.hands
         code = 2 * hands[:, 0] + hands[:, 1]
         fitted = np.argsort(code) if full else chunk.band.parallel
-        samples = inputs.closures.calibrated(inputs.reader, chunk, fitted)
+        samples = inputs.factors.calibrated(inputs.reader, chunk, fitted)
         pair = self._pair[chunk.antenna1, chunk.antenna2]
         slots, count = part.interval.time_slots(chunk.times)[chunk.time_index], len(self.layout.pairs)
         keys = np.where(pair < 0, -1, slots * count + pair)
         groups = np.unique(keys[keys >= 0])
         windows, edges = self._windows(part, chunk)
-        cells = Cells(np.where(keys < 0, -1, np.searchsorted(groups, keys)), edges, chunk.antenna1, chunk.antenna2)
+        cells = GainCells(np.where(keys < 0, -1, np.searchsorted(groups, keys)), edges, chunk.antenna1, chunk.antenna2)
         targets = code[fitted] if full else hands[fitted, 0]
         return Loaded(part, chunk, samples, cells, fitted, targets, np.divmod(groups, count), windows)
 
@@ -200,29 +189,24 @@ class Sweeper:
         return windows, np.append((starts - chunk.channels.start).clip(0, count), count)
 
     def _predicted(self, key: tuple, loaded: Loaded, points: Points) -> np.ndarray:
-        """The model and its derivatives; those may be left out if the dishes are held."""
-        model, chunk, held = self.inputs.model, loaded.chunk, self._held
+        """The model and any derivatives (row, correlation, term, channel)."""
+        model = self.inputs.model
+        chunk = loaded.chunk
+        if isinstance(model, ForwardModel):
+            names = tuple(chunk.band.correlations[k] for k in loaded.correlations)
+            return Predictions(model, self.dish, self._store, self._faint).at(key, chunk, names, points)
         if isinstance(model, str):
-            read = partial(self.inputs.reader.read_model, model, chunk, loaded.correlations)
-            return self._store.get(("model", key), b"", loaded.samples.data.nbytes, read)[:, :, None]
-        names = tuple(chunk.band.correlations[k] for k in loaded.correlations)
-        predictions = Predictions(model, self.dish, self._store, self._faint)
-        return predictions.at(key, chunk, names, points if held is None else Points.at(held), needed=held is None)
+            compute = partial(self.inputs.reader.read_model, model, chunk, loaded.correlations)
+        else:
+            compute = partial(model, chunk)
+        return self._store.get(("model", key), b"", loaded.samples.data.nbytes, compute)[:, :, None]
 
-    def basis(self, predicted: np.ndarray) -> np.ndarray:
-        """The model and the derivatives that are fitted, as `accumulate` wants them."""
+    def _basis(self, predicted: np.ndarray) -> np.ndarray:
+        """The model and its derivatives, as `accumulate` wants them."""
         if self.layout.rank == 2:
             return predicted.reshape(len(predicted), 1, 4, -1)
-        fitted = 1 + self.inputs.fitted[: self.layout.shared_index.shape[2]]
-        wanted = np.concatenate([[0], fitted, fitted + self.inputs.dish.shape[1]])
-        return predicted if len(wanted) == predicted.shape[2] else predicted.take(wanted, axis=2)
-
-    def spread(self, fitted: np.ndarray) -> np.ndarray:
-        """Values (hand, antenna, fitted term) as (antenna, hand, term of the model), with zeros for the other terms."""
-        out = np.zeros((self.layout.antennas, 2, self.inputs.dish.shape[1]))
-        out[..., self.inputs.fitted] = fitted.swapaxes(0, 1)
-        return out
+        return predicted
 
     def dish(self, shared: np.ndarray) -> np.ndarray | None:
         """Shared parameters as `View.dish` wants them."""
-        return (self.spread(shared[self._index]) + self.inputs.dish[:, None])[None, :, None] if len(shared) else None
+        return shared[self._index].swapaxes(0, 1)[None, :, None] if len(shared) else None

@@ -1,236 +1,227 @@
 """Fitting all intervals at once, when shared parameters or a learned prior tie them together.
 
-Each round is one pass over the data, which fits the gains and gives the slope for everything else. The weights and the
-normal matrices are renewed only when the fit has changed them. In between, the rounds' steps are combined by Anderson
-acceleration, which on a linear problem is GMRES. Nothing here reads the data, and the same
-results of the tasks always lead to the same next tasks, so a journal of those results can resume the fit.
+The optimiser is inexact Gauss-Newton with a backtracking line search (Nocedal & Wright 2006, chapters 3, 7 and 10). The
+gradient is that of all the data and the normal matrix that of a sample (Pilanci & Wainwright 2016), so the fit ends
+where one on all the data would. As in CLEAN, a major cycle makes one pass over the data, and the minor cycles that
+find its step read none.
+
+Nothing here reads the data, and the same results of the tasks always lead to the same next tasks. So a journal of
+those results can resume the fit.
 """
 
-from collections import deque
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
 
 from psc_cli import log
-from psc_cli.running.pool import Pool
-from psc_cli.solutions.types import Learned, Solutions
-from psc_cli.solve.fitting.trust import LONGEST_STEP, SETTLED, constrained
-from psc_cli.solve.joint.rounds import Pass, make_pass
-from psc_cli.solve.joint.smoothing import IntervalPrior
-from psc_cli.solve.joint.step import Normals, Space, Steps, System, Vector
-from psc_cli.solve.kinds.protocol import Directions
-from psc_cli.solve.outcome import Uncertainty, common_errors
-from psc_cli.solve.plan import Plan
-from psc_cli.solve.tasks import Conclude, Held, Run, Task, Values
+from psc_cli.running.pool import Countdown, Pool
+from psc_cli.solutions.types import Learned
+from psc_cli.solve.fitting.trust import LONGEST_STEP, SETTLED
+from psc_cli.solve.intervals import Interval
+from psc_cli.solve.joint.anderson import StepHistory
+from psc_cli.solve.joint.passes import Conclude, Measure, Measurement, Misfit, Position
+from psc_cli.solve.joint.problem import Problem, Values, Vector
+from psc_cli.solve.joint.quadratic import Minimum, QuadraticModel, log_variance
+from psc_cli.solve.joint.sample import Cells, plan_cells
+from psc_cli.solve.joint.smoothing import IntervalPrior, Jump
+from psc_cli.solve.outcome import Uncertainty
+from psc_cli.solve.tasks import Run, Task
 
-ROUNDS = 40
-_MEMORY = 24  # rounds
-_LEARNING = 4  # rounds after a reweighting in which the priors are still adjusted
-_LAST_MOVE = 0.025  # sigma, in rms: slow convergence has several such moves to come
-_STALE = 0.05  # of its range: how far a dish parameter may move before the normal matrices are out of date
-_NOISE_CHANGE = 1.15  # in variance, beyond which the weights are out of date
-_PLATEAU = 0.7  # a round that leaves more than this share of chi-square has no gross error left to remove
-_FAR, _NEAR = 1.0, 0.3  # sigma from the minimum, in rms
-_PATIENCE = 6  # rounds that a renewal waits for that
-_WORSE, _RETREAT, _RETREATS = 1.3, 0.25, 2  # a step that multiplies chi-square by more is cut to this share, so often
-_RUINED = 10.0  # and one that multiplies it by more than this, until it does not
+MOST_PASSES = 30
+NEAR = 1.0  # sigma from the minimum, in rms. So near, the residuals show the noise and the priors' sizes
+_VARIANCE_TOLERANCE = 2 * SETTLED  # of a variance, for error bars that are right to a fraction SETTLED
+_REACH = NEAR / 2  # how far the fit may move before the normal matrix is out of date along its softest directions
+_BACKTRACK = 0.25  # of a step that has made the fit worse
+_THINNED_TIMES = 2  # of each interval, in the first stage of a long fit
+_THINNING = 8  # the least factor by which that stage must have fewer data, for its passes to pay
+_MOST_DRAWS = 16  # of the bootstrap, in a pass; each is of one interval
+
+
+@dataclass(frozen=True)
+class JointResult:
+    """Where a fit has ended: the `tasks` that give each interval's outcome, and the shared kinds' values and errors."""
+
+    tasks: list[Task]
+    values: Values
+    errors: Values
+    learned: list[Learned]
+    jumps: list[Jump]
+    is_settled: bool
+
+
+class _MajorCycle(NamedTuple):
+    """What a major cycle has made of its pass at a `start`: the `minimum` of its model.
+
+    log_variance: of the residuals. inflation: the factor by which the model's own errors raise the variances.
+    rise: the most that the step should raise `log_variance`. is_learned: whether the weights and priors have settled.
+    """
+
+    start: Vector
+    minimum: Minimum
+    log_variance: float
+    inflation: float
+    rise: float
+    is_learned: bool
 
 
 class JointFit:
-    """The state of such a fit. It begins at any `earlier` solutions, and otherwise at zero.
+    """Fits a `problem` from the point `start`. `run` does its tasks."""
 
-    `scale` turns the data's weights into inverse variances, which allow for the model's own errors by `inflation`.
-    """
+    def __init__(self, problem: Problem, start: Vector, smooth: bool, run: Run, pool: Pool) -> None:
+        self.problem = problem
+        self.point = start
+        self._run = run
+        self._pool = pool
+        self._prior = IntervalPrior(problem.by_interval, problem.intervals, smooth)
+        self._faint = problem.zeros()  # the point at which the faint components are predicted
+        self._before: list[Misfit] = []
+        self._model: QuadraticModel | None = None
+        self._moved = 0.0  # sigma, since that was made
+        self._latest: _MajorCycle | None = None
 
-    def __init__(self, plan: Plan, pool: Pool, earlier: Solutions | None = None) -> None:
-        self.plan, self.pool, self.kinds = plan, pool, plan.shared_kinds
-        self.ranges = plan.ranges(plan.intervals[len(plan.intervals) // 2])
-        shared = [kind.start(earlier) if earlier else np.zeros(kind.size) for kind in self.kinds]
-        self.point = Vector(plan.starts(earlier) / self.ranges, shared)
-        self.prior = IntervalPrior(plan.dish_kinds, plan.intervals, plan.smooth)
-        self.history: deque[tuple[Vector, Vector]] = deque(maxlen=_MEMORY)  # points, and the data's slopes there
-        self.latest: Pass | None = None
-        self.normals: Normals
-        self._stepper: System | None = None
-        self.rounds, self.is_settled, self.inflation, self.scale = 0, False, 1.0, 1.0
-        self._since_reweighting, self._retreats, self._must_renew, self._must_reweight = 0, 0, True, True
-        self._has_directions = False  # a large kind can give them only once the data have been surveyed
+    def solve(self) -> JointResult:
+        """Long observations are fitted first on a few integrations of each interval."""
+        intervals = self.problem.intervals
+        thinned = [interval.thinned(_THINNED_TIMES) for interval in intervals]
+        is_long = sum(own.samples for own in intervals) >= _THINNING * sum(own.samples for own in thinned)
+        if is_long or self.point.dot(self.point) > 0:  # otherwise the first pass is of the model as it was given
+            nominal = self._positions(intervals, self.problem.zeros())
+            self._before = [found.misfit for found in self._run([Measure(own) for own in nominal], "before the fit")]
+            self._faint = self.point
+        if is_long:
+            self._converge(thinned, NEAR, "thinned pass")
+        is_settled = self._converge(intervals, SETTLED, "pass")
+        return self._result(is_settled)
 
-    @property
-    def values(self) -> Values:
-        return {kind.name: own for kind, own in zip(self.kinds, self.point.shared, strict=True)}
-
-    def converge(self, run: Run, rounds: int | None = None) -> None:
-        """Go on until the steps no longer matter, or until that many `rounds` are done."""
-        while self.rounds < (rounds or ROUNDS) and not self.is_settled:
-            self.rounds += 1
-            directions = self._directions() if self._must_renew else None
-            found = make_pass(
-                self.plan, run, f"round {self.rounds}", self._held(self._must_reweight), self.values, directions
-            )
-            fall = float(np.exp(found.misfit - self.latest.misfit)) if self.latest else 0.0
-            if fall > (_WORSE if self._retreats < _RETREATS else _RUINED):
-                log.debug("round %d: chi-square x %.3g, so the step is shortened", self.rounds, fall)
-                self.point = Vector.stacked([self.history[-1][0], self.point]).mixed(np.array([1 - _RETREAT, _RETREAT]))
-                self._retreats += 1
+    def _converge(self, intervals: list[Interval], tolerance: float, label: str) -> bool:
+        """Step until the point is within `tolerance` sigma of the minimum for those data. Gives whether it is."""
+        problem = self.problem
+        cells = plan_cells(intervals, len(problem.layout.pairs), every_window=problem.needs_every_window)
+        countdown = Countdown()
+        self._model = None
+        last: _MajorCycle | None = None
+        history = StepHistory()
+        for number in range(1, 1 + MOST_PASSES):
+            name = f"{label} {number}"
+            learns = last is None or not last.is_learned
+            measured = self._measure(intervals, cells, name, with_bootstrap=learns)
+            if not any(found.misfit.kept.any() for found in measured):
+                return True
+            if last and log_variance(measured) > last.log_variance + last.rise:
+                log.debug("%s: the fit is worse, so the step is shortened", name)
+                self.point = last.start.plus(self.point.plus(last.start, -1), _BACKTRACK)
                 continue
-            self.latest, self._retreats = found, 0
-            if directions is not None and not any(np.any(own.normal) for own in found.intervals):
-                self.is_settled = True  # there are no data
-                return
-            self._take(found, directions)
-            self._decide(found, fall, *self._step(found))
+            self._latest = last = self._cycle(intervals, cells, measured, last)
+            progress = history.advance(self.point, last.minimum, is_new_objective=learns)
+            self.point = self.point.plus(self._bounded(progress.step))
+            self._moved += progress.distance
+            log.debug("%s: a step of %.3g sigma leaves about %.2g", name, progress.distance, progress.left)
+            faint_error = self._faint_error(last)
+            if last.is_learned and max(progress.left, faint_error) < tolerance:
+                return True
+            if faint_error > max(progress.left, tolerance):
+                self._faint = self.point
+            countdown.report(
+                f"{name} moved the fit by {progress.distance:.2g} sigma", 1 + progress.passes_to(tolerance)
+            )
+        return False
 
-    def _directions(self) -> dict[str, Directions]:
-        kinds = [kind for kind in self.kinds if self.latest or not kind.is_large]
-        return {kind.name: kind.directions(self.values[kind.name], self.scale, self.pool) for kind in kinds}
-
-    def _held(self, reweight: bool) -> list[Held]:
-        pairs = zip(self.plan.intervals, self.point.dishes * self.ranges, strict=True)
-        if self.latest is None:
-            return [Held(*pair, np.zeros(0), None) for pair in pairs]
-        last = self.latest.intervals
+    def _positions(self, intervals: list[Interval], point: Vector) -> list[Position]:
         return [
-            Held(*pair, own.gains, None if reweight else own.weighting) for pair, own in zip(pairs, last, strict=True)
+            Position(interval, point._replace(dishes=dishes), self._faint._replace(dishes=faint))
+            for interval, dishes, faint in zip(intervals, point.dishes, self._faint.dishes, strict=True)
         ]
 
-    def _take(self, found: Pass, directions: dict[str, Directions] | None) -> None:
-        """Remember a round's slopes, and renew the normal matrices if it has made them."""
-        curvatures = {
-            kind.name: kind.curvature(found.surveys[kind.name], self.values[kind.name], self.pool)
-            for kind in self.kinds
-            if kind.name in found.surveys
+    def _measure(
+        self, intervals: list[Interval], cells: list[Cells], label: str, *, with_bootstrap: bool
+    ) -> list[Measurement]:
+        """A pass over the data. Every pass has the same draws, so that the factor for model errors can settle."""
+        seeds: list[list[int]] = [[] for _ in intervals]
+        if with_bootstrap:
+            # So many parameters give that factor to a fraction SETTLED / 2.
+            wanted = int(np.ceil(8 / SETTLED**2 / len(self.problem.ranges)))
+            draws = min(max(wanted, len(intervals)), _MOST_DRAWS)
+            for seed in range(draws):
+                seeds[(2 * seed + 1) * len(intervals) // (2 * draws)].append(seed)
+        positions = self._positions(intervals, self.point)
+        tasks: list[Task] = [Measure(*own) for own in zip(positions, cells, map(tuple, seeds), strict=True)]
+        measured = list(self._run(tasks, label))
+        self._before = self._before or [found.misfit for found in measured]
+        return measured
+
+    def _cycle(
+        self, intervals: list[Interval], cells: list[Cells], measured: list[Measurement], last: _MajorCycle | None
+    ) -> _MajorCycle:
+        """The step from a pass. The weights and the priors are learned anew until two passes agree on them."""
+        model = self._model
+        is_noisier = model is None or model.noise_change(measured) > _VARIANCE_TOLERANCE
+        inflation = last.inflation if last else 1.0
+        if model is None or is_noisier or self._moved > _REACH or model.understates_weights(measured):
+            self._model = model = None  # or two would be held at once
+            self._model = model = QuadraticModel(self.problem, self.point, intervals, cells, measured, self._pool)
+            self._moved = 0.0
+            model.reweight(measured, inflation)
+        learns = last is None or not last.is_learned
+        if learns:
+            inflation = model.inflation(measured)
+            model.reweight(measured, inflation)
+        gradient = model.gradient(measured)
+        minimum = model.minimum(self.point, gradient, self._prior, learn=learns)
+        step = minimum.step
+        log.debug("%d minor cycles; model errors x %.3g", step.iterations, np.sqrt(inflation))
+        is_learned = False
+        if last and not is_noisier:
+            change = log_variance(measured) - last.log_variance + np.log(inflation / last.inflation)
+            is_learned = minimum.priors_settled and abs(change) < _VARIANCE_TOLERANCE
+        # The model predicts a change of curvature / 2 - gradient . step, and may err by half of the first term.
+        curvature = step.vector.dot(step.normal_product)
+        freedom = max(sum(found.misfit.freedom for found in measured), 1)
+        rise = max(0.75 * curvature - gradient.dot(step.vector), 0) * inflation / freedom + SETTLED**2
+        return _MajorCycle(self.point, minimum, log_variance(measured), inflation, rise, is_learned)
+
+    def _bounded(self, step: Vector) -> Vector:
+        """No parameter moves further than the linear model reaches."""
+        shared = {
+            kind.name: step.shared[kind.name].clip(-kind.longest_step, kind.longest_step)
+            for kind in self.problem.shared
         }
-        if directions is None:
-            for space in self.normals.spaces:
-                space.update(curvatures.get(space.kind.name))
-        else:
-            none = {kind.name: Directions(sparse.csr_array((kind.size, 0))) for kind in self.kinds}
-            spaces = [Space(kind, (none | directions)[kind.name].vectors, curvatures[kind.name]) for kind in self.kinds]
-            mixing = linalg.block_diag(np.zeros((0, 0)), *(space.mixing for space in spaces))
-            own, cross = np.split(
-                np.array([own.normal for own in found.intervals]) * self.ranges[:, None], [len(self.ranges)], axis=2
-            )
-            self.normals = Normals(own * self.ranges, cross @ mixing, mixing.T @ found.normal @ mixing, spaces)
-            self._renewed_at, self._has_directions = self.point.dishes, len(directions) == len(self.kinds)
-        self._since_reweighting += 1
-        if self._must_reweight:  # the slopes so far are on other weights
-            self._since_reweighting = 0
-            self.history.clear()
-        slopes = Vector(np.array([own.slope for own in found.intervals]) * self.ranges, found.slopes)
-        self.history.append((self.point, slopes))
+        return Vector(step.dishes.clip(-LONGEST_STEP, LONGEST_STEP), shared)
 
-    def _step(self, found: Pass) -> tuple[float, float]:
-        """Adjust the priors, and move. Gives the `_progress`."""
-        others_wait = not self._has_directions and any(kind.goes_first for kind in self.kinds)
-        waiting = [others_wait and not kind.goes_first for kind in self.kinds]
-        if self._since_reweighting <= _LEARNING:
-            self.inflation = found.inflation
-            self.scale = 1 / (found.excess * self.inflation)
-            for kind in self.kinds:
-                kind.adjust(self.scale)
-            self.prior.learn(
-                self.scale * self.normals.dishes, self.point.dishes, self.scale * self.history[-1][1].dishes
-            )
-        system = self._stepping_system(others_wait)
-        points, slopes = (Vector.stacked(list(own)) for own in zip(*self.history, strict=True))
-        steps = system.steps(points, self._marginal(slopes, system), waiting, self.pool)
-        self.point, start = self._limited(points.plus(steps.vectors).mixed(_anderson(steps.products))), self.point
-        self._variances, self._last_step = steps.variances, self.point.dishes - start.dishes
-        for kind, mean, variance, waits in zip(self.kinds, steps.means, steps.variances, waiting, strict=True):
-            if self._since_reweighting < _LEARNING and not waits:
-                kind.prior.learn(mean, variance)
-        return self._progress(system, steps)
+    def _faint_error(self, cycle: _MajorCycle) -> float:
+        """By how many sigma the fit may move if the faint components are predicted afresh."""
+        components = self.problem.components
+        if not components.has_faint_rest:
+            return 0.0
+        moved = np.mean((self.point.dishes - self._faint.dishes) ** 2 / cycle.minimum.variances.dishes)
+        return float(np.sqrt(moved * components.rest_fraction))
 
-    def _stepping_system(self, others_wait: bool) -> System:
-        """With data for the constrained dishes only. It is kept until the priors or the matrices change."""
-        if self._stepper and self._since_reweighting > _LEARNING and not self._must_renew:
-            return self._stepper
-        self._stepper = system = None
-        if not self._since_reweighting:
-            system = self._system()
-            self._free = constrained(self.plan.layout, np.sqrt(system.variances(marginal=False))) & (not others_wait)
-        has_data = self.normals.dishes.any(axis=-1)
-        if system is None or (~self._free & has_data).any():
-            del system
-            system = System(self.normals, self.prior, self.scale, self._free | ~has_data)
-        self._stepper = system
-        return system
-
-    def _marginal(self, slopes: Vector, system: System) -> Vector:
-        """With the slope of -ln det(normal matrix + prior) / 2, which integrating over the offsets adds.
-
-        Without it, a learned prior would narrow the beam so as to explain the data by smaller offsets.
-        """
-        shares = np.einsum("tij,tji->i", system.own_covariance, system.dishes)
-        measured = shares[self.plan.dish_kinds[0].index].sum() * self.plan.smooth / self.scale
-        pairs = zip(self.kinds, slopes.shared, strict=True)
-        return slopes._replace(shared=[own + kind.flattening * measured for kind, own in pairs])
-
-    def _decide(self, found: Pass, fall: float, distance: float, move: float) -> None:
-        """Whether to stop, or to renew. A renewal is costly, so it waits until the fit has done what it can without."""
-        is_small, away = distance < SETTLED and move < _LAST_MOVE, np.abs(self.point.dishes - self._renewed_at).max()
-        is_stale = away > _STALE or abs(np.log(found.excess)) > np.log(_NOISE_CHANGE) or not self._has_directions
-        is_level = (_PLATEAU < fall < 1.1 and self._since_reweighting > 0) or self._since_reweighting >= _PATIENCE
-        # Directions that were chosen far from the minimum miss the softest ones, along which the fit would only creep.
-        if self._must_renew:
-            self._is_rough = distance > _FAR and self._must_reweight and any(kind.is_large for kind in self.kinds)
-        self._must_reweight = is_stale and (is_small or is_level or away > 0.9 * LONGEST_STEP)
-        self._must_renew = self._must_reweight or (self._is_rough and self._has_directions and distance < _NEAR)
-        self.is_settled = is_small and not (is_stale or self._must_renew)
-
-    def _system(self) -> System:
-        return System(self.normals, self.prior, self.scale, np.ones(self.point.dishes.shape, bool))
-
-    def _limited(self, wanted: Vector) -> Vector:
-        """The trust region: no parameter moves further than the linear model reaches."""
-        shared = [
-            own.clip(start - kind.longest_step, start + kind.longest_step)
-            for kind, own, start in zip(self.kinds, wanted.shared, self.point.shared, strict=True)
-        ]
-        return Vector(wanted.dishes.clip(self.point.dishes - LONGEST_STEP, self.point.dishes + LONGEST_STEP), shared)
-
-    def _progress(self, system: System, steps: Steps) -> tuple[float, float]:
-        """How far the last point was from the minimum, and how far the dishes have moved; both in sigma, in rms."""
-        pairs, free = zip(self.kinds, steps.variances, strict=True), int(self._free.sum())
-        measured = sum((1 - variances / kind.prior.variances).clip(0).sum() for kind, variances in pairs)
-        distance = np.sqrt(max(steps.products[-1, -1], 0) / max(free + measured, 1))
-        moved = np.sqrt((self._last_step**2 / system.variances())[self._free].sum() / max(free, 1))
-        log.debug(
-            "round %d%s: %.3g sigma from the minimum; the dishes moved %.3g sigma; model errors x %.3g",
-            *(self.rounds, " (renewed)" if self._must_renew else "", distance, moved, np.sqrt(self.inflation)),
-        )
-        return float(distance), float(moved)
-
-    def conclusions(self) -> tuple[list[Task], Values]:
-        """The last tasks, and the errors of the shared kinds. A fit that has not settled is unsure of its last step."""
-        layout, held, values = self.plan.layout, self._held(True), self.values
-        if not self.history:
-            unknown = Uncertainty(self.ranges, self.ranges[layout.shared_index[:, 0]], 1.0)
-            return [Conclude(own, values, unknown) for own in held], values
-        self._stepper = None
-        system = self._system()
-        system.widen()
+    def _result(self, is_settled: bool) -> JointResult:
+        """A fit that has not settled is unsure of its last step."""
+        problem = self.problem
+        layout = problem.layout
+        ranges = problem.ranges
+        positions = self._positions(problem.intervals, self.point)
+        values = self.point.shared
+        cycle = self._latest
         tasks: list[Task] = []
-        for number, step in enumerate(self._last_step * (not self.is_settled)):
-            covariance = system.covariance(number) + np.outer(step, step)
+        if cycle is None or self._model is None:  # there are no data
+            unknown = Uncertainty.of(layout, np.diag(ranges**2), ranges, ranges, 1.0)
+            for position, before in zip(positions, self._before, strict=True):
+                tasks.append(Conclude(position, unknown, np.zeros((2, layout.antennas)), before))
+            return JointResult(tasks, values, values, [], [], is_settled)
+        last_step = self.point.dishes - cycle.start.dishes
+        posterior = self._model.posterior(self._prior)
+        for number, (position, before) in enumerate(zip(positions, self._before, strict=True)):
+            covariance = posterior.covariance(number)
+            if not is_settled:
+                covariance += np.outer(last_step[number], last_step[number])
+            response = self._model.normals.gain_response[number]
+            gain_variance = ((response @ covariance) * response).sum(axis=-1)
+            covariance *= ranges * ranges[:, None]
             errors = np.sqrt(np.abs(covariance.diagonal()))
-            common = common_errors(layout, covariance * self.ranges * self.ranges[:, None], errors)
-            tasks.append(Conclude(held[number], values, Uncertainty(errors * self.ranges, common, self.inflation)))
-        variances = {
-            kind.name: system.shared_covariance[place, place].diagonal() if kind.further_variance else own
-            for kind, own, place in zip(self.kinds, self._variances, system.places, strict=True)
-        }
-        return tasks, {name: np.sqrt(own) for name, own in variances.items()}
-
-    def learned(self) -> list[Learned]:
-        if not self.history:
-            return []
-        return [*self.prior.learned(self.ranges), *(own for kind in self.kinds for own in kind.learned())]
-
-
-def _anderson(products: np.ndarray) -> np.ndarray:
-    """The shares, which sum to 1, of the combination of steps that is shortest; `products` are theirs."""
-    sizes = np.sqrt(np.maximum(products.diagonal(), 1e-200))
-    shares = np.linalg.solve(products / sizes / sizes[:, None] + 1e-9 * np.eye(len(sizes)), sizes.min() / sizes) / sizes
-    return shares / shares.sum()
+            uncertainty = Uncertainty.of(layout, covariance, errors, ranges, cycle.inflation)
+            tasks.append(Conclude(position, uncertainty, gain_variance, before))
+        shared_errors = {name: np.sqrt(own) for name, own in posterior.shared_variances(widened=True).items()}
+        learned = [*self._prior.learned(ranges), *(size for kind in problem.shared for size in kind.learned())]
+        return JointResult(tasks, values, shared_errors, learned, self._prior.jumps(), is_settled)

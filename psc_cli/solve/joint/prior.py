@@ -7,6 +7,7 @@ import numpy as np
 
 _SMALLEST = 1e-6  # of the widest
 _MOST_CHANGE = 30.0  # the factor by which one update may change a variance
+_ITERATIONS = 30  # of the fixed point in one update
 
 
 @dataclass
@@ -16,6 +17,7 @@ class Prior:
     Parameter i has variance sum over j of (sizes[j, groups[i]] shapes[j, i])^2. No size exceeds `widest` (j, 1).
     loose: (n, a), directions that may move by their own length, however small the sizes are.
     gauges: (n, g), combinations that the data cannot fix, each in units of what it may stray.
+    unfitted_variance: a further variance of each parameter, which goes into the error bars but not into the fit.
     """
 
     shapes: np.ndarray
@@ -25,36 +27,55 @@ class Prior:
     loose: np.ndarray
     gauges: np.ndarray
     is_learned: bool = True
+    unfitted_variance: float = 0.0
 
     @classmethod
-    def simple(cls, groups: np.ndarray, widest: list[float], *, is_learned: bool = True) -> "Prior":
-        """One size for each group, starting at its widest."""
-        none, sizes = np.zeros((len(groups), 0)), np.array([widest], float)
-        return cls(np.ones((1, len(groups))), groups, sizes.copy(), sizes, none, none, is_learned)
+    def simple(cls, groups: np.ndarray, widest: list[float]) -> "Prior":
+        """One size to learn for each group, starting at its widest."""
+        none = np.zeros((len(groups), 0))
+        sizes = np.array([widest], float)
+        return cls(np.ones((1, len(groups))), groups, sizes.copy(), sizes, none, none)
+
+    @classmethod
+    def fixed(cls, count: int, size: float, unfitted_variance: float = 0.0) -> "Prior":
+        """For parameters that are too few to learn a size from."""
+        prior = cls.simple(np.zeros(count, int), [size])
+        prior.is_learned = False
+        prior.unfitted_variance = unfitted_variance
+        return prior
 
     @property
     def variances(self) -> np.ndarray:
         return ((self.sizes[:, self.groups] * self.shapes) ** 2).sum(axis=0)
 
+    def measured(self, posterior_variances: np.ndarray) -> float:
+        """How many parameters' worth the data decide, and not the prior."""
+        return float((1 - posterior_variances / self.variances).clip(0).sum())
+
     def _loosened(self) -> np.ndarray:
         """V (n, a), such that the inverse of the covariance is diag(1 / variances) - V V^T."""
         scaled = self.loose / self.variances[:, None]
-        return np.linalg.solve(np.linalg.cholesky(np.eye(scaled.shape[1]) + self.loose.T @ scaled), scaled.T).T
+        root = np.linalg.cholesky(np.eye(scaled.shape[1]) + self.loose.T @ scaled)
+        return np.linalg.solve(root, scaled.T).T
 
-    def pull(self, values: np.ndarray, *, gauged: bool = True) -> np.ndarray:
-        """The precision times `values` (n, r)."""
+    def ungauged_precision_times(self, values: np.ndarray) -> np.ndarray:
+        """The precision without the gauges times `values` (n,)."""
         loosened = self._loosened()
-        pulled = values / self.variances[:, None] - loosened @ (loosened.T @ values)
-        return pulled + self.gauges @ (self.gauges.T @ values) if gauged else pulled
+        return values / self.variances - loosened @ (loosened.T @ values)
 
-    def precision(self, directions: Any) -> np.ndarray:
+    def precision_times(self, values: np.ndarray) -> np.ndarray:
+        """The precision times `values` (n,)."""
+        return self.ungauged_precision_times(values) + self.gauges @ (self.gauges.T @ values)
+
+    def precision_along(self, directions: Any) -> np.ndarray:
         """Z^T precision Z, for sparse `directions` Z (n, k)."""
-        loosened, gauges = directions.T @ self._loosened(), directions.T @ self.gauges
+        loosened = directions.T @ self._loosened()
+        gauges = directions.T @ self.gauges
         diagonal = (directions.T @ directions.multiply(1 / self.variances[:, None])).toarray()
         return diagonal - loosened @ loosened.T + gauges @ gauges.T
 
     def learn(self, mean: np.ndarray, variance: np.ndarray) -> None:
-        """Move the sizes towards the greatest evidence, given each parameter's posterior.
+        """Move the sizes towards the greatest evidence, given each parameter's posterior `mean` and `variance`.
 
         Without its own prior, parameter i would be estimated as q_i with variance u_i. The sizes maximise the product
         of Normal(q_i; 0, u_i + variances_i), with the same prior on them as in `smoothing`.
@@ -63,15 +84,17 @@ class Prior:
             return
         old = self.variances
         measured = np.clip(1 - variance / old, 1e-12, 1)
-        estimate = self.pull(mean[:, None], gauged=False)[:, 0] * old / measured
-        noise, weights = old / measured - old, self.shapes**2
-        bounds = self.sizes / np.sqrt(_MOST_CHANGE), np.minimum(self.sizes * _MOST_CHANGE, self.widest)
-        count = self.sizes.shape[1]
-        for _ in range(30):
-            total, squares = noise + self.variances, self.sizes**2
-            seen, expected = (
-                squares * np.array([np.bincount(self.groups, own * term, count) for own in weights])
-                for term in ((estimate / total) ** 2, 1 / total)
-            )
-            sizes = self.sizes * np.sqrt((seen + 1 / len(weights)) / np.maximum(expected, 1e-300)).clip(0.5, 2)
-            self.sizes = np.maximum(sizes.clip(*bounds), _SMALLEST * self.widest)
+        estimate = self.ungauged_precision_times(mean) * old / measured
+        noise = old / measured - old
+        least = np.maximum(self.sizes / np.sqrt(_MOST_CHANGE), _SMALLEST * self.widest)
+        most = np.minimum(self.sizes * _MOST_CHANGE, self.widest)
+        for _ in range(_ITERATIONS):
+            total = noise + self.variances
+            seen = self._by_size((estimate / total) ** 2) + 1 / len(self.shapes)
+            expected = np.maximum(self._by_size(1 / total), 1e-300)
+            self.sizes = np.clip(self.sizes * np.sqrt(seen / expected).clip(0.5, 2), least, most)
+
+    def _by_size(self, values: np.ndarray) -> np.ndarray:
+        """The sum of `values` (n,) times each size's part of the variances, in the shape of `sizes`."""
+        sums = [np.bincount(self.groups, shape**2 * values, self.sizes.shape[1]) for shape in self.shapes]
+        return self.sizes**2 * np.array(sums)

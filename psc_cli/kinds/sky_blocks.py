@@ -2,11 +2,11 @@
 
 An imager's components lie far closer together than the array can resolve, so neighbours must be solved together.
 Distant ones couple only through sidelobes, and iteration deals with that. The blocks come from a sample of the
-baselines. They steer the iteration, and do not change where it ends.
+baselines. They steer the iteration, and give the variances from which the prior is learned.
 """
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -38,13 +38,6 @@ class BaselineSample(NamedTuple):
     fields: np.ndarray
     widths: np.ndarray
 
-    def packed(self) -> np.ndarray:
-        return np.column_stack([self.delay, self.drift, self.fields, self.widths, self.weights])
-
-    @classmethod
-    def unpacked(cls, rows: np.ndarray) -> "BaselineSample":
-        return cls(rows[:, :4], rows[:, 4:8], rows[:, 10:], rows[:, 8].astype(int), rows[:, 9])
-
     def thinned(self, count: int) -> "BaselineSample":
         """About `count` rows with the same expected sums. It favours long baselines, which tell neighbours apart."""
         weight, lengths = self.weights.sum(axis=1), np.linalg.norm(self.delay[:, :3], axis=1)
@@ -52,8 +45,7 @@ class BaselineSample(NamedTuple):
             return BaselineSample(*(own[:0] for own in self))
         shares = np.mean([own / max(own.sum(), 1e-300) for own in (weight, weight * lengths**2)], axis=0)
         order = np.argsort(lengths, kind="stable")
-        # Where the evenly spaced picks start varies, or every chunk would give the same few lengths.
-        marks = (np.arange(count) + lengths.sum() * 1e9 % 1) / count * shares.sum()
+        marks = (np.arange(count) + 0.5) / count * shares.sum()
         picks = order[np.searchsorted(np.cumsum(shares[order]), marks, "right").clip(max=len(order) - 1)]
         rows, repeats = np.unique(picks[shares[picks] > 0], return_counts=True)
         kept = BaselineSample(*(own[rows] for own in self))
@@ -146,7 +138,7 @@ def products(
 
 @dataclass(frozen=True)
 class NeighbourBlocks:
-    """A `Curvature` for parameters (component, mode).
+    """A `BlockDiagonal` for parameters (component, mode).
 
     members: each block's components. grams: for each, (node, member, member).
     moments: (node, mode, mode), the mean product of two modes over each node's channels.
@@ -155,29 +147,19 @@ class NeighbourBlocks:
     members: list[np.ndarray]
     grams: list[np.ndarray]
     moments: np.ndarray
-    _kept: dict[tuple, list] = field(default_factory=dict, init=False)
-
-    def renew(self, grams: Iterable[np.ndarray]) -> None:
-        self.grams.clear()
-        self._kept.clear()
-        self.grams.extend(grams)
-
-    def reweight(self, change: np.ndarray) -> None:
-        """By a factor for each node."""
-        self._kept.clear()
-        for gram in self.grams:
-            gram *= change[:, None, None]
+    pool: Pool
 
     def _places(self, block: int) -> np.ndarray:
         count = self.moments.shape[1]
         return (self.members[block][:, None] * count + np.arange(count)).ravel()
 
-    def _roots(self, scale: float, variances: np.ndarray, blocks: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """For blocks of one size: their places, and R such that R R^T inverts scale matrix + 1 / variances."""
+    def _roots(self, variances: np.ndarray, blocks: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """For blocks of one size: their places, and R such that R R^T inverts the matrix plus 1 / variances."""
         checkpoint()
         places = np.array([self._places(block) for block in blocks])
-        sizes, diagonal = np.sqrt(variances[places])[..., None], np.arange(places.shape[1])
-        matrices = np.tensordot([self.grams[block] for block in blocks], scale * self.moments, (1, 0))
+        sizes = np.sqrt(variances[places])[..., None]
+        diagonal = np.arange(places.shape[1])
+        matrices = np.tensordot([self.grams[block] for block in blocks], self.moments, (1, 0))
         matrices = np.ascontiguousarray(matrices.swapaxes(2, 3)).reshape(*places.shape, -1)
         matrices *= sizes
         matrices *= sizes.mT
@@ -189,16 +171,6 @@ class NeighbourBlocks:
             matrix[:] = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0].T
         return places, np.multiply(matrices, sizes, out=matrices)
 
-    def _all_roots(self, scale: float, variances: np.ndarray, pool: Pool) -> Iterable[tuple[np.ndarray, np.ndarray]]:
-        """They serve round after round once the priors are learned, so they are kept if they are small."""
-        key = scale, variances.tobytes()
-        if key in self._kept:
-            return self._kept[key]
-        self._kept.clear()
-        roots = pool.map(partial(self._roots, scale, variances), self._batches())
-        size = 8 * sum((len(own) * self.moments.shape[1]) ** 2 for own in self.members)
-        return self._kept.setdefault(key, list(roots)) if size < pool.memory.working / 4 else roots
-
     def _batches(self) -> Iterator[list[int]]:
         """Blocks of one size, the largest first. Most are tiny, and are best solved many at a time."""
         counts = np.array([len(own) for own in self.members])
@@ -206,16 +178,21 @@ class NeighbourBlocks:
             blocks, step = np.flatnonzero(counts == count).tolist(), max(1, _BATCH_PAIRS // count**2)
             yield from (blocks[start : start + step] for start in range(0, len(blocks), step))
 
-    def solve(
-        self, sides: np.ndarray, scale: float, variances: np.ndarray, pool: Pool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        solved, diagonal = np.empty_like(sides), np.empty(len(sides))
-        for places, roots in self._all_roots(scale, variances, pool):
-            solved[places], diagonal[places] = (
-                roots @ (roots.mT @ sides[places]),
-                np.einsum("bij,bij->bi", roots, roots),
-            )
-        return solved, diagonal
+    def factorised(self, variances: np.ndarray) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+        """See `BlockDiagonal`. The function takes (n,) or (n, r)."""
+        batches = list(self.pool.map(partial(self._roots, variances), self._batches()))
+        diagonal = np.empty(len(variances))
+        for places, roots in batches:
+            diagonal[places] = np.einsum("bij,bij->bi", roots, roots)
+
+        def solve(values: np.ndarray) -> np.ndarray:
+            columns = values.reshape(len(values), -1)
+            solved = np.empty_like(columns)
+            for places, roots in batches:
+                solved[places] = roots @ (roots.mT @ columns[places])
+            return solved.reshape(values.shape)
+
+        return solve, diagonal
 
     def times(self, block: int, values: np.ndarray) -> np.ndarray:
         """A block's matrix times `values` (member and mode, r)."""

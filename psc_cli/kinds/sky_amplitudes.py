@@ -1,0 +1,336 @@
+"""The parameters of `--refine sky`: their derivative, their prior and gauges, and the directions that are soft."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from psc_cli import log
+from psc_cli.engines.protocol import baselines
+from psc_cli.errors import UsageError
+from psc_cli.kinds.sky_blocks import BaselineSample, NeighbourBlocks, clusters, products, rows_needed
+from psc_cli.kinds.sky_spectra import SpectralModes, array_response, middle_fwhm
+from psc_cli.sky.corrections import Corrections
+from psc_cli.solutions.types import Learned, Solutions
+from psc_cli.solve.joint.jacobian import Jacobian, JacobianPiece
+from psc_cli.solve.joint.model import ModelChange, ModelGradient
+from psc_cli.solve.joint.parameters import ABSORBED, Place, Point, Setting
+from psc_cli.solve.joint.prior import Prior
+from psc_cli.solve.joint.subspace import StructuredParameters, Subspace
+from psc_cli.solve.refitting import BYTES_EACH, DEFAULT_BYTES
+
+_REACH = 4.0  # resolution elements across which a block's components are joined
+_LARGEST_BLOCK = 160
+_NEIGHBOURS = 64  # whose flux counts towards a component's prior
+_BASELINES = 6000  # that stand for all in the blocks
+_SOURCES = 12  # the brightest blocks, whose spectra and positions trade against the instrument
+_HALF_POWER_SLOPE = 2.8  # the relative change of flux at the half-power point, for an offset of one beam width
+_SCALE = 1e-3  # how far the flux scale may stray from one gain window to another
+_POSITION = 0.01  # of a resolution element: how well calibration fixes the position of a whole field
+_SHIFT = 0.01  # of a resolution element: so small a shift that the prior allows it wherever the components can make it
+_FAINT_BEAM = 0.02
+_FIRST_SIZES = [0.1, 0.01, 0.1]  # of the prior's three parts
+_WIDEST_SIZES = [0.5, 0.2, 2.0]
+
+
+class _Pattern(NamedTuple):
+    """A change of all `amplitudes` (size,), made apart in each of the `sources` and in the rest, times a few `modes`.
+
+    sources: the numbers of each one's components.
+    """
+
+    amplitudes: np.ndarray
+    sources: list[np.ndarray]
+    modes: int
+
+    def owners(self, count: int) -> np.ndarray:
+        """The source of each of `count` components. The rest come last."""
+        owners = np.full(count, len(self.sources))
+        for number, members in enumerate(self.sources):
+            owners[members] = number
+        return owners
+
+    def vectors(self, changes: np.ndarray) -> Any:
+        """Sparse (size, source and mode), from `changes` (size, every mode): the amplitudes times each mode."""
+        size, every = changes.shape
+        columns = np.repeat(self.owners(size // every), every)[:, None] * self.modes + np.arange(self.modes)
+        entries = changes[:, : self.modes].ravel(), columns.ravel(), np.arange(size + 1) * self.modes
+        return sparse.csr_array(entries, (size, (len(self.sources) + 1) * self.modes))
+
+
+class SkyAmplitudes(StructuredParameters):
+    """Amplitudes (component, mode) in Jy; see `SpectralModes`.
+
+    In each mode, a component's prior has three parts: a fraction of its own flux, a fraction of its neighbours', and a
+    floor. The data size each, so a spectrum has only the freedom that its signal supports.
+
+    The gauges need care. In each gain window, free gains can tell neither the flux scale nor the position of the whole
+    field, so both are held. An offset of all dishes that is fixed on the sky is nearly a gradient of the fluxes, and
+    an imager's model has absorbed it. So that gradient stays loose, and only what the data and the offsets' own prior
+    say of it counts.
+    """
+
+    name = "sky"
+
+    def __init__(self, setting: Setting) -> None:
+        self._components = components = setting.components
+        self._forward = forward = components.forward
+        if not len(components):
+            raise UsageError("--refine sky needs a sky model from a file, with flux in Stokes I: give one with --sky")
+        forward.pool.memory.hold(self, BYTES_EACH * len(components))
+        self._modes = SpectralModes(forward)
+        self.size = len(components) * self._modes.count
+        windows = {(window.low, window.high) for interval in setting.intervals for window in interval.gain_windows}
+        self._gauged_modes = min(len(windows), self._modes.count) if setting.layout.free else 0
+        unchanged = Corrections(self._modes.legendre, components.parts, components.members, np.zeros(0), np.zeros(0))
+        self._corrections = replace(unchanged, checksum=unchanged.places(forward.sky.parts))
+        self._members: list[np.ndarray] = []  # of each block, once the resolution is known
+
+    def _by_component(self, amplitudes: np.ndarray) -> np.ndarray:
+        return amplitudes.reshape(len(self._components), self._modes.count)
+
+    def _spectra(self, amplitudes: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        """(frequency, component)."""
+        return self._modes(frequencies) @ self._by_component(amplitudes).T
+
+    def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
+        corrections = replace(self._corrections, coefficients=self._modes.mixing @ self._by_component(values).T)
+        return replace(point, refinement=replace(point.refinement, corrections=corrections))
+
+    def change(self, step: np.ndarray, at: Place) -> ModelChange:
+        return ModelChange(flux=self._spectra(step, at.view.frequencies))
+
+    def gradient(self, gradient: ModelGradient, at: Place) -> np.ndarray:
+        amplitudes = self._by_component(np.zeros(self.size))
+        for frequencies, members, values in gradient.flux:
+            amplitudes[members] += values.T @ self._modes(frequencies)
+        return amplitudes.ravel()
+
+    def start(self, earlier: Solutions) -> np.ndarray:
+        """Components that had no corrections get zeros."""
+        amplitudes = self._by_component(np.zeros(self.size))
+        corrections = earlier.refinement and earlier.refinement.corrections
+        if corrections:
+            keys = [own.parts.astype(np.int64) << 32 | own.members for own in (self._corrections, corrections)]
+            _, ours, theirs = np.intersect1d(*keys, return_indices=True)
+            amplitudes[ours] = np.linalg.solve(self._modes.mixing, corrections.coefficients[:, theirs]).T
+        return amplitudes.ravel()
+
+    def subspace(self, jacobian: Jacobian) -> Subspace:
+        """The flux and position of each bright source and of the rest, the two gradients, and any distortions."""
+        sample = self._baseline_sample(jacobian)
+        if not self._members:
+            self._survey(sample)
+        # The same baselines serve every time, or the gauges would change with the choice of them.
+        change = sample.weights.sum(axis=0) / np.maximum(self._sample.weights.sum(axis=0), 1e-300)
+        sample = self._sample._replace(weights=self._sample.weights * change)
+        nodes = self._modes.nodes
+        flux = self._components.flux(nodes) + self._spectra(jacobian.state.values[self.name], nodes)
+        blocks, shift_gradients = self._blocks(sample, flux, jacobian)
+        flux_gradients = [self._fitted(flux * gradient) for gradient in self._beam_gradient]
+        self._flux_gradients = np.stack(flux_gradients, axis=1)
+        self._loosen()
+        self._set_gauges(blocks, sample, flux, shift_gradients)
+        solve = blocks.factorised(self.prior.variances)[0]
+
+        shift_gradients = shift_gradients * (_SHIFT * self._resolution * 2 * np.pi * np.median(nodes))
+        if next(iter(self._forward.beams.values())).screen_terms:
+            shift_gradients = np.concatenate([shift_gradients, self._distortions(shift_gradients, sample)])
+        shifts = solve(np.einsum("afc,fk->cka", shift_gradients, self._modes(nodes)).reshape(self.size, -1)).T
+        patterns = self._source_patterns(flux, shifts[:2])
+        patterns += [_Pattern(change, [], 1) for change in (*flux_gradients, *shifts[2:])]
+        vectors = [pattern.vectors(self._times_modes(self._spectra(pattern.amplitudes, nodes))) for pattern in patterns]
+        directions = sparse.hstack(vectors, format="csr")
+        columns = self._columns(patterns, jacobian)
+        return Subspace(directions, columns, blocks)
+
+    def _baseline_sample(self, jacobian: Jacobian) -> BaselineSample:
+        forward = self._forward
+        samples = []
+        for interval, cells, found, scale in jacobian.surveyed:
+            field = forward.fields[interval.field]
+            bands = [forward.ms.metadata.bands[number] for number in cells.bands]
+            to_nodes = [
+                self._modes.node_fractions(band.frequencies[first : last + 1])
+                for band, first, last in zip(bands, cells.first, cells.last, strict=True)
+            ]
+            weights = scale * found.weight.sum(axis=2).reshape(-1, len(bands)) @ np.array(to_nodes)
+            delay, drift = baselines(found.uvw.reshape(-1, 3), found.durations.ravel(), field)
+            width = np.mean([band.widths.mean() for band in bands])
+            if not forward.model.smearing:
+                drift[:] = 0
+                width = 0.0
+            delay, drift = (np.column_stack([rows @ field.phase_axes, rows[:, 2]]) for rows in (delay, drift))
+            samples.append((delay, drift, weights, np.full(len(delay), field.id), np.full(len(delay), width)))
+        return BaselineSample(*map(np.concatenate, zip(*samples, strict=True)))
+
+    def _survey(self, sample: BaselineSample) -> None:
+        """From the first weights: how the array sees the components, which of them are neighbours, and their prior."""
+        components = self._components
+        nodes = self._modes.nodes
+        if components.left_out:
+            log.info("refining the %d brightest components, and not the other %d", len(components), components.left_out)
+        weights = np.bincount(sample.fields, sample.weights.sum(axis=1))
+        fractions = {field: weight / weights.sum() for field, weight in enumerate(weights) if weight}
+        self._response, self._beam_gradient = array_response(components, nodes, fractions)
+        self._sample = sample.thinned(_BASELINES)
+        self._resolution = sample.resolution(float(np.median(nodes)))
+        reach = _REACH * self._resolution
+        self._members = self._neighbours(reach)
+
+        flux = np.sqrt(((components.flux(nodes) * self._response) ** 2).mean(axis=0))
+        ranks = list(range(1, _NEIGHBOURS + 1))
+        distances, others = KDTree(components.vectors).query(components.vectors, ranks, distance_upper_bound=reach)
+        nearby = (np.append(flux, 0)[others] / (1 + (distances / self._resolution) ** 2)).sum(axis=1)
+        floor = np.full(len(components), max(float(np.median(flux)), 1e-30))
+        beam = np.sqrt((self._response**2).mean(axis=0)).clip(_FAINT_BEAM)
+        count = self._modes.count
+        shapes = np.repeat(np.array([flux, nearby, floor]) / beam, count, axis=1)
+        sizes = np.outer(_FIRST_SIZES, np.ones(count))
+        none = np.zeros((self.size, 0))
+        self.prior = Prior(shapes, np.arange(self.size) % count, sizes, np.array(_WIDEST_SIZES)[:, None], none, none)
+
+        # Weighted least squares (component, mode, node), from a spectrum to its amplitudes.
+        weighted = (self._response**2 + 1e-8).T[:, None] * self._modes(nodes).T
+        normal = weighted @ self._modes(nodes)
+        normal += 1e-12 * np.trace(normal, axis1=1, axis2=2)[:, None, None] * np.eye(count)
+        self._fitting = np.linalg.solve(normal, weighted)
+
+    def _neighbours(self, reach: float) -> list[np.ndarray]:
+        """The members of each block. They are made smaller until their matrices and factors fit in memory."""
+        room = self._forward.model.refit_bytes or DEFAULT_BYTES
+        pair_bytes = 8 * (len(self._modes.nodes) + self._modes.count**2)
+        largest = _LARGEST_BLOCK
+        while True:
+            members = clusters(self._components.vectors, reach, largest)
+            size = pair_bytes * sum(len(block) ** 2 for block in members)
+            if size <= room or largest == 1:
+                self._forward.pool.memory.hold(self, size)
+                return members
+            largest //= 2
+
+    def _fitted(self, spectra: np.ndarray) -> np.ndarray:
+        """The amplitudes that come closest to `spectra` (node, component), as the array sees them."""
+        return np.einsum("ckf,fc->ck", self._fitting, spectra).ravel()
+
+    def _times_modes(self, spectra: np.ndarray) -> np.ndarray:
+        """The amplitudes (size, mode) of `spectra` multiplied by each mode."""
+        return np.stack([self._fitted(spectra * mode[:, None]) for mode in self._modes(self._modes.nodes).T], axis=1)
+
+    def _axes(self, sample: BaselineSample) -> np.ndarray:
+        """East and north (2, 3)."""
+        return self._forward.fields[int(sample.fields[0])].phase_axes[:2]
+
+    def _blocks(
+        self, sample: BaselineSample, flux: np.ndarray, jacobian: Jacobian
+    ) -> tuple[NeighbourBlocks, np.ndarray]:
+        """The blocks, and the gradient (axis, node, component) that a shift of the sky east or north would cause."""
+        components = self._components
+        thinned = lru_cache(8)(sample.thinned)  # most blocks are small, and need the same
+        shift_gradients = np.zeros((2, *flux.shape))
+
+        def block(members: np.ndarray) -> np.ndarray:
+            response = self._response[:, members]
+            gram, shifts = products(
+                components.vectors[members],
+                components.ellipses[members],
+                flux[:, members] * response,
+                self._axes(sample),
+                thinned(rows_needed(len(members))),
+                self._modes.nodes,
+            )
+            shift_gradients[..., members] = shifts * response
+            return gram * response[:, None] * response[..., None]
+
+        grams = list(jacobian.pool.map(block, self._members))
+        return NeighbourBlocks(self._members, grams, self._modes.moments, jacobian.pool), shift_gradients
+
+    def learn(self, mean: np.ndarray, variance: np.ndarray) -> None:
+        self.prior.learn(mean, variance)
+        self._loosen()
+
+    def _loosen(self) -> None:
+        """Free the two gradients of flux by as much as the model may have absorbed of the array's mean offset."""
+        absorbed = ABSORBED
+        if self._forward.model.sky_flux == "intrinsic":  # a catalogue that proves right has absorbed nothing
+            absorbed = min(absorbed, float(np.linalg.norm(self.prior.sizes[:2, 0])) / _HALF_POWER_SLOPE)
+        self.prior.loose = self._flux_gradients * absorbed
+
+    def _set_gauges(
+        self, blocks: NeighbourBlocks, sample: BaselineSample, flux: np.ndarray, shift_gradients: np.ndarray
+    ) -> None:
+        """Hold the flux scale and the field's position, in one mode for each gain window."""
+        scalings = self._times_modes(flux)[:, : self._gauged_modes]
+        scale_gauges = blocks.applied(scalings)
+        power = np.maximum((scalings * scale_gauges).sum(axis=0), 1e-300)
+        # The overall scale is an exact gauge, so it is held as firmly as known gains would hold it.
+        allowed = power**-0.5
+        allowed[1:] = np.maximum(allowed[1:], _SCALE)
+
+        modes = self._modes(self._modes.nodes)
+        shifts = np.einsum("afc,fk,fw->ckaw", shift_gradients, modes, modes[:, : self._gauged_modes])
+        squared_delays = np.average((sample.delay[:, :3] @ self._axes(sample).T) ** 2, 0, sample.weights.sum(axis=1))
+        rate = 2 * np.pi * np.median(self._modes.nodes) * self._resolution * np.maximum(squared_delays, 1e-300)
+        position_gauges = (shifts / rate[:, None] / power / _POSITION).reshape(self.size, -1)
+        self.prior.gauges = np.hstack([scale_gauges / power / allowed, position_gauges])
+
+    def _distortions(self, shift_gradients: np.ndarray, sample: BaselineSample) -> np.ndarray:
+        """Four more such gradients, for shifts that grow across the field and fall with frequency.
+
+        That is what phase screens do if their slopes are proportional to the antennas' positions.
+        """
+        nodes = self._modes.nodes
+        places = self._forward.fields[int(sample.fields[0])].pointing_axes[:2] @ self._components.vectors.T
+        growth = (places / middle_fwhm(self._forward, nodes))[:, None] * (np.median(nodes) / nodes)[:, None]
+        return (shift_gradients[:, None] * growth).reshape(4, *shift_gradients.shape[1:])
+
+    def _source_patterns(self, flux: np.ndarray, shifts: np.ndarray) -> list[_Pattern]:
+        """Those that scale each bright source, and that make the `shifts` (axis, size) in it."""
+        apparent = (flux * self._response).mean(axis=0)
+        brightest = np.argsort([-abs(apparent[members].sum()) for members in self._members])[:_SOURCES]
+        sources = [self._members[k] for k in brightest]
+        # A spectrum times a mode must again be a sum of the modes, as it always is if there is one for each channel.
+        degree = count = self._modes.count
+        if not self._modes.is_complete:
+            degree = max(self._modes.count // 2, 1)
+            count = self._modes.count - degree + 1
+
+        def smooth(amplitudes: np.ndarray) -> np.ndarray:
+            return np.where(np.arange(self._modes.count) < degree, self._by_component(amplitudes), 0).ravel()
+
+        movable = [members for members in sources if len(members) > 1]
+        shift_modes = min(count, max(2, self._gauged_modes))
+        moves = [_Pattern(smooth(shift), movable, shift_modes) for shift in shifts]
+        return [_Pattern(smooth(self._fitted(flux)), sources, count), *moves]
+
+    def _columns(self, patterns: list[_Pattern], jacobian: Jacobian) -> Callable[[JacobianPiece], np.ndarray]:
+        """Each source of a pattern is summed once, for all of its modes."""
+        exact = lru_cache(None)(lambda members: jacobian.model.exact(np.frombuffer(members, np.intp)))
+        sums = []
+        for pattern in patterns:
+            owners = pattern.owners(len(self._components))
+            sums.append([exact(np.flatnonzero(owners == k).tobytes()) for k in range(len(pattern.sources) + 1)])
+
+        def columns(piece: JacobianPiece) -> np.ndarray:
+            view = piece.at.view
+            modes = self._modes(view.frequencies).astype(np.float32)
+            found = []
+            for pattern, sources in zip(patterns, sums, strict=True):
+                flux = self._spectra(pattern.amplitudes, view.frequencies)
+                for source in sources:
+                    found.append(source.changed(piece.views, flux)[..., None] * modes[:, : pattern.modes])
+            return np.concatenate(found, axis=-1)
+
+        return columns
+
+    def learned(self) -> list[Learned]:
+        own, nearby, floor = self.prior.sizes[:, 0].tolist()
+        return [
+            Learned(self.name, "own flux", 100 * own, "%"),
+            Learned(self.name, "neighbours' flux", 100 * nearby, "%"),
+            Learned(self.name, "floor", 1e3 * floor * float(self.prior.shapes[2].min()), "mJy"),
+        ]

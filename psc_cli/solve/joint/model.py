@@ -1,0 +1,286 @@
+"""The model of a joint fit at one point: its prediction, its linear response to a change, and the adjoint of that.
+
+Every kind of parameter acts through a `ModelChange`, and reads its gradient from a `ModelGradient`. So the engines
+know no kind, and one prediction and one adjoint serve them all.
+"""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from psc_cli.beams.terms import WIDTH
+from psc_cli.engines.apparent import Apparent, Compensated, Side
+from psc_cli.engines.choose import summing_engine
+from psc_cli.engines.direct import DirectEngine, PreparedView
+from psc_cli.engines.forward import ForwardModel
+from psc_cli.engines.protocol import Engine, FluxGradient, View
+from psc_cli.engines.terms import Term, summed
+from psc_cli.ms.dataset import Chunk
+from psc_cli.options import Model
+from psc_cli.sky.corrections import Corrected
+from psc_cli.sky.refinement import Refinement
+from psc_cli.solve.joint.components import FAINT, Components
+
+_KEPT_SPECTRA = 1 << 21  # values, for each set of components
+
+
+@dataclass
+class ModelChange:
+    """A small change of the model over one chunk. What is None does not change.
+
+    dish: (time, antenna, hand, term), of the dish parameters.
+    widening: the fraction by which every beam is wider, while the apparent fluxes stay as they are.
+    flux: (channel, component), of the Stokes I of the `Components`, in Jy as the model states them.
+    factor: complex (row, correlation, channel), the fraction by which each visibility changes.
+    """
+
+    dish: np.ndarray | None = None
+    widening: float = 0.0
+    flux: np.ndarray | None = None
+    factor: np.ndarray | None = None
+
+    def plus(self, other: "ModelChange") -> "ModelChange":
+        return ModelChange(
+            _added(self.dish, other.dish),
+            self.widening + other.widening,
+            _added(self.flux, other.flux),
+            _added(self.factor, other.factor),
+        )
+
+
+def _added(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return first + second
+
+
+class ModelGradient(NamedTuple):
+    """The gradient of L = Re sum conj(weighted residual) V over one chunk, for each part of a `ModelChange`.
+
+    The members in `flux` are numbers among the `Components`. A change of factor f changes L by Re sum conj(f) factor.
+    """
+
+    dish: np.ndarray
+    widening: float
+    flux: list[FluxGradient]
+    factor: np.ndarray
+
+
+class DirectViews:
+    """A chunk as the direct engine sees it, with the beams and without. Many sums over it may share this."""
+
+    def __init__(self, chunk: Chunk, view: View) -> None:
+        self.chunk = chunk
+        self.view = view
+        self._prepared: dict[bool, PreparedView] = {}
+
+    def prepared(self, beamed: bool) -> PreparedView:
+        if beamed not in self._prepared:
+            self._prepared[beamed] = PreparedView(self.view if beamed else self.view.unbeamed())
+        return self._prepared[beamed]
+
+
+class _Route:
+    """Some components on their way into an engine, which may take other fluxes than the model states.
+
+    side: their fluxes as the engine takes them. unit: the same for one stated jansky each.
+    """
+
+    def __init__(self, side: Side, unit: Side, numbers: np.ndarray, engine: Engine) -> None:
+        self.side = side
+        self.unit = unit
+        self.numbers = numbers
+        self.engine = engine
+        self._kept: dict[tuple, np.ndarray] = {}
+
+    def view(self, view: View) -> View:
+        return view if self.side.beamed else view.unbeamed()
+
+    def conversion(self, frequencies: np.ndarray) -> np.ndarray:
+        """The engine's flux for each stated jansky (frequency, component)."""
+        return self._spectra(self.unit.part.flux, frequencies)
+
+    def widening(self, frequencies: np.ndarray) -> np.ndarray:
+        """The change of the engine's fluxes that keeps the apparent ones, if the beams widen by a unit fraction."""
+        return self._spectra(self._widening, frequencies)
+
+    def _widening(self, frequencies: np.ndarray) -> np.ndarray:
+        part = self.side.part
+        if self.side.beamed and isinstance(part, Apparent | Compensated):
+            return part.flux(frequencies) * part.log_widening(frequencies)
+        return np.zeros((len(frequencies), len(part)))
+
+    def _spectra(self, function: Callable[[np.ndarray], np.ndarray], frequencies: np.ndarray) -> np.ndarray:
+        """They need the mean beam, and the same frequencies come again and again."""
+        key = function.__name__, frequencies.tobytes()
+        if key in self._kept:
+            return self._kept[key]
+        spectra = function(frequencies).astype(np.float32)
+        if len(self._kept) * spectra.size < _KEPT_SPECTRA:
+            self._kept[key] = spectra
+        return spectra
+
+
+class ComponentSum:
+    """The `chosen` components, with the fluxes of a refined `forward` model. Threads may share it.
+
+    `model` says which engine may sum them, and how accurately. `changed` and its adjoint need the direct one.
+    """
+
+    def __init__(self, forward: ForwardModel, components: Components, chosen: np.ndarray, model: Model) -> None:
+        self._forward = forward
+        self._components = components
+        self._chosen = chosen
+        self._model = model
+        self._routes: dict[int, dict[int, list[_Route]]] = {}
+        self._building = threading.Lock()
+
+    def routes(self, chunk: Chunk) -> list[_Route]:
+        with self._building:
+            if chunk.field.id not in self._routes:
+                self._routes[chunk.field.id] = self._build(chunk.field.id)
+            return self._routes[chunk.field.id][chunk.band.id]
+
+    def _build(self, number: int) -> dict[int, list[_Route]]:
+        forward = self._forward
+        field = forward.fields[number]
+        chosen = self._chosen[self._components.seen(number)[self._chosen]]
+        by_band: dict[int, list[_Route]] = {}
+        for bands in forward.receivers():
+            routes = []
+            for part, numbers in self._components.pieces(chosen, forward.refinement):
+                units = forward.sides(field, bands, [Corrected.unit(part)])
+                for side, unit in zip(forward.sides(field, bands, [part]), units, strict=True):
+                    engine = summing_engine(side.part, forward.survey(field, bands, beamed=side.beamed), self._model)
+                    routes.append(_Route(side, unit, numbers[side.members], engine))
+            by_band |= {band.id: routes for band in bands}
+        return by_band
+
+    def predict(self, chunk: Chunk, view: View) -> np.ndarray:
+        """(row, correlation, term, channel); see `Engine.add`."""
+        return summed([Term(route.engine, route.side.beamed) for route in self.routes(chunk)], view)
+
+    def changed(self, views: DirectViews, flux: np.ndarray) -> np.ndarray:
+        """The visibilities (row, correlation, channel) of stated fluxes (channel, any of all the `Components`)."""
+        return self._with_fluxes(views, lambda route: flux[:, route.numbers] * route.conversion(views.view.frequencies))
+
+    def widened(self, views: DirectViews) -> np.ndarray:
+        """Likewise, of the change of the fluxes that goes with a unit `ModelChange.widening`."""
+        return self._with_fluxes(views, lambda route: route.widening(views.view.frequencies))
+
+    def _with_fluxes(self, views: DirectViews, fluxes: Callable[[_Route], np.ndarray]) -> np.ndarray:
+        view = views.view
+        out = np.zeros((len(views.chunk.rows), len(view.correlations), 1, len(view.frequencies)), np.complex64)
+        for route in self.routes(views.chunk):
+            assert isinstance(route.engine, DirectEngine)
+            flux = fluxes(route)
+            if flux.any():
+                route.engine.add_fluxes(views.prepared(route.side.beamed), flux, out)
+        return out[:, :, 0]
+
+    def flux_gradient(self, views: DirectViews, weighted: np.ndarray) -> list[FluxGradient]:
+        """The adjoint of `changed`."""
+        found = []
+        for route in self.routes(views.chunk):
+            assert isinstance(route.engine, DirectEngine)
+            pieces = route.engine.flux_gradient(views.prepared(route.side.beamed), weighted)
+            found += [_stated(route, piece) for piece in pieces]
+        return found
+
+    def gradient(self, chunk: Chunk, view: View, weighted: np.ndarray) -> tuple[np.ndarray, float, list[FluxGradient]]:
+        """The first three parts of a `ModelGradient`."""
+        dish = np.zeros((len(view.angles), view.beam.count, 2, len(view.beam.terms)))
+        widening = 0.0
+        flux = []
+        for route in self.routes(chunk):
+            gradient = route.engine.gradient(route.view(view), weighted)
+            dish += gradient.dish
+            for piece in gradient.flux:
+                flux.append(_stated(route, piece))
+                if self._forward.refinement.keeps_apparent:
+                    widening += np.sum(piece.values * route.widening(piece.frequencies)[:, piece.members], dtype=float)
+        if self._forward.refinement.keeps_apparent:
+            widening += (dish[..., view.beam.terms.index(WIDTH)] * width_rates(view)[..., None]).sum()
+        return dish, float(widening), flux
+
+
+def _stated(route: _Route, piece: FluxGradient) -> FluxGradient:
+    """An engine's gradient, as that for the stated fluxes of the `Components`."""
+    values = piece.values * route.conversion(piece.frequencies)[:, piece.members]
+    return FluxGradient(piece.frequencies, route.numbers[piece.members], values)
+
+
+def width_rates(view: View) -> np.ndarray:
+    """The change of each dish's own width term (time, antenna) that widens its beam by a unit fraction."""
+    rates = np.ones((len(view.angles), view.beam.count))
+    if view.dish is not None:
+        rates += view.dish[:, :, 0, 0, view.beam.terms.index(WIDTH)]
+    return rates
+
+
+class JointModel:
+    """A `forward` model with the `refinement` of one point, as its `Components` and the rest.
+
+    A faint rest goes without derivatives. Since it then need not follow the fit closely, `predict` leaves it out, and
+    `predict_rest` gives it. An `earlier` model lends the rest's engines, if they still hold.
+    """
+
+    def __init__(self, components: Components, refinement: Refinement, earlier: "JointModel | None" = None) -> None:
+        self.components = components
+        self.forward = components.forward.refined(refinement)
+        self.bright = ComponentSum(self.forward, components, np.arange(len(components)), self.forward.model)
+        rough = replace(self.forward.model, accuracy=FAINT)
+        self._informative = ComponentSum(self.forward, components, components.informative, rough)
+        rest = earlier._rest if earlier else components.forward.with_sky(components.rest, components.rest_accuracy())
+        self._rest: ForwardModel = rest.refined(replace(refinement, sources=[], rest_scale=1.0, corrections=None))
+        self._rest.floor = self.forward.floor
+
+    @property
+    def follows_rest(self) -> bool:
+        return self.components.has_rest and not self.components.has_faint_rest
+
+    def exact(self, chosen: np.ndarray) -> ComponentSum:
+        """Some of the components in the direct engine."""
+        return ComponentSum(self.forward, self.components, chosen, replace(self.forward.model, engine="direct"))
+
+    def prepared(self, field: int) -> None:
+        """Build any grids now."""
+        if self.follows_rest:
+            self._rest.prepared(field)
+
+    def predict_rest(self, chunk: Chunk, view: View) -> np.ndarray:
+        """(row, correlation, term, channel), before `Refinement.rest_scale`."""
+        return summed(self._rest.terms_of(chunk), view)
+
+    def add_rest(self, chunk: Chunk, view: View, out: np.ndarray) -> None:
+        """Add the rest to a prediction of the components, unless it is faint."""
+        if self.follows_rest:
+            out += np.float32(self.forward.refinement.rest_scale) * self.predict_rest(chunk, view)
+
+    def predict(self, chunk: Chunk, view: View) -> np.ndarray:
+        """(row, correlation, term, channel)."""
+        out = self.bright.predict(chunk, view)
+        self.add_rest(chunk, view, out)
+        return out
+
+    def gradient(self, chunk: Chunk, view: View, predicted: np.ndarray, weighted: np.ndarray) -> ModelGradient:
+        """The adjoint, for a `weighted` residual. That and the visibilities are (row, correlation, channel)."""
+        dish, widening, flux = self.bright.gradient(chunk, view, weighted)
+        dish += self._rest_gradient(chunk, view, weighted)
+        return ModelGradient(dish, widening, flux, predicted.conj() * weighted)
+
+    def dish_gradient(self, chunk: Chunk, view: View, weighted: np.ndarray) -> np.ndarray:
+        """`ModelGradient.dish` alone, and only to about a fraction FAINT of its square."""
+        return self._informative.gradient(chunk, view, weighted)[0] + self._rest_gradient(chunk, view, weighted)
+
+    def _rest_gradient(self, chunk: Chunk, view: View, weighted: np.ndarray) -> np.ndarray | float:
+        if not self.follows_rest:
+            return 0.0
+        gradients = [
+            term.engine.gradient(view if term.beamed else view.unbeamed(), weighted).dish
+            for term in self._rest.terms_of(chunk)
+        ]
+        return self.forward.refinement.rest_scale * sum(gradients)

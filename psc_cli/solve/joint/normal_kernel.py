@@ -1,0 +1,137 @@
+"""The products of the derivatives on a piece of the sample, which make the normal matrices of a joint fit.
+
+A gain's parameters are its phase and the logarithm of its amplitude. Their derivatives are i V and V for the first
+antenna of a baseline, and -i V and V for the second.
+
+blocks: (correlation, channel), each sample's gain block. weight: (row, correlation, channel).
+planes: (row, correlation, term, channel): V, its derivatives for the first antenna's terms, and those for the second's.
+parameters: (correlation, antenna, term), the one behind each of those terms, or -1 if it is not the interval's.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psc_cli.kernels.jit import helper, kernel
+
+
+class Incidence(NamedTuple):
+    """Which parameters each sample depends on."""
+
+    antenna1: np.ndarray
+    antenna2: np.ndarray
+    blocks: np.ndarray
+    parameters: np.ndarray
+
+
+@helper
+def _dot(first: complex, second: complex) -> float:
+    return np.float64(first.real) * second.real + np.float64(first.imag) * second.imag
+
+
+@kernel
+def add_dish_products(
+    incidence: Incidence,
+    planes: np.ndarray,
+    weight: np.ndarray,
+    power: np.ndarray,
+    with_gains: np.ndarray,
+    among: np.ndarray,
+) -> None:
+    """Add Re(J^H W J) for the gains and the m dish parameters.
+
+    power: (block, antenna, antenna), the sum of weight |V|^2 on each baseline, both ways round.
+    with_gains: (block, phase or amplitude, antenna, m). among: (m, m).
+    """
+    terms = incidence.parameters.shape[2]
+    parameters = np.empty(2 * terms, np.int64)
+    for row, k in np.ndindex(weight.shape[:2]):
+        p = incidence.antenna1[row]
+        q = incidence.antenna2[row]
+        parameters[:terms] = incidence.parameters[k, p]
+        parameters[terms:] = incidence.parameters[k, q]
+        for channel in range(weight.shape[2]):
+            w = np.float64(weight[row, k, channel])
+            block = incidence.blocks[k, channel]
+            value = planes[row, k, 0, channel]
+            power[block, p, q] += w * _dot(value, value)
+            power[block, q, p] += w * _dot(value, value)
+            for i, parameter in enumerate(parameters):
+                if parameter < 0:
+                    continue
+                derivative = planes[row, k, 1 + i, channel]
+                phase = w * _dot(value * np.complex64(1j), derivative)
+                amplitude = w * _dot(value, derivative)
+                with_gains[block, 0, p, parameter] += phase
+                with_gains[block, 0, q, parameter] -= phase
+                with_gains[block, 1, p, parameter] += amplitude
+                with_gains[block, 1, q, parameter] += amplitude
+                for j, other in enumerate(parameters):
+                    if other >= 0:
+                        among[parameter, other] += w * _dot(derivative, planes[row, k, 1 + j, channel])
+
+
+@kernel
+def add_column_products(
+    incidence: Incidence,
+    planes: np.ndarray,
+    weight: np.ndarray,
+    columns: np.ndarray,
+    with_gains: np.ndarray,
+    with_dishes: np.ndarray,
+) -> None:
+    """Add Re(J^H W column), for further derivatives `columns` (row, correlation, channel, n).
+
+    with_gains: (block, phase or amplitude, antenna, n). with_dishes: (m, n), or empty if that is not wanted.
+    """
+    terms = incidence.parameters.shape[2]
+    count = columns.shape[3]
+    real = np.empty(count)
+    imaginary = np.empty(count)
+    for row, k, channel in np.ndindex(weight.shape):
+        w = np.float64(weight[row, k, channel])
+        if w == 0:
+            continue
+        for j in range(count):
+            real[j] = w * columns[row, k, channel, j].real
+            imaginary[j] = w * columns[row, k, channel, j].imag
+        value = planes[row, k, 0, channel]
+        block = incidence.blocks[k, channel]
+        for end, antenna in enumerate((incidence.antenna1[row], incidence.antenna2[row])):
+            sign = 1 - 2 * end
+            for j in range(count):
+                with_gains[block, 0, antenna, j] += sign * (value.real * imaginary[j] - value.imag * real[j])
+                with_gains[block, 1, antenna, j] += value.real * real[j] + value.imag * imaginary[j]
+            for term in range(terms if len(with_dishes) else 0):
+                parameter = incidence.parameters[k, antenna, term]
+                if parameter >= 0:
+                    derivative = planes[row, k, 1 + end * terms + term, channel]
+                    for j in range(count):
+                        with_dishes[parameter, j] += derivative.real * real[j] + derivative.imag * imaginary[j]
+
+
+@kernel
+def weighted_parts(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Float64 X (2 sample, n) with X^T X = Re(C^H diag(weight) C), for complex `columns` C (sample, n)."""
+    out = np.empty((2 * len(columns), columns.shape[1]))
+    for sample in range(len(columns)):
+        root = np.sqrt(np.float64(weight[sample]))
+        for j in range(columns.shape[1]):
+            out[2 * sample, j] = root * columns[sample, j].real
+            out[2 * sample + 1, j] = root * columns[sample, j].imag
+    return out
+
+
+@kernel
+def through_dishes(antenna1: np.ndarray, antenna2: np.ndarray, planes: np.ndarray, dish: np.ndarray) -> np.ndarray:
+    """The change of the visibilities (row, correlation, channel) for one of the dishes (correlation, antenna, term)."""
+    terms = dish.shape[2]
+    out = np.zeros((*planes.shape[:2], planes.shape[3]), np.complex64)
+    for row, k in np.ndindex(planes.shape[:2]):
+        for end, antenna in enumerate((antenna1[row], antenna2[row])):
+            for term in range(terms):
+                amount = np.float32(dish[k, antenna, term])
+                if amount != 0:
+                    for channel in range(planes.shape[3]):
+                        out[row, k, channel] += amount * planes[row, k, 1 + end * terms + term, channel]
+    return out

@@ -1,0 +1,277 @@
+"""The tasks of a joint fit that read the data. Each takes one interval, predicts it once and fits its gains.
+
+A task's result depends on nothing but the task, so any worker may do it and a journal may stand in for it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from psc_cli.ms.dataset import Chunk
+from psc_cli.running.pool import Pool
+from psc_cli.solutions.jones import GainChain
+from psc_cli.solve.fitting.blocks import Blocks
+from psc_cli.solve.fitting.equations import Equations
+from psc_cli.solve.fitting.fit import Fit, derivative_rounding
+from psc_cli.solve.fitting.optimiser import eliminate
+from psc_cli.solve.fitting.parts import Parts
+from psc_cli.solve.fitting.predictions import Store
+from psc_cli.solve.fitting.solver import IntervalSolver
+from psc_cli.solve.fitting.sums_kernel import weighted_residuals
+from psc_cli.solve.fitting.sweep import Inputs, Loaded
+from psc_cli.solve.intervals import Interval
+from psc_cli.solve.joint.parameters import Place
+from psc_cli.solve.joint.problem import ModelState, Problem, Vector, fingerprint
+from psc_cli.solve.joint.sample import Cells, CellWeights, group_sums
+from psc_cli.solve.outcome import Assessment, Judge, Outcome, Rules, Uncertainty, assess
+
+_PART_SAMPLES = 1 << 21  # rows times channels whose gains are fitted together, so that their model stays in memory
+
+
+class Position(NamedTuple):
+    """An `interval` at a `point` of the fit. Faint components are predicted at the earlier point `faint`."""
+
+    interval: Interval
+    point: Vector
+    faint: Vector
+
+
+class Measure(NamedTuple):
+    """Take the gradient, and sum the weights in the `cells`. Gives a `Measurement`.
+
+    Without cells, only the misfit is measured. Each of the `seeds` asks for a draw of the bootstrap.
+    """
+
+    position: Position
+    cells: Cells | None = None
+    seeds: tuple[int, ...] = ()
+
+
+class Misfit(NamedTuple):
+    """How well an interval is fitted.
+
+    squared: (baseline,), the weighted squared residual, with outliers held down but no antenna weighted down.
+    kept: (baseline,), the number of samples less the outliers.
+    variance: that of a complex sample of unit weight, from the residuals, which have `freedom` complex degrees.
+    """
+
+    squared: np.ndarray
+    kept: np.ndarray
+    variance: float
+    freedom: float
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """One interval at one point, with its gains fitted. The gradients are those of -chi-square / 2.
+
+    They and the `weights` are on the set's own weights, which 2 / `misfit.variance` turns into inverse variances.
+    flipped: (draw, m), the gradient for the dishes if each baseline's residuals get a random sign.
+    """
+
+    misfit: Misfit
+    gradient: Vector
+    flipped: np.ndarray
+    weights: CellWeights | None
+
+
+class Conclude(NamedTuple):
+    """Flag an interval's dishes, and fit its final gains. Gives an `Outcome`.
+
+    gain_variance: (hand, antenna), what the dishes' uncertainty adds to the variance of ln(amplitude).
+    before: the misfit of the model as it was given.
+    """
+
+    position: Position
+    uncertainty: Uncertainty
+    gain_variance: np.ndarray
+    before: Misfit
+
+
+class Passes:
+    """Does those tasks for a `problem`, on the data of `inputs`. Threads may share it."""
+
+    def __init__(self, problem: Problem, inputs: Inputs, rules: Rules) -> None:
+        self.problem = problem
+        self.inputs = inputs
+        self.rules = rules
+        self._layout = problem.layout.without_dishes()
+        self._faint = Store(0)
+        if problem.components.has_faint_rest:
+            memory = problem.forward.pool.memory
+            room = min(16 * sum(interval.samples for interval in problem.intervals), memory.room)
+            memory.hold(self, room)
+            self._faint = Store(room)
+
+    def _place(self, interval: Interval, state: ModelState, dishes: np.ndarray, chunk: Chunk) -> Place:
+        windows = interval.windows_of(chunk.band.id, np.arange(chunk.channels.start, chunk.channels.stop))
+        return state.place(interval, chunk, self.problem.spread(dishes), windows)
+
+    def _predicted(self, position: Position, state: ModelState, chunk: Chunk) -> np.ndarray:
+        interval, point, faint = position
+        predicted = state.model.predict(chunk, self._place(interval, state, point.dishes, chunk).view)[:, :, 0]
+        if self.problem.components.has_faint_rest:
+
+            def faint_visibilities() -> np.ndarray:
+                lagging = self.problem.state(faint.shared, for_faint=True)
+                view = self._place(interval, lagging, faint.dishes, chunk).view
+                return lagging.model.predict_rest(chunk, view)[:, :, 0]
+
+            key = chunk.band.id, int(chunk.rows[0]), len(chunk.rows), chunk.channels.start, chunk.channels.stop
+            version = fingerprint(faint.shared) + faint.dishes.tobytes()
+            rest = self._faint.get(key, version, predicted.nbytes, faint_visibilities)
+            predicted += np.float32(state.point.refinement.rest_scale) * rest
+        return predicted
+
+    def _gain_fits(self, position: Position, state: ModelState, pool: Pool) -> Iterator[Fit]:
+        """The gains of the interval, part by part. Each fit is closed when the next is asked for."""
+        interval = position.interval
+        state.model.prepared(interval.field)
+        factors = GainChain(self.inputs.ms, state.point.factors)
+        inputs = replace(self.inputs, factors=factors, model=partial(self._predicted, position, state))
+        slots = len(interval.gain_times) * len(interval.gain_windows)
+        for part, _ in interval.parts(max(1, _PART_SAMPLES * slots // interval.samples)):
+            parts = Parts(inputs, self._layout, part, pool)
+            yield IntervalSolver(parts, np.zeros(0), self.rules.robust).free_fit()
+            parts.close()
+
+    def measure(self, task: Measure, pool: Pool) -> Measurement:
+        problem = self.problem
+        state = problem.state(task.position.point.shared)
+        signs = [random_signs(seed, problem.layout.antennas) for seed in task.seeds]
+        weights = CellWeights.empty(task.cells, len(problem.layout.pairs)) if task.cells else None
+        gradient = problem.no_gradient()
+        flipped = np.zeros((len(signs), len(problem.ranges)))
+        misfits = []
+        for found in self._gain_fits(task.position, state, pool):
+            misfits.append(_misfit(found))
+            if task.cells is None or weights is None:
+                continue
+            responses = [_gain_response(found, own) for own in signs]
+            visit = partial(self._adjoint, task, state, found, list(zip(signs, responses, strict=True)))
+            for loaded, own_gradient, own_flipped, sums in found.parts.visit(found.sweep.points, visit):
+                gradient = gradient.plus(own_gradient)
+                flipped += own_flipped
+                weights.add(task.cells, loaded.chunk, loaded.groups[1][loaded.cells.group], loaded.targets, sums)
+        return Measurement(_joined(misfits), gradient, flipped, weights)
+
+    def _adjoint(
+        self, task: Measure, state: ModelState, found: Fit, draws: list[tuple], loaded: Loaded, model: np.ndarray
+    ) -> tuple:
+        """One chunk's part of a `Measurement`."""
+        assert task.cells is not None
+        chunk = loaded.chunk
+        predicted = np.ascontiguousarray(model[:, :, 0])
+        blocks = _blocks(loaded)
+        # The weights must be those of the last sweep: only on them is the gains' own gradient zero. What was left of
+        # it would swamp that of any parameter that the gains nearly imitate.
+        _, swept, noise = found.sweep
+        gains = [np.ascontiguousarray(own.gains[:, :, 0, 0]) for own in (swept or found.state, found.state)]
+        row_weights = found.parts.sweeper.row_weights(chunk, noise)
+        weighted, weight = weighted_residuals(loaded.cells, blocks, *loaded.samples, predicted, *gains, *row_weights)
+        at = self._place(task.position.interval, state, task.position.point.dishes, chunk)
+        gradient = self.problem.gradient(state.model.gradient(chunk, at.view, predicted, weighted), at)
+        flipped = np.zeros((len(draws), len(self.problem.ranges)))
+        first = chunk.antenna1[:, None, None]
+        second = chunk.antenna2[:, None, None]
+        for number, (signs, response) in enumerate(draws):
+            taken = weight * predicted * (response[blocks, first] + response[blocks, second].conj())
+            residual = signs[first, second] * weighted - taken
+            flipped[number] = self.problem.dish_gradient(state.model.dish_gradient(chunk, at.view, residual))
+        return loaded, gradient, flipped, group_sums(task.cells, chunk, weight)
+
+    def conclude(self, task: Conclude, pool: Pool) -> Outcome:
+        problem = self.problem
+        interval, point, _ = task.position
+        state = problem.state(point.shared)
+        row_weights: list[np.ndarray] = []
+
+        def assessed(pinned: np.ndarray, nominal: np.ndarray) -> Assessment:
+            dishes = np.where(pinned, 0, point.dishes)
+            stored = replace(state.point, dish=np.where(nominal[:, None], 0, state.point.dish), motions=())
+            position = task.position._replace(point=point._replace(dishes=dishes))
+            row_weights.clear()
+            parts = []
+            for found in self._gain_fits(position, state._replace(point=stored), pool):
+                parts.append(assess(found, self.rules, task.gain_variance))
+                row_weights.append(1 / _antenna_factors(found))
+            return Assessment.joined(dishes * problem.ranges, parts)
+
+        none = np.zeros(len(problem.ranges), bool)
+        exempt = none.copy()
+        for kind in problem.by_interval:
+            exempt[kind.index] = kind.is_learned
+        judge = Judge(
+            self.rules, problem.layout, interval, problem.ranges, exempt, problem.term_index, state.point.dish
+        )
+        outcome = judge.outcome(
+            assessed(none, np.zeros(problem.layout.antennas, bool)), task.uncertainty, none, assessed
+        )
+        return self._with_before(outcome, task.before, np.mean(row_weights, axis=0))
+
+    def _with_before(self, outcome: Outcome, before: Misfit, weights: np.ndarray) -> Outcome:
+        """Each baseline's misfit before the fit gets the `weights` that it has after it, so that the two compare."""
+        assert outcome.dish is not None and outcome.dish.chi2 is not None
+        squared, kept = self._layout.by_antenna(np.stack([before.squared * weights, before.kept]))
+        chi2 = outcome.dish.chi2.copy()
+        chi2[0, :, 0] = squared / np.maximum(2 * kept, 1e-300)
+        total = squared.sum() / 2 * outcome.freedom / max(before.freedom, 1e-300)
+        return replace(outcome, dish=replace(outcome.dish, chi2=chi2), before=float(total))
+
+
+def _blocks(loaded: Loaded) -> np.ndarray:
+    """Each sample's gain block (row, correlation, channel)."""
+    chunk = loaded.chunk
+    part = loaded.part
+    windows = part.interval.windows_of(chunk.band.id, np.arange(chunk.channels.start, chunk.channels.stop))
+    times = part.interval.time_slots(chunk.times)[chunk.time_index]
+    slots = times[:, None, None] * len(part.interval.gain_windows) + windows
+    return (part.blocks.start + 2 * slots + loaded.targets[:, None]).astype(np.int32)
+
+
+def _antenna_factors(found: Fit) -> np.ndarray:
+    """By how much robust weighting has raised the variance of each baseline (baseline,), for its antennas' sake."""
+    noise = found.sweep.noise
+    if noise is None:
+        return np.ones(len(found.layout.pairs))
+    return noise.antennas[found.layout.pairs].prod(axis=1)
+
+
+def _misfit(found: Fit) -> Misfit:
+    totals = found.totals
+    variance = max(found.variance, derivative_rounding(found.layout, totals))
+    return Misfit(totals.misfit.clip(0) * _antenna_factors(found), totals.kept, variance, max(totals.freedom, 0))
+
+
+def _joined(misfits: list[Misfit]) -> Misfit:
+    squared, kept, variances, freedoms = (np.array(values) for values in zip(*misfits, strict=True))
+    variance = np.average(variances, weights=freedoms + 1e-9)
+    return Misfit(squared.sum(axis=0), kept.sum(axis=0), float(variance), float(freedoms.sum()))
+
+
+def random_signs(seed: int, antennas: int) -> np.ndarray:
+    """Float32 (antenna, antenna), and symmetric."""
+    signs = np.random.default_rng(seed).choice(np.array([-1, 1], np.float32), (antennas, antennas))
+    return np.triu(signs) + np.triu(signs, 1).T
+
+
+def _gain_response(found: Fit, signs: np.ndarray) -> np.ndarray:
+    """To first order, the change of ln(gain) (block, antenna) if each baseline's residuals were given those signs."""
+    layout = found.layout
+    if not layout.free:
+        return np.zeros(found.state.gains.shape[:2], np.complex64)
+
+    def response(blocks: Blocks) -> np.ndarray:
+        sums = blocks.equations.sums
+        gains = blocks.state.gains[:, :, 0, 0]
+        first, second = layout.pairs.T
+        fitted = gains[:, first] * gains[:, second].conj() * sums.gram[:, 0, :, 0, 0]
+        gram = sums.gram.copy()
+        gram[:, 0, :, 0, 1] = fitted + signs[first, second] * (gram[:, 0, :, 0, 1] - fitted)
+        step = eliminate(Equations(layout, sums._replace(gram=gram)).normal(blocks.state), 1e-10).own
+        return (step[:, 1::2] + 1j * step[:, ::2]) / np.maximum(np.abs(gains), 1e-150)
+
+    return np.concatenate(list(found.map(response))).astype(np.complex64)

@@ -1,0 +1,193 @@
+"""An explicit stand-in M for the normal matrix plus the priors. It preconditions the steps, and gives the covariances.
+
+The gains are gone already. The dish parameters are eliminated next, by a `Smoother`. That leaves a small dense system
+in the shared kinds' subspaces. A kind with more directions than its subspace adds independent blocks for those, which
+makes M a two-level preconditioner. Without such a kind M is exact.
+
+Dish parameters are in units of their ranges.
+"""
+
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from psc_cli.solve.joint.jacobian import Normals
+from psc_cli.solve.joint.parameters import SharedParameters
+from psc_cli.solve.joint.problem import Values, Vector
+from psc_cli.solve.joint.smoothing import IntervalPrior
+from psc_cli.solve.joint.subspace import Subspace
+
+_DEPENDENT = 1e-6  # directions that differ by less of their curvature count as one: float32 cannot tell them apart
+
+
+class CoarseSpace:
+    """A shared kind's directions Z, as `vectors @ mixing`. The mixing drops those that depend on others."""
+
+    def __init__(self, kind: SharedParameters, subspace: Subspace) -> None:
+        self.kind = kind
+        self.vectors = subspace.vectors
+        self.blocks = subspace.blocks
+        self.mixing = np.eye(self.vectors.shape[1])
+        if self.blocks is not None:
+            matrix = self.blocks.along(self.vectors)
+            diagonal = matrix.diagonal()
+            scales = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(matrix)), where=diagonal > 0)
+            values, axes = np.linalg.eigh(matrix * scales * scales[:, None])
+            kept = values > _DEPENDENT
+            self.mixing = (scales[:, None] * axes)[:, kept] / np.sqrt(values[kept])
+
+    def restricted(self, values: np.ndarray) -> np.ndarray:
+        """Z^T values."""
+        return self.mixing.T @ (self.vectors.T @ values)
+
+    def extended(self, amounts: np.ndarray) -> np.ndarray:
+        """Z amounts."""
+        return self.vectors @ (self.mixing @ amounts)
+
+    def prior_precision(self) -> np.ndarray:
+        return self.mixing.T @ self.kind.prior.precision_along(self.vectors) @ self.mixing
+
+
+class _FineLevel:
+    """The blocks of a `space`, times a `scale`, with its kind's prior as it now is."""
+
+    def __init__(self, space: CoarseSpace, scale: float) -> None:
+        assert space.blocks is not None
+        self._space = space
+        self._scale = scale
+        variances = space.kind.prior.variances
+        self._solve, scaled_variances = space.blocks.factorised(scale * variances)
+        self.variances = scaled_variances / scale
+        prior = (space.vectors.T @ space.vectors.multiply(1 / variances[:, None])).toarray()
+        self._along = scale * np.eye(space.mixing.shape[1]) + space.mixing.T @ prior @ space.mixing
+
+    def solve(self, residual: np.ndarray) -> np.ndarray:
+        """The blocks' solution, less its part along Z."""
+        along = np.linalg.solve(self._along, self._space.restricted(residual))
+        return self._solve(residual) / self._scale - self._space.extended(along)
+
+
+class Preconditioner:
+    """The `normals` times a `scale`, plus the priors as they now are.
+
+    Only the dish parameters that are `free` (interval, m) have data.
+    """
+
+    def __init__(
+        self, normals: Normals, scale: float, prior: IntervalPrior, spaces: list[CoarseSpace], free: np.ndarray
+    ) -> None:
+        self._fine = {space.kind.name: _FineLevel(space, scale) for space in spaces if space.blocks is not None}
+        self.prior = prior
+        self.spaces = spaces
+        self.free = free
+        edges = np.cumsum([0, *(space.mixing.shape[1] for space in spaces)])
+        self._places = [slice(start, stop) for start, stop in pairwise(edges)]
+        mixing = np.zeros((len(normals.shared), edges[-1]))
+        row = 0
+        for space, place in zip(spaces, self._places, strict=True):
+            mixing[row : row + len(space.mixing), place] = space.mixing
+            row += len(space.mixing)
+        self.dishes = np.where(free[:, None] & free[..., None], scale * normals.dishes, 0)
+        self._cross = np.where(free[..., None], scale * normals.cross @ mixing, 0)
+        self._shared = scale * mixing.T @ normals.shared @ mixing
+        self._smoother = prior.smoother(prior.chained(self.dishes))
+        self._coupling = self.smoothed(self._cross)
+        reduced = self._shared - np.tensordot(self._cross, self._coupling, ((0, 1), (0, 1)))
+        for space, place in zip(spaces, self._places, strict=True):
+            reduced[place, place] += space.prior_precision()
+        self._shared_covariance = _inverse(reduced)
+        self._own_covariance = prior.unchained(self._smoother.covariances())
+
+    def smoothed(self, right_hand_sides: np.ndarray) -> np.ndarray:
+        """(H + prior precision)^-1 b for the dish parameters alone; b is (interval, m, n)."""
+        return self.prior.unchained(self._smoother.solve(self.prior.chained(right_hand_sides)))
+
+    def dish_product(self, dishes: np.ndarray) -> np.ndarray:
+        """H times dish parameters (interval, m), for those alone."""
+        return (self.dishes @ dishes[..., None])[..., 0]
+
+    def normal_product(self, vector: Vector) -> Vector:
+        """H times a vector, if no kind has blocks."""
+        amounts = np.concatenate([np.zeros(0), *(vector.shared[space.kind.name] for space in self.spaces)])
+        shared = self._shared @ amounts + np.tensordot(vector.dishes, self._cross, 2)
+        return Vector(self.dish_product(vector.dishes) + self._cross @ amounts, self._by_kind(shared))
+
+    def _by_kind(self, amounts: np.ndarray) -> Values:
+        return {
+            space.kind.name: space.extended(amounts[place])
+            for space, place in zip(self.spaces, self._places, strict=True)
+        }
+
+    def solve(self, residual: Vector) -> tuple[Vector, Vector]:
+        """z = M^-1 residual, and the priors' precision times z.
+
+        The smoother cannot multiply by its own precision P. But z solves H z + P z = residual in the dishes' rows.
+        """
+        dishes = self.smoothed(residual.dishes[..., None])[..., 0]
+        coarse = [space.restricted(residual.shared[space.kind.name]) for space in self.spaces]
+        reduced = np.concatenate([np.zeros(0), *coarse]) - np.tensordot(dishes, self._cross, 2)
+        amounts = self._shared_covariance @ reduced
+        dishes -= self._coupling @ amounts
+        shared = self._by_kind(amounts)
+        prior_products = {}
+        for space in self.spaces:
+            name = space.kind.name
+            if name in self._fine:
+                shared[name] += self._fine[name].solve(residual.shared[name])
+            prior_products[name] = space.kind.prior.precision_times(shared[name])
+        dish_prior_product = residual.dishes - self.dish_product(dishes) - self._cross @ amounts
+        return Vector(dishes, shared), Vector(dish_prior_product, prior_products)
+
+    @cached_property
+    def own_variances(self) -> np.ndarray:
+        """Of the dish parameters (interval, m), as if the shared kinds were known."""
+        return np.abs(np.einsum("tii->ti", self._own_covariance)) + 1e-30
+
+    @cached_property
+    def dish_variances(self) -> np.ndarray:
+        """The same with the shared kinds marginalised, as in `covariance`."""
+        return self.own_variances + np.abs(((self._coupling @ self._widened) * self._coupling).sum(axis=-1))
+
+    @cached_property
+    def measured_dishes(self) -> np.ndarray:
+        """For each of the m dish parameters, the number of intervals' worth that the data decide, and not the prior."""
+        return np.einsum("tij,tji->i", self._own_covariance, self.dishes)
+
+    @cached_property
+    def measured(self) -> float:
+        """The same for all the parameters together."""
+        variances = self.shared_variances()
+        shared = sum(space.kind.prior.measured(variances[space.kind.name]) for space in self.spaces)
+        return float(self.measured_dishes.sum() + shared)
+
+    def shared_variances(self, *, widened: bool = False) -> Values:
+        """Each shared parameter's; for `widened` see `covariance`. Those of blocks take all else as known."""
+        diagonal = (self._widened if widened else self._shared_covariance).diagonal()
+        return {
+            space.kind.name: diagonal[place] if space.blocks is None else self._fine[space.kind.name].variances
+            for space, place in zip(self.spaces, self._places, strict=True)
+        }
+
+    @cached_property
+    def _widened(self) -> np.ndarray:
+        covariance = self._shared_covariance.copy()
+        for space, place in zip(self.spaces, self._places, strict=True):
+            prior = space.kind.prior
+            if prior.unfitted_variance:
+                response = self._shared_covariance[:, place] / prior.variances
+                covariance += prior.unfitted_variance * response @ response.T
+        return covariance
+
+    def covariance(self, interval: int) -> np.ndarray:
+        """Of an interval's dish parameters, widened by what each `Prior.unfitted_variance` would move them."""
+        coupling = self._coupling[interval]
+        return self._own_covariance[interval] + coupling @ self._widened @ coupling.T
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """Of a matrix that is positive definite but for rounding."""
+    scales = 1 / np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1e-300))
+    values, axes = np.linalg.eigh((matrix + matrix.T) / 2 * scales * scales[:, None])
+    axes *= scales[:, None]
+    return axes / np.maximum(np.abs(values), 1e-13) @ axes.T

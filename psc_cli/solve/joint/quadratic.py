@@ -1,0 +1,191 @@
+"""The quadratic model of a joint fit about one point, and the minor cycles that find its minimum."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from psc_cli.running.pool import Pool
+from psc_cli.solve.fitting.model_error import Scatter, bootstrap_scatter
+from psc_cli.solve.fitting.trust import SETTLED, constrained
+from psc_cli.solve.intervals import Interval
+from psc_cli.solve.joint.jacobian import Jacobian, Surveyed
+from psc_cli.solve.joint.passes import Measurement
+from psc_cli.solve.joint.preconditioner import CoarseSpace, Preconditioner
+from psc_cli.solve.joint.problem import Problem, Vector
+from psc_cli.solve.joint.sample import Cells
+from psc_cli.solve.joint.smoothing import IntervalPrior
+from psc_cli.solve.joint.step import Step, gauss_newton_step
+from psc_cli.solve.joint.subspace import subspace_of
+
+_MOST_UPDATES = 6  # of the priors, between two passes
+
+
+class Minimum(NamedTuple):
+    """Where a quadratic model is least.
+
+    step: the way there. variances: of each parameter.
+    measured: how many parameters' worth the data decide.
+    priors_settled: whether the last update of the priors has hardly changed the uncertainties.
+    """
+
+    step: Step
+    variances: Vector
+    measured: float
+    priors_settled: bool
+
+
+class QuadraticModel:
+    """The normal matrix of a `problem` at a `point`, on the sample that a pass has `measured` in the `cells`.
+
+    It serves later passes too, for as long as the point and the weights hardly change. It keeps each interval's
+    weights in the same ratio to the others', and `reweight` sets one `scale` on them all.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        point: Vector,
+        intervals: Sequence[Interval],
+        cells: Sequence[Cells],
+        measured: Sequence[Measurement],
+        pool: Pool,
+    ) -> None:
+        self.problem = problem
+        self._precisions = np.array([2 / found.misfit.variance for found in measured])
+        self._baseline_weights = _baseline_weights(measured)
+        surveyed = [
+            Surveyed(interval, own_cells, found.weights, precision)
+            for interval, own_cells, found, precision in zip(intervals, cells, measured, self._precisions, strict=True)
+            if found.weights
+        ]
+        jacobian = Jacobian(problem, point, surveyed, pool)
+        subspaces = [subspace_of(kind, jacobian) for kind in problem.shared]
+        directions = sum(subspace.vectors.shape[1] for subspace in subspaces)
+        self.normals = jacobian.normals([subspace.columns for subspace in subspaces], directions)
+        self._spaces = [CoarseSpace(kind, subspace) for kind, subspace in zip(problem.shared, subspaces, strict=True)]
+        self._jacobian = jacobian if any(subspace.blocks for subspace in subspaces) else None
+        self._preconditioner: Preconditioner | None = None
+        self.scale = 1.0
+
+    def _excess(self, measured: Sequence[Measurement]) -> np.ndarray:
+        """Each interval's variance, over that which its weights stand for."""
+        return np.array([found.misfit.variance for found in measured]) * self._precisions / 2
+
+    def noise_change(self, measured: Sequence[Measurement]) -> float:
+        """The rms of the logarithm of that excess."""
+        return float(np.sqrt(np.average(np.log(self._excess(measured)) ** 2, weights=_freedoms(measured))))
+
+    def understates_weights(self, measured: Sequence[Measurement]) -> bool:
+        """Whether any baseline's weight has doubled, as when it stops being an outlier. Steps would then diverge."""
+        pairs = zip(_baseline_weights(measured), self._baseline_weights, strict=True)
+        return any((later > 2 * earlier).any() for later, earlier in pairs)
+
+    def inflation(self, measured: Sequence[Measurement]) -> float:
+        """The factor by which the model's own errors raise the variances, from a pass with a bootstrap."""
+        terms = self.problem.layout.shared_index.shape[2]
+        scatters = [Scatter()]
+        for found, excess, information in zip(measured, self._excess(measured), self.normals.dishes, strict=True):
+            if len(found.flipped):
+                gradients = 2 / found.misfit.variance * found.flipped
+                baselines = int(np.count_nonzero(found.misfit.kept))
+                scatters.append(bootstrap_scatter(gradients, information / excess, terms, baselines))
+        return Scatter(*np.sum(scatters, axis=0)).inflation
+
+    def reweight(self, measured: Sequence[Measurement], inflation: float) -> None:
+        """Make the weights the inverse variances, with the model's own errors allowed for."""
+        self.scale = 1 / (inflation * float(np.average(self._excess(measured), weights=_freedoms(measured))))
+        self._preconditioner = None
+
+    def gradient(self, measured: Sequence[Measurement]) -> Vector:
+        """That of ln(likelihood), on those weights."""
+        gradient = self.problem.zeros()
+        for number, (found, precision) in enumerate(zip(measured, self.scale * self._precisions, strict=True)):
+            gradient.dishes[number] = precision * found.gradient.dishes
+            for name, values in found.gradient.shared.items():
+                gradient.shared[name] += precision * values
+        return gradient
+
+    def posterior(self, prior: IntervalPrior) -> Preconditioner:
+        """With data for all the dishes."""
+        self._preconditioner = None
+        return Preconditioner(
+            self.normals, self.scale, prior, self._spaces, np.ones(self.normals.dishes.shape[:2], bool)
+        )
+
+    def _constrained(self, prior: IntervalPrior) -> Preconditioner:
+        """With data only for the dishes that those constrain. It is kept until the priors or the weights change."""
+        if self._preconditioner is None:
+            whole = self.posterior(prior)
+            free = constrained(self.problem.layout, np.sqrt(whole.own_variances)) | ~self.normals.dishes.any(axis=-1)
+            if free.all():
+                self._preconditioner = whole
+            else:
+                del whole
+                self._preconditioner = Preconditioner(self.normals, self.scale, prior, self._spaces, free)
+        return self._preconditioner
+
+    def minimum(self, point: Vector, gradient: Vector, prior: IntervalPrior, *, learn: bool) -> Minimum:
+        """To `learn` the priors, updates of them take turns with the steps. That needs no new pass."""
+        step = Step(self.problem.zeros(), self.problem.zeros(), 0)
+        earlier = None
+        for _ in range(_MOST_UPDATES if learn else 1):
+            here = point.plus(step.vector)
+            gradient_here = gradient.plus(step.normal_product, -1)
+            if learn:
+                self._learn(here, gradient_here, prior)
+            preconditioner = self._constrained(prior)
+            step = step.plus(self._step(here, gradient_here, preconditioner, prior.smooth))
+            variances = Vector(preconditioner.dish_variances, preconditioner.shared_variances(widened=True))
+            found = Minimum(step, variances, preconditioner.measured, priors_settled=not learn)
+            del preconditioner
+            if earlier and _uncertainty_change(earlier, found) < SETTLED:
+                return found._replace(priors_settled=True)
+            earlier = found
+        return found
+
+    def _learn(self, point: Vector, gradient: Vector, prior: IntervalPrior) -> None:
+        """A shared kind learns from a point that a step has reached, so not from the first."""
+        if self._preconditioner is not None:
+            variances = self._preconditioner.shared_variances()
+            for kind in self.problem.shared:
+                kind.learn(point.shared[kind.name], variances[kind.name])
+        self._preconditioner = None
+        prior.learn(self.scale * self.normals.dishes, point.dishes, gradient.dishes)
+
+    def _step(self, point: Vector, gradient: Vector, preconditioner: Preconditioner, smooth: bool) -> Step:
+        if smooth:
+            offsets = preconditioner.measured_dishes[self.problem.by_interval[0].index].sum()
+            shared = {
+                kind.name: gradient.shared[kind.name] + kind.evidence_gradient(offsets) for kind in self.problem.shared
+            }
+            gradient = gradient._replace(shared=shared)
+
+        def product(vector: Vector) -> Vector:
+            if self._jacobian is None:
+                return preconditioner.normal_product(vector)
+            return self._jacobian.normal_product(vector).times(self.scale)
+
+        negligible = (SETTLED / 3) ** 2 * preconditioner.measured
+        return gauss_newton_step(point, gradient, product, preconditioner, negligible)
+
+
+def _uncertainty_change(earlier: Minimum, later: Minimum) -> float:
+    """The fraction by which the dishes' error bars have changed in rms, or the root of the number measured if more."""
+    dishes = np.sqrt(np.mean(np.log(later.variances.dishes / earlier.variances.dishes) ** 2))
+    return float(max(dishes, abs(np.log((1 + later.measured) / (1 + earlier.measured)))) / 2)
+
+
+def _baseline_weights(measured: Sequence[Measurement]) -> list[np.ndarray]:
+    """For each interval, (baseline, hand, group of channels)."""
+    return [found.weights.weight.sum(axis=0) for found in measured if found.weights]
+
+
+def _freedoms(measured: Sequence[Measurement]) -> np.ndarray:
+    """Weights for a mean over the intervals."""
+    return np.array([found.misfit.freedom + 1e-9 for found in measured])
+
+
+def log_variance(measured: Sequence[Measurement]) -> float:
+    """The mean over the samples of the logarithm of the residuals' variance."""
+    return float(np.average([np.log(found.misfit.variance) for found in measured], weights=_freedoms(measured)))

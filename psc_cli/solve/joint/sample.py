@@ -1,0 +1,217 @@
+"""The sample on which a joint fit iterates: a few times and channels of each interval, with the weights of them all.
+
+The normal matrix depends on where the data were taken and on their weights, but not on their values. So an interval
+is cut into cells in time and frequency, a pass over the data sums each baseline's weights in every cell, and one time
+and channel then stands for the cell. Flags, outliers and gains are all in those sums.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from psc_cli.ms.dataset import Chunk, MeasurementSet
+from psc_cli.solve.intervals import Interval
+
+SAMPLE_SIZE = 1 << 17  # rows times channels
+_GROUPS = 16  # of channels, in an interval: twice the most terms that a refitted spectrum has
+_FEWEST_GROUPS = 4  # at one time
+_FEWEST_TIMES = 2  # in an interval, so that the sample shows how the dishes turn within it
+_MOST_TIMES = 48  # in all, unless the intervals need more
+_FLOOR = 0.01  # of a baseline's mean weight, which a group that stands for others has even if it is itself flagged
+
+
+class Cells(NamedTuple):
+    """How an interval is cut.
+
+    starts, times: (time,), the first integration of each stretch of time, and the one that stands for it.
+    bands, first, last: (group,), each group of channels' band, and its first and last channel.
+    stride: each time has every so many of the groups. phase: where among them its first time starts, from 0 to 1.
+    """
+
+    starts: np.ndarray
+    times: np.ndarray
+    bands: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+    stride: int
+    phase: float
+
+    @property
+    def channels(self) -> int:
+        """How many each time has, at most."""
+        return -(-len(self.bands) // self.stride)
+
+
+def plan_cells(intervals: Sequence[Interval], baselines: int, *, every_window: bool) -> list[Cells]:
+    """For a sample of about SAMPLE_SIZE, or the least that lets every interval and, if so asked, window be seen."""
+    planned = []
+    for number, interval in enumerate(intervals):
+        bands, first, last = _channel_groups(interval, every_window)
+        room = SAMPLE_SIZE / len(intervals) / baselines
+        count = max(_FEWEST_TIMES, int(min(room / len(bands), _MOST_TIMES / len(intervals))))
+        starts, times = _time_groups(np.unique(interval.runs["time"]), count)
+        all_times = len(times) * len(intervals)
+        fewest = max(_FEWEST_GROUPS, -(-_GROUPS // all_times))  # so that the times together span the band
+        stride = min(round(len(times) * len(bands) / room), len(bands) // fewest)
+        if every_window or stride < 1:
+            stride = 1
+        planned.append(Cells(starts, times, bands, first, last, stride, (number + 0.5) / all_times))
+    return planned
+
+
+def _channel_groups(interval: Interval, every_window: bool) -> tuple[np.ndarray, ...]:
+    size = -(-interval.channels // _GROUPS)
+    groups = []
+    for band, channels in interval.window.channels.items():
+        starts = set(range(channels.start, channels.stop, size))
+        if every_window:
+            starts |= {window.channels[band].start for window in interval.gain_windows if band in window.channels}
+        edges = [start for start in sorted(starts) if channels.start <= start < channels.stop]
+        groups += [(band, start, stop - 1) for start, stop in zip(edges, [*edges[1:], channels.stop], strict=True)]
+    return tuple(np.array(groups).T.copy())
+
+
+def _time_groups(times: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Equal stretches. Their times lie a little outside their middles, so as to be as widely spread as all are."""
+    if count >= len(times):
+        return times, times
+    starts = np.arange(count) * len(times) // count
+    spacing = np.sqrt((len(times) ** 2 - 1) / (count**2 - 1))
+    steps = np.rint(spacing * np.arange(count)).astype(int)
+    chosen = steps + (len(times) - 1 - steps[-1]) // 2
+    return times[starts], times[chosen]
+
+
+@dataclass(frozen=True)
+class CellWeights:
+    """What a pass finds in an interval's `Cells`.
+
+    weight: float32 (time, baseline, hand, group), the sum of the weights, times the squared gains.
+    uvw: (time, baseline, 3), in metres, and durations: (time, baseline), in seconds. They are those of the row with
+    data that is nearest to the cell's time, which lies `distance` seconds from it.
+    """
+
+    weight: np.ndarray
+    uvw: np.ndarray
+    durations: np.ndarray
+    distance: np.ndarray
+
+    @classmethod
+    def empty(cls, cells: Cells, baselines: int) -> "CellWeights":
+        shape = len(cells.times), baselines
+        weight = np.zeros((*shape, 2, len(cells.bands)), np.float32)
+        return cls(weight, np.zeros((*shape, 3)), np.zeros(shape), np.full(shape, np.inf))
+
+    def add(self, cells: Cells, chunk: Chunk, baselines: np.ndarray, hands: np.ndarray, sums: "GroupSums") -> None:
+        """Take a chunk's `group_sums`. `baselines` (row,) is each row's, and `hands` each correlation's."""
+        used = np.flatnonzero(sums.weight.any(axis=(1, 2)))
+        times = chunk.times[chunk.time_index[used]]
+        stretch = np.searchsorted(cells.starts, times, "right") - 1
+        places = stretch[:, None, None], baselines[used, None, None], hands[:, None], sums.groups
+        np.add.at(self.weight, places, sums.weight[used])
+        distance = np.abs(times - cells.times[stretch])
+        nearer = np.flatnonzero(distance < self.distance[stretch, baselines[used]])
+        nearer = nearer[np.argsort(-distance[nearer], kind="stable")]  # the last one to be stored stays
+        where = stretch[nearer], baselines[used[nearer]]
+        self.distance[where] = distance[nearer]
+        self.uvw[where] = chunk.uvw[used[nearer]]
+        self.durations[where] = chunk.durations[used[nearer]]
+
+
+class GroupSums(NamedTuple):
+    """A chunk's `weight` (row, correlation, group), summed over its channels in each of the `groups`."""
+
+    groups: np.ndarray
+    weight: np.ndarray
+
+
+def group_sums(cells: Cells, chunk: Chunk, weight: np.ndarray) -> GroupSums:
+    """For weights (row, correlation, channel)."""
+    channels = chunk.channels
+    groups = np.flatnonzero(
+        (cells.bands == chunk.band.id) & (cells.last >= channels.start) & (cells.first < channels.stop)
+    )
+    starts = np.maximum(cells.first[groups] - channels.start, 0)
+    return GroupSums(groups, np.add.reduceat(weight, starts, axis=2))
+
+
+class SamplePiece(NamedTuple):
+    """One time and band of the sample.
+
+    weight: float32 (row, parallel correlation, channel).
+    windows: (channel,), the index of each channel's among the interval's gain windows.
+    """
+
+    chunk: Chunk
+    weight: np.ndarray
+    windows: np.ndarray
+
+
+def sample_pieces(
+    ms: MeasurementSet, interval: Interval, pairs: np.ndarray, cells: Cells, found: CellWeights, most: int
+) -> Iterator[SamplePiece]:
+    """An interval's part of the sample, in order of time. `pairs` (baseline, 2) are the antennas of each baseline.
+
+    Each time takes other channels, so that together they cover the band. A piece has at most `most` rows times
+    channels, or one channel.
+    """
+    size = int((cells.last - cells.first).max()) + 1
+    for number, time in enumerate(cells.times):
+        position = (cells.phase + number / len(cells.times)) % 1
+        start, offset = divmod(int(position * size * cells.stride), size)
+        groups = np.arange(start, len(cells.bands), cells.stride)
+        uvw = _closed(pairs, found.uvw[number], found.distance[number])
+        weight = _standing_for_all(found.weight[number], groups)
+        channels = cells.first[groups] + offset * (cells.last - cells.first + 1)[groups] // size
+        for own in _runs(cells.bands[groups], max(1, most // len(pairs))):
+            band = ms.metadata.bands[cells.bands[groups[own[0]]]]
+            own_weight = weight[:, band.hands[band.parallel, 0]][..., own]
+            rows = np.flatnonzero(own_weight.any(axis=(1, 2)))
+            if not len(rows):
+                continue
+            antenna1, antenna2 = pairs[rows].T.astype(np.int32, order="C")
+            chunk = Chunk(
+                field=ms.metadata.fields[interval.field],
+                band=band,
+                channels=cast(slice, channels[own]),  # it is only ever used as an index
+                rows=rows,
+                antenna1=antenna1,
+                antenna2=antenna2,
+                uvw=uvw[rows],
+                durations=found.durations[number, rows],
+                times=np.array([time]),
+                bounds=np.array([0, len(rows)]),
+                selected=np.ones((len(rows), len(own)), bool),
+            )
+            windows = interval.windows_of(band.id, channels[own])
+            yield SamplePiece(chunk, np.ascontiguousarray(own_weight[rows], np.float32), windows)
+
+
+def _runs(bands: np.ndarray, longest: int) -> Iterator[np.ndarray]:
+    """The indices of `bands`, in runs of one band."""
+    for band in np.unique(bands):
+        own = np.flatnonzero(bands == band)
+        yield from np.array_split(own, -(-len(own) // longest))
+
+
+def _closed(pairs: np.ndarray, uvw: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """The nearest UVW (baseline, 3) that are differences of the antennas' own, so that sums are matrix products.
+
+    Those that were taken at a `distance` in seconds from the wanted time count for less.
+    """
+    rows = np.arange(len(pairs))
+    design = np.zeros((len(pairs), pairs.max() + 1))
+    design[rows, pairs[:, 0]] = 1
+    design[rows, pairs[:, 1]] = -1
+    weighted = design.T / (1 + distance)
+    return design @ np.linalg.lstsq(weighted @ design, weighted @ uvw, rcond=1e-12)[0]
+
+
+def _standing_for_all(weight: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The weights (baseline, hand, group) of some groups, raised so that each baseline keeps its total."""
+    if len(groups) == weight.shape[-1]:
+        return weight
+    kept = weight[..., groups] + _FLOOR * weight.mean(axis=-1, keepdims=True, dtype=float)
+    return kept * weight.sum(axis=-1, keepdims=True) / np.maximum(kept.sum(axis=-1, keepdims=True), 1e-300)
