@@ -136,12 +136,15 @@ def _calls(view: View, stretch: Stretch, *, adjoint: bool) -> Iterator[_DelayCal
         pose = view.beam.pose(stretch.nodes, dish)._replace(elements=2)
         wanted = products(view.correlations, 2, 0, view.feed_angles[time], view.derotated)
         antennas = view.antennas(time)
+        has_responses = adjoint or not view.beam.is_flat or (dish is not None and dish.any())
         for block in stretch.blocks:
             checkpoint()
-            responses = space[: count * block.flux.shape[1]].reshape(count, -1, *each)
-            responses[:, :, 1:] = 0
-            for first, beams, screens in _sampled(view, time, block, pose, derivatives=False):
-                to_lanes(antennas, beams, screens, first, vector, responses)
+            responses = space[:0]
+            if has_responses:
+                responses = space[: count * block.flux.shape[1]].reshape(count, -1, *each)
+                responses[:, :, 1:] = 0
+                for first, beams, screens in _sampled(view, time, block, pose, derivatives=False):
+                    to_lanes(antennas, beams, screens, first, vector, responses)
             arguments = view.rows, order[start:stop], block.sky, block.transform, stretch.channels.start
             yield _DelayCall(time, block, pose, responses, (*arguments, responses.reshape(-1), wanted, table, grid))
 

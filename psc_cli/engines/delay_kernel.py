@@ -11,6 +11,7 @@ component is spread over a few cells of a grid of delays, and one FFT gives all 
 
 A vector's lanes are the two hands times the NODES frequencies. So `flux` is here float32 (component, LANES), and
 `responses` (see `gradient_kernel`) is (antenna, component, A or B, part, LANES), with no B in a prediction.
+It is empty in a prediction where every A is 1.
 The `grid` of delays is (cell, part, LANES). It, the `responses` and the `table` come to the inner loops as flat arrays.
 """
 
@@ -226,9 +227,10 @@ def _spread(rows: Any, row: int, sky: Any, transform: Any, responses: Any, table
         stop = min(start + _BATCH, count)
         _tabulate(rows, row, sky, start, stop, transform, table)
         for j in range(stop - start):
-            fringe = _fringe(load(sky.flux, (start + j, 0)), transform.width > 0, len(sky.tapers) > 0, powers, table, j)
-            real, imaginary = load_complex(responses, second)
-            value = product(product(load_complex(responses, first), (real, 0.0 - imaginary)), fringe)
+            value = _fringe(load(sky.flux, (start + j, 0)), transform.width > 0, len(sky.tapers) > 0, powers, table, j)
+            if len(responses):
+                real, imaginary = load_complex(responses, second)
+                value = product(product(load_complex(responses, first), (real, 0.0 - imaginary)), value)
             cell = np.int64(table[_CELL + j])
             for tap in range(MOST_TAPS):  # a fixed number, so that the loop is unrolled
                 if tap >= FEWEST_TAPS and tap == taps:

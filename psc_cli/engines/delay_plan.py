@@ -23,7 +23,7 @@ _FFT_COST = 3000
 SHORTEST_RUN = 2 * _SPREADING_COST  # channels
 _LONGEST_RUN = 256  # channels, beyond which the grid leaves the processor's cache
 _WIDEST = 0.1  # of a run, over its frequency. Across that, NODES points follow a beam into its far sidelobes
-_RESPONSE_BYTES = 8 << 20  # for the components that are transformed together
+_RESPONSE_BYTES = 16 << 20  # for the components that are transformed together
 _TESTED_CHANNELS = 24  # of each run, at which the interpolation is tested
 _MARGIN = 3.0  # on the accuracy, since it is tested with nominal beams at one time
 

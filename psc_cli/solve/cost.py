@@ -10,13 +10,13 @@ from psc_cli.solve.refitting import BYTES_EACH, DEFAULT_BYTES
 
 _PASSES = 6  # over all the data, with the one for the final gains
 _CYCLES = 6  # in which the sample is linearised and iterated on
-_SUMS_IN_A_PASS = 12  # a prediction and an adjoint with phase screens, in units of `summing_seconds`
-_SUMS_OF_THE_FAINT = 10  # likewise, for all the predictions of the components that are not refitted
-_SUMS_IN_A_CYCLE = 70  # likewise on the sample, in units of `_SAMPLE_SECONDS`
+_SUMS_IN_A_PASS = 7  # a prediction and an adjoint with phase screens, in units of `summing_seconds`
+_SUMS_OF_THE_FAINT = 4  # likewise, for all the predictions of the components that are not refitted
+_SUMS_IN_A_CYCLE = 42  # likewise on the sample, in units of `_SAMPLE_SECONDS`
 _SAMPLE_SECONDS = 0.45e-9  # for one sample and component
-_READING_SECONDS = 3e-7  # for one sample in a pass, with the fit of its gains
+_READING_SECONDS = 2e-7  # for one sample in a pass, with the fit of its gains
 _GRID_SECONDS = 1e-6  # for one sample in a prediction: about the most, since a grid then takes over from the sums
-_THREAD_BYTES = 250e6
+_THREAD_BYTES = 150e6
 
 
 @dataclass(frozen=True)

@@ -73,7 +73,7 @@ def test_fields_with_one_pointing_centre_keep_their_own_skies(ms):
     assert together.seen_by(model, "1", fields) == [1]
 
 
-@pytest.mark.parametrize(("memory", "expected"), [(None, 50_000), ("980MB", 50_000), ("436MB", 10_000)])
+@pytest.mark.parametrize(("memory", "expected"), [(None, 50_000), ("1.7GB", 50_000), ("572MB", 10_000)])
 def test_the_limit_on_what_is_refitted_follows_the_memory_and_not_the_threads(observed, memory, expected):
     for threads in 1, 6:
         solve_pointing(observed.ms, observed.sky.model(), resources=Resources(threads, memory))
@@ -91,7 +91,7 @@ def test_a_worker_with_other_resources_gives_the_clients_result(observed, monkey
             yield lambda tasks: map(function, tasks)
 
     monkeypatch.setattr("psc_cli.ms.working.on_cluster", on_one_worker)
-    monkeypatch.setattr("psc_cli.solve.refitting.BYTES_EACH", 2e6)
+    monkeypatch.setattr("psc_cli.solve.refitting.BYTES_EACH", 1e6)
     monkeypatch.chdir(tmp_path)
     arguments = (observed.ms, observed.sky.model(sky=("sky.txt",)), PointingSolve("20s", refine="sky"))
     client = Resources(threads=1, memory="340MB")

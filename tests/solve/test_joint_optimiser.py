@@ -10,13 +10,14 @@ from psc_cli.options import PointingSolve
 from psc_cli.solutions.table import read_solutions
 from psc_cli.solve.joint.anderson import StepHistory
 from psc_cli.solve.joint.components import Components
+from psc_cli.solve.joint.fit import JointFit
 from psc_cli.solve.joint.jacobian import Jacobian
 from psc_cli.solve.joint.passes import Passes
 from psc_cli.solve.joint.problem import Vector
 from psc_cli.solve.joint.quadratic import Minimum
 from psc_cli.solve.joint.step import Step
 from tests import builders, reference
-from tests.reference import column, put, rms
+from tests.reference import ARCSEC, column, put, rms
 
 NOISE = 1e-3
 DISHES = 10
@@ -118,12 +119,51 @@ def test_a_rest_that_is_not_refitted_ends_where_the_full_fit_does(tmp_path, rng,
     components = instances(monkeypatch, Components)
     whole = solved(field, field.sky, refine)
     assert not components[-1].has_rest
-    monkeypatch.setattr("psc_cli.solve.refitting.ALWAYS_REFITTED", SOURCES)
-    monkeypatch.setattr("psc_cli.solve.refitting.MOST_REFITTED", SOURCES)
+    only_the_bright_are_refitted(monkeypatch)
     partial = solved(field, field.sky, refine)
     assert components[-1].left_out == 20
     assert components[-1].has_faint_rest == is_faint
     assert sigmas_apart(partial, whole) < SAME
+
+
+def only_the_bright_are_refitted(monkeypatch):
+    monkeypatch.setattr("psc_cli.solve.refitting.ALWAYS_REFITTED", SOURCES)
+    monkeypatch.setattr("psc_cli.solve.refitting.MOST_REFITTED", SOURCES)
+
+
+def test_the_sample_shows_how_far_a_lagging_rest_moves_the_offsets(tmp_path, rng, monkeypatch):
+    field = observed(tmp_path, rng, faint_jansky=0.03)
+    only_the_bright_are_refitted(monkeypatch)
+    fresh = solved(field, field.sky, "sky")
+    fits = instances(monkeypatch, JointFit)
+    expected = []
+
+    def never_renewed(fit, *_):
+        expected.append(fit._model.lag_bias(fit.point, fit._faint, fit._prior) * fit.problem.ranges / ARCSEC)
+        return 0.0
+
+    monkeypatch.setattr(JointFit, "_faint_error", never_renewed)
+    solve_pointing(field.ms, field.sky.model(squint="none"), PointingSolve("scan", refine="sky"))
+    assert not fits[-1]._faint.dishes.any()
+
+    def about_the_mean(offsets):
+        by_scan = offsets.reshape(SCANS, DISHES, 2)
+        return by_scan - by_scan.mean(axis=1, keepdims=True)
+
+    moved = about_the_mean(builders.offsets(field.ms)[0] - fresh.offsets)
+    assert rms(moved - about_the_mean(expected[-1])) < 0.3 * rms(moved)
+
+
+def test_a_rest_whose_lag_does_no_harm_is_predicted_once(tmp_path, rng, monkeypatch):
+    field = observed(tmp_path, rng, channels=16, faint_jansky=0.0005)
+    only_the_bright_are_refitted(monkeypatch)
+    fits = instances(monkeypatch, JointFit)
+    renewed = solved(field, field.sky, "sky")
+    assert fits[-1]._faint.dishes.any()
+    monkeypatch.setattr("psc_cli.solve.joint.fit._LAG_TRIAL_COST", 0)
+    lagging = solved(field, field.sky, "sky")
+    assert not fits[-1]._faint.dishes.any()
+    assert sigmas_apart(lagging, renewed) < SAME
 
 
 def with_best_gains(ms, model):

@@ -121,6 +121,8 @@ class Gridder:
     def _exchange(self, kernel: Callable, terms: np.ndarray, corners: np.ndarray, fluxes: tuple) -> None:
         side = self.layout.side
         work, flat = aligned((2, side, 2, side)), aligned((2, 2, side * side))
+        if len(fluxes) == 1:  # always a pair, or the kernel would be compiled a second time
+            fluxes += (np.empty((*fluxes[0].shape[:3], 0), np.float32),)
         kernel(self.grids, terms, self._patches._replace(corners=corners), work, flat, fluxes)
 
     def _sum_tile(

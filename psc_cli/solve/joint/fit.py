@@ -23,7 +23,7 @@ from psc_cli.solve.joint.anderson import StepHistory
 from psc_cli.solve.joint.passes import Conclude, Measure, Measurement, Misfit, Position
 from psc_cli.solve.joint.problem import Problem, Values, Vector
 from psc_cli.solve.joint.quadratic import Minimum, QuadraticModel, log_variance
-from psc_cli.solve.joint.sample import Cells, plan_cells
+from psc_cli.solve.joint.sample import SAMPLE_SIZE, Cells, plan_cells
 from psc_cli.solve.joint.smoothing import IntervalPrior, Jump
 from psc_cli.solve.outcome import Uncertainty
 from psc_cli.solve.tasks import Run, Task
@@ -35,6 +35,7 @@ _REACH = NEAR / 2  # how far the fit may move before the normal matrix is out of
 _BACKTRACK = 0.25  # of a step that has made the fit worse
 _THINNED_TIMES = 2  # of each interval, in the first stage of a long fit
 _THINNING = 8  # the least factor by which that stage must have fewer data, for its passes to pay
+_LAG_TRIAL_COST = 20  # two direct sums over the sample cost as much as a transform of data so many times its size
 _MOST_DRAWS = 16  # of the bootstrap, in a pass; each is of one interval
 
 
@@ -75,6 +76,7 @@ class JointFit:
         self._pool = pool
         self._prior = IntervalPrior(problem.by_interval, problem.intervals, smooth)
         self._faint = problem.zeros()  # the point at which the faint components are predicted
+        self._lag_fraction: float | None = None  # see `_faint_error`
         self._before: list[Misfit] = []
         self._model: QuadraticModel | None = None
         self._moved = 0.0  # sigma, since that was made
@@ -117,7 +119,7 @@ class JointFit:
             self.point = self.point.plus(self._bounded(progress.step))
             self._moved += progress.distance
             log.debug("%s: a step of %.3g sigma leaves about %.2g", name, progress.distance, progress.left)
-            faint_error = self._faint_error(last)
+            faint_error = self._faint_error(last, intervals, max(progress.left, tolerance))
             if last.is_learned and max(progress.left, faint_error) < tolerance:
                 return True
             if faint_error > max(progress.left, tolerance):
@@ -188,13 +190,27 @@ class JointFit:
         }
         return Vector(step.dishes.clip(-LONGEST_STEP, LONGEST_STEP), shared)
 
-    def _faint_error(self, cycle: _MajorCycle) -> float:
-        """By how many sigma the fit may move if the faint components are predicted afresh."""
+    def _faint_error(self, cycle: _MajorCycle, intervals: list[Interval], allowed: float) -> float:
+        """By how many sigma the fit may move if the faint components are predicted afresh.
+
+        The bound is reached only if their signal has the pattern of the bright ones'. Where it is more than `allowed`
+        and the data are many, the sample shows how much of it is real.
+        """
         components = self.problem.components
         if not components.has_faint_rest:
             return 0.0
-        moved = np.mean((self.point.dishes - self._faint.dishes) ** 2 / cycle.minimum.variances.dishes)
-        return float(np.sqrt(moved * components.rest_fraction))
+        variances = cycle.minimum.variances.dishes
+        moved = np.mean((self.point.dishes - self._faint.dishes) ** 2 / variances)
+        bound = float(np.sqrt(moved * components.rest_fraction))
+        if bound > NEAR:  # the residuals would show so much, whatever its pattern
+            return bound
+        is_large = sum(own.samples for own in intervals) > _LAG_TRIAL_COST * SAMPLE_SIZE
+        if self._lag_fraction is None and self._model and is_large and bound > allowed:
+            bias = self._model.lag_bias(self.point, self._faint, self._prior)
+            if bias is not None:
+                self._lag_fraction = float(np.sqrt(np.mean(bias**2 / variances))) / bound
+                log.debug("the faint components' lag has %.2g of its bound of %.2g sigma", self._lag_fraction, bound)
+        return bound if self._lag_fraction is None else bound * self._lag_fraction
 
     def _result(self, is_settled: bool) -> JointResult:
         """A fit that has not settled is unsure of its last step."""

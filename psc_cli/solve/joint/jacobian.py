@@ -297,6 +297,27 @@ class Jacobian:
                 total.shared[name] += values
         return total
 
+    def lag_gradient(self, dishes: np.ndarray, faint: Vector) -> np.ndarray:
+        """What predicting the faint rest at the point `faint`, and not with these `dishes`, does to their gradient."""
+        problem = self.problem
+        lagging = problem.state(faint.shared, for_faint=True)
+
+        def rest(at: Place, parameters: np.ndarray) -> np.ndarray:
+            view = lagging.place(at.interval, at.chunk, problem.spread(parameters), at.windows).view
+            return lagging.model.predict_rest(at.chunk, view)[:, :, 0]
+
+        def gradient(slot: _GainSlot) -> np.ndarray:
+            own = slot.interval
+            changes = [rest(piece.at, dishes[own]) - rest(piece.at, faint.dishes[own]) for piece in slot.pieces]
+            pairs = zip(slot.pieces, slot.without_gains(changes), strict=True)
+            parts = [dish_gradient(piece.at.view, piece.planes, weighted) for piece, weighted in pairs]
+            return problem.dish_gradient(np.concatenate(parts))
+
+        total = np.zeros_like(dishes)
+        for slot, part in zip(self._slots, self.pool.map(gradient, self._slots), strict=True):
+            total[slot.interval] += part
+        return total
+
     def projection(self, kind: SharedParameters, visibilities: Callable[[JacobianPiece], np.ndarray]) -> np.ndarray:
         """Re(J^H W v) for one kind and any visibilities v, as if the gains were known."""
 

@@ -106,6 +106,13 @@ class QuadraticModel:
                 gradient.shared[name] += precision * values
         return gradient
 
+    def lag_bias(self, point: Vector, faint: Vector, prior: IntervalPrior) -> np.ndarray | None:
+        """How far the dishes err if the faint rest is predicted at `faint`. None if the sample has not been kept."""
+        if self._jacobian is None:
+            return None
+        gradient = self.scale * self._jacobian.lag_gradient(point.dishes, faint)
+        return self._constrained(prior).smoothed(gradient[..., None])[..., 0]
+
     def posterior(self, prior: IntervalPrior) -> Preconditioner:
         """With data for all the dishes."""
         self._preconditioner = None
