@@ -121,6 +121,19 @@ def sky_at_the_floor(ms, rng):
     return builders.sky_at(ms, places.real, places.imag, rng.uniform(0.05, 0.5, len(radii)))
 
 
+@pytest.mark.parametrize("has_screens", [False, True])
+def test_without_a_beam_only_the_screens_act(ms, rng, transformed, has_screens):
+    sky = builders.random_sky(ms, rng, COMPONENTS)
+    with modelled(ms, sky.model()) as engines:
+        view = engines.view(random_dishes(rng) if has_screens else None).unbeamed()
+        found = predicted(engines.delay, view)
+        exact = predicted(engines.direct, view)
+    plain = sky.seen_by(ms, beam=lambda x, *_: np.ones_like(x)).swapaxes(1, 2)
+    assert transformed_share(transformed, COMPONENTS) == 1
+    assert relative_error(found, exact) < ACCURACY
+    assert (relative_error(found, plain) > ACCURACY) == has_screens
+
+
 @pytest.mark.parametrize(("layout", "descending"), [("vla-d", False), ("vla-a", False), ("vla-c", True)])
 def test_offsets_and_squint_match_the_explicit_sum(tmp_path, rng, transformed, layout, descending):
     ms = builders.empty_set(tmp_path / "a.ms", layout=layout, **BAND)
