@@ -21,7 +21,7 @@ from psc_cli.solve.joint.model import ModelChange, ModelGradient
 from psc_cli.solve.joint.parameters import ABSORBED, Place, Point, Setting
 from psc_cli.solve.joint.prior import Prior
 from psc_cli.solve.joint.subspace import StructuredParameters, Subspace
-from psc_cli.solve.refitting import BYTES_EACH, DEFAULT_BYTES
+from psc_cli.solve.refitting import BYTES_EACH, DEFAULT_BYTES, most_in_memory
 
 _REACH = 4.0  # resolution elements across which a block's components are joined
 _LARGEST_BLOCK = 160
@@ -173,7 +173,14 @@ class SkyAmplitudes(StructuredParameters):
         components = self._components
         nodes = self._modes.nodes
         if components.left_out:
-            log.info("refining the %d brightest components, and not the other %d", len(components), components.left_out)
+            is_cramped = len(components) == most_in_memory(self._forward.pool.memory)
+            remedy = "; more --memory would allow more" if is_cramped else ""
+            log.info(
+                "refining the %d brightest components, and not the other %d%s",
+                len(components),
+                components.left_out,
+                remedy,
+            )
         weights = np.bincount(sample.fields, sample.weights.sum(axis=1))
         fractions = {field: weight / weights.sum() for field, weight in enumerate(weights) if weight}
         self._response, self._beam_gradient = array_response(components, nodes, fractions)

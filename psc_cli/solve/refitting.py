@@ -14,6 +14,11 @@ DETECTION = 5.0  # sigma. Refitting a component that the data cannot detect coul
 DEFAULT_BYTES = 300_000_000
 
 
+def most_in_memory(memory: Memory) -> float:
+    """How many components fit in a quarter of what `--memory` leaves; infinite without it."""
+    return memory.spare / 4 // BYTES_EACH if memory.is_capped else np.inf
+
+
 def with_limits(model: SettledModel, memory: Memory, detected: int = MOST_REFITTED) -> SettledModel:
     """The model with its `refitted` and `refit_bytes`, if the data detect that many components.
 
@@ -22,7 +27,7 @@ def with_limits(model: SettledModel, memory: Memory, detected: int = MOST_REFITT
     refitted = int(np.clip(detected, ALWAYS_REFITTED, MOST_REFITTED))
     if not memory.is_capped:
         return replace(model, refitted=refitted, refit_bytes=DEFAULT_BYTES)
-    refitted = min(refitted, int(memory.spare / 4 / BYTES_EACH))
+    refitted = int(min(refitted, most_in_memory(memory)))
     return replace(model, refitted=refitted, refit_bytes=min(int(memory.spare / 4), DEFAULT_BYTES))
 
 

@@ -46,7 +46,7 @@ def killed(observed, after, *options):
     return observed.ms / ".PSC_POINTING.psc-resume"
 
 
-@pytest.mark.parametrize(("refine", "after"), [("", 3), ("flux", 6), ("all,baselines", 19)])
+@pytest.mark.parametrize(("refine", "after"), [("", 3), ("flux", 6), ("all,baselines", 11)])
 def test_a_killed_solve_resumes_to_the_uninterrupted_result(observed, refine, after):
     solve = PointingSolve("int", refine=refine)
     solve_pointing(observed.ms, observed.sky.model(), solve, name="WHOLE")
