@@ -199,6 +199,9 @@ class Errors:
     Each aperture term in `terms` is fixed, with a scatter of `deformation` radians of phase (a tenth of that in width).
     The beams' widths scatter by the share `width_scatter`, and each baseline's amplitude and phase by `closure_errors`.
     `ionosphere` is the rms phase gradient between antennas 2 km apart, in radians a degree at 1 GHz, on each axis.
+    `delays` is their scatter in nanoseconds, drawn anew with the gains. The rest are fractions, or radians of phase:
+    `bandpass_errors` in each channel, `aperture_errors` in each Zernike term, and `source_errors` and `polarisation`
+    towards the brightest sources.
     """
 
     sefd: str = "358Jy"
@@ -213,6 +216,11 @@ class Errors:
     width_scatter: float = 0.0
     ionosphere: float = 0.0
     closure_errors: float = 0.0
+    delays: float = 0.0
+    bandpass_errors: float = 0.0
+    aperture_errors: float = 0.0
+    source_errors: float = 0.0
+    polarisation: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,13 @@
 """The beams of all the antennas of an array."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from psc_cli.beams.array_kernel import add_width_derivative, sample_screens
+from psc_cli.beams.aperture_errors import ApertureErrors, AperturePose, far_fields, wavenumbers
+from psc_cli.beams.array_kernel import add_fields, add_width_derivative, sample_screens
 from psc_cli.beams.models.analytic import NoBeam
 from psc_cli.beams.protocol import Beam, Request
 from psc_cli.beams.terms import POINTING_TERMS, WIDTH, ScreenTerm, find_terms, paths_of
@@ -22,6 +23,7 @@ class Pose(NamedTuple):
     shape: (antenna, term), the paths across a `ShapedBeam`'s apertures.
     narrowing: float32 (antenna,), 1 / (1 + the share by which each beam is wider); None if that is not a term.
     gradients: float32 (antenna, channel, 2), of the phase east and north, in turns a radian; None if all are zero.
+    apertures: any errors of the apertures. is_complex: whether even a real beam must have room for imaginary parts.
     """
 
     frequencies: np.ndarray
@@ -31,12 +33,18 @@ class Pose(NamedTuple):
     shape: np.ndarray | None = None
     narrowing: np.ndarray | None = None
     gradients: np.ndarray | None = None
+    apertures: AperturePose | None = None
+    is_complex: bool = False
 
     def channels(self, which: slice) -> "Pose":
         centres = np.ascontiguousarray(self.centres[:, which])
         gradients = None if self.gradients is None else np.ascontiguousarray(self.gradients[:, which])
         return self._replace(
-            frequencies=self.frequencies[which], centres=centres, rates=self.rates[which], gradients=gradients
+            frequencies=self.frequencies[which],
+            centres=centres,
+            rates=self.rates[which],
+            gradients=gradients,
+            apertures=self.apertures and self.apertures.channels(which),
         )
 
 
@@ -58,6 +66,7 @@ class ArrayBeam:
     """Each kind of beam with the antennas that have it, out of `count` antennas.
 
     `squint` (2,), if given, replaces the beams' own: the first hand's centre at 1 GHz. `stretch` widens them all.
+    `errors` of the apertures, if any, are added to the beams. They must be in the order of these antennas.
     """
 
     groups: tuple[tuple[Beam, np.ndarray], ...]
@@ -65,6 +74,7 @@ class ArrayBeam:
     squint: np.ndarray | None = None
     stretch: float = 1.0
     terms: tuple[str, ...] = POINTING_TERMS
+    errors: ApertureErrors | None = field(default=None, kw_only=True)
 
     @property
     def name(self) -> str:
@@ -77,10 +87,11 @@ class ArrayBeam:
 
     def flattened(self) -> "ArrayBeam":
         """The same antennas without beams."""
-        return ArrayBeam(((NoBeam(), self._members),), self.count, terms=self.terms)
+        return ArrayBeam(((NoBeam(), self.members),), self.count, terms=self.terms)
 
     @cached_property
-    def _members(self) -> np.ndarray:
+    def members(self) -> np.ndarray:
+        """The antennas that have a beam."""
         return np.concatenate([members for _, members in self.groups])
 
     @cached_property
@@ -99,7 +110,8 @@ class ArrayBeam:
 
     def kinds(self) -> list["ArrayBeam"]:
         """Each kind of dish as an array of one."""
-        return [replace(self, groups=((beam, np.array([0])),), count=1) for beam, _ in self.groups]
+        errors = self.errors and self.errors.of_the_array()
+        return [replace(self, groups=((beam, np.array([0])),), count=1, errors=errors) for beam, _ in self.groups]
 
     def fwhm(self, frequency: float) -> float:
         """The narrowest power beam's width."""
@@ -136,6 +148,9 @@ class ArrayBeam:
             further[:] = dish[:, :, 0, 2:]
         paths, middle = len(paths_of(self.terms)), further[:, len(frequencies) // 2]
         pose = Pose(frequencies, centres, elements, rates.astype(np.float32))
+        if self.errors and not self.is_flat:
+            apertures = self.errors.posed(frequencies, centres, self._wavenumbers(frequencies))
+            pose = pose._replace(apertures=apertures, elements=max(elements, 2), is_complex=True)
         if paths and is_given:
             pose = pose._replace(shape=middle[:, :paths])
         if WIDTH in self.terms and not self.is_flat:
@@ -144,6 +159,28 @@ class ArrayBeam:
         if self.screen_terms and further[..., -2:].any():
             pose = pose._replace(gradients=(further[..., -2:] * rates[:, None] / (2 * np.pi)).astype(np.float32))
         return pose
+
+    def _wavenumbers(self, frequencies: np.ndarray) -> np.ndarray:
+        """Each antenna's (antenna, channel); see `aperture_errors.wavenumbers`."""
+        assert self.errors is not None
+        found = np.zeros((self.count, len(frequencies)))
+        for beam, members in self.groups:
+            found[members] = wavenumbers(beam, frequencies, self.errors.spectrum)
+        return found
+
+    def aperture_fields(self, x: np.ndarray, y: np.ndarray, pose: Pose) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each kind of dish, its antennas and their `far_fields` at float32 x, y (antenna, direction).
+
+        The dishes of a kind are turned so nearly alike that their mean frame serves them all.
+        """
+        assert pose.apertures is not None
+        return [
+            (
+                members,
+                far_fields(x[members].mean(axis=0), y[members].mean(axis=0), pose.apertures.wavenumbers[members[0]]),
+            )
+            for _, members in self.groups
+        ]
 
     def screens(self, lm: np.ndarray, pose: Pose) -> Screens:
         """The phase screens towards float32 `lm` (2, direction), from the pointing centre."""
@@ -165,35 +202,48 @@ class ArrayBeam:
         """
         terms = 1 + len(self.terms) - self.screen_terms if derivatives else 1
         if pose.narrowing is None:
-            return self._sample(x, y, pose, terms)
-        x, y = x * pose.narrowing[:, None], y * pose.narrowing[:, None]
-        out = self._sample(x, y, pose, terms)
-        if derivatives:
-            add_width_derivative(x, y, pose.centres, pose.narrowing, self._members, out)
+            out = self._sample(x, y, pose, terms)
+        else:
+            narrowed = x * pose.narrowing[:, None], y * pose.narrowing[:, None]
+            out = self._sample(*narrowed, pose, terms)
+            if derivatives:
+                add_width_derivative(*narrowed, pose.centres, pose.narrowing, self.members, out)
+        if pose.apertures:
+            for members, fields in self.aperture_fields(x, y, pose):
+                add_fields(fields, pose.apertures.coefficients, members, out)
         return out
 
     def _sample(self, x: np.ndarray, y: np.ndarray, pose: Pose, terms: int) -> np.ndarray:
         """The beams at their nominal widths, with room for that many terms."""
-        parts = 1 + any(beam.is_complex for beam, _ in self.groups)
+        has_complex_beam = any(beam.is_complex for beam, _ in self.groups)
+        parts = 2 if has_complex_beam or pose.is_complex else 1
         out = aligned((self.count, len(pose.frequencies), pose.elements, terms, parts, x.shape[1]))
         if len(self.groups) > 1 and (parts == 2 or pose.elements == 4):
             out[:] = 0
+        elif parts == 2 and not has_complex_beam:
+            out[..., 1, :] = 0
         for beam, members in self.groups:
             beam.sample(Request(members, x, y, pose.centres, pose.frequencies, self.stretch), out)
         return out
 
+    def typical(self) -> "ArrayBeam":
+        """One nominal dish of each kind, with the errors that all apertures and both hands have in common."""
+        groups = tuple((beam, np.array([k])) for k, (beam, _) in enumerate(self.groups))
+        errors = self.errors and self.errors.of_both_hands()
+        return ArrayBeam(groups, len(groups), self.squint, self.stretch, errors=errors)
+
+    @property
+    def fractions(self) -> np.ndarray:
+        """The fraction of the antennas in each group."""
+        counts = np.array([len(members) for _, members in self.groups], np.float32)
+        return counts / counts.sum()
+
     def voltages(self, x: np.ndarray, y: np.ndarray, frequencies: np.ndarray, derivatives: bool = False) -> np.ndarray:
         """The mean over antennas of the nominal voltage beam, complex (channel, hand, term, direction)."""
-        typical = ArrayBeam(
-            tuple((beam, np.array([k])) for k, (beam, _) in enumerate(self.groups)),
-            len(self.groups),
-            self.squint,
-            self.stretch,
-        )
+        typical = self.typical()
         where = np.zeros((2, typical.count, padded(len(x))), np.float32)
         where[0, :, : len(x)], where[1, :, : len(x)] = x, y
         parts = typical.sample(where[0], where[1], typical.pose(frequencies), derivatives)[:, :, :2, ..., : len(x)]
-        shares = np.array([len(members) for _, members in self.groups], np.float32)
-        mean = np.tensordot(shares / shares.sum(), parts, 1)
+        mean = np.tensordot(self.fractions, parts, 1)
         mean = mean[..., 0, :] + 1j * mean[..., 1, :] if mean.shape[-2] == 2 else mean[..., 0, :]
         return np.broadcast_to(mean, (len(mean), 2, *mean.shape[2:]))

@@ -11,7 +11,7 @@ SECTIONS = {
     "The observation": "telescope layout antennas direction hour_angle duration scans scan_gap integration bandwidth "
     "channels spws correlations sefd tsys efficiency",
     "Errors to inject": "offset drift gain_amplitude gain_phase gain_interval deformation width_scatter ionosphere "
-    "closure_errors seed",
+    "closure_errors delays bandpass_errors aperture_errors source_errors polarisation seed",
     "Sky model": "sky sky_flux field_skies model_column smearing parang skip_bad_rows engine accuracy",
     "Beam": "beam squint antenna_beams pointing_centre",
     "Flagging and the quality gate": "robust min_snr max_error max_flagged",

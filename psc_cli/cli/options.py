@@ -222,6 +222,21 @@ _OPTIONS = {
     "closure_errors": _option(
         "--closure-errors", type=Number(0, 0.5), help="The scatter of each baseline's amplitude, and phase in radians."
     ),
+    "delays": _option("--delays", type=Number(0, 100), help="Their scatter in ns, drawn anew with the gains."),
+    "bandpass_errors": _option(
+        "--bandpass-errors", type=Number(0, 0.3), help="The scatter of each channel's amplitude, and phase in radians."
+    ),
+    "aperture_errors": _option(
+        "--aperture-errors", type=Number(0, 0.1), help="The scatter of each Zernike term of the apertures' fields."
+    ),
+    "source_errors": _option(
+        "--source-errors",
+        type=Number(0, 0.3),
+        help="Errors of the beams towards the brightest sources, and of their flux.",
+    ),
+    "polarisation": _option(
+        "--polarisation", type=Number(0, 0.3), help="The scatter of the brightest sources' Q / I and U / I, or V / I."
+    ),
     "seed": _option("--seed", type=click.IntRange(0), help="The seed of everything random."),
 }
 

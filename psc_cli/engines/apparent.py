@@ -5,12 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psc_cli.beams.aperture_errors import MODES
 from psc_cli.beams.array import ArrayBeam
+from psc_cli.kernels.simd import pad
 from psc_cli.measures import geometry
 from psc_cli.sky.model import Part, Rescaled
 
 FLOOR = 0.05  # below this power, dividing by the beam would magnify the model's errors
 REFITTED_FLOOR = 0.01  # the same for fluxes that are refitted through the beam, whose errors do not stay
+SOFT_FLOOR = 5e-4  # about the power that errors of a few percent across the aperture leave in a null
 _STEPS = 12  # to the octave
 _BATCH = 1 << 18
 _NUDGE = 4e-3  # of a width: about the cube root of float32's precision, which is best for a central difference
@@ -44,6 +47,26 @@ class MeanBeam:
         )
         return (wider - narrower) / (2 * _NUDGE)
 
+    def aperture_slopes(self, vectors: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        """The derivatives of `power` (frequency, mode, direction) with respect to the array's `ApertureErrors`.
+
+        They are the mean of 2 Re(E) b, which leaves out what is of second order in the squint.
+        """
+        typical = self.beam.typical()
+        pose = typical.pose(frequencies)
+        l, m, n = self.axes @ vectors.T
+        slopes = np.zeros((len(frequencies), len(MODES), len(vectors)), np.float32)
+        step = max(16, _BATCH // len(frequencies) // len(self.angles) // 4)
+        for start in range(0, len(vectors), step):
+            some = slice(start, start + step)
+            x, y = geometry.dish_frame(l[some], m[some], self.angles[:, None])
+            voltages = self.beam.voltages(x.ravel(), y.ravel(), frequencies)[:, :, 0].real.mean(axis=1)
+            where = (pad(np.tile(own.ravel(), (typical.count, 1)), np.float32) for own in (x, y))
+            for fraction, (_, fields) in zip(self.beam.fractions, typical.aperture_fields(*where, pose), strict=True):
+                products = fields[:, : len(MODES), : x.size] * voltages[:, None]
+                slopes[..., some] += 2 * fraction * products.reshape(*products.shape[:2], *x.shape).mean(axis=2)
+        return slopes * (n > 0)
+
 
 @dataclass(frozen=True)
 class Apparent(Rescaled):
@@ -67,11 +90,25 @@ class Apparent(Rescaled):
             return flux * ~lit
         return flux * lit / np.maximum(self.mean.power(vectors, frequencies), self.floor / 10)
 
-    def log_widening(self, frequencies: np.ndarray) -> np.ndarray:
-        """The derivative of ln(flux) inside the beam, with respect to the fraction by which that is made wider."""
+    def log_slope(self, frequencies: np.ndarray) -> np.ndarray:
+        """The derivative of ln(flux) inside the beam, with respect to the `mean` power."""
         power = self.mean.power(self.vectors(), frequencies)
-        slope = self.mean.widening(self.vectors(), frequencies)
-        return np.where(power > self.floor / 10, -slope / np.maximum(power, self.floor / 10), 0)
+        return np.where(power > self.floor / 10, -1 / np.maximum(power, self.floor / 10), 0)
+
+
+@dataclass(frozen=True)
+class Unattenuated(Rescaled):
+    """The intrinsic flux of an apparent model, through sidelobes and nulls too: flux / sqrt(power^2 + floor^2)."""
+
+    mean: MeanBeam
+
+    def flux(self, frequencies: np.ndarray, stokes: int = 0) -> np.ndarray:
+        return self.part.flux(frequencies, stokes) / np.hypot(self.mean.power(self.vectors(), frequencies), SOFT_FLOOR)
+
+    def log_slope(self, frequencies: np.ndarray) -> np.ndarray:
+        """The derivative of ln(flux) with respect to the `mean` power."""
+        power = self.mean.power(self.vectors(), frequencies)
+        return -power / (power**2 + SOFT_FLOOR**2)
 
 
 @dataclass(frozen=True)
@@ -86,25 +123,28 @@ class Attenuated(Rescaled):
 
 @dataclass(frozen=True)
 class Compensated(Rescaled):
-    """An intrinsic model that appears through the `wider` mean beam as it did through the `nominal`, away from nulls.
+    """An intrinsic model that appears through the `mean` beam as it did through the `nominal`, away from nulls.
 
-    flux x (N W + floor^2) / (W^2 + floor^2)
+    flux x (N M + floor^2) / (M^2 + floor^2)
     """
 
     nominal: MeanBeam
-    wider: MeanBeam
+    mean: MeanBeam
 
     def flux(self, frequencies: np.ndarray, stokes: int = 0) -> np.ndarray:
-        nominal, wider = (mean.power(self.vectors(), frequencies) for mean in (self.nominal, self.wider))
-        factor = (nominal * wider + REFITTED_FLOOR**2) / (wider**2 + REFITTED_FLOOR**2)
+        nominal = self.nominal.power(self.vectors(), frequencies)
+        mean = self.mean.power(self.vectors(), frequencies)
+        factor = (nominal * mean + REFITTED_FLOOR**2) / (mean**2 + REFITTED_FLOOR**2)
         return self.part.flux(frequencies, stokes) * factor
 
-    def log_widening(self, frequencies: np.ndarray) -> np.ndarray:
-        """The derivative of ln(flux) with respect to the fraction by which the `wider` beam is made wider still."""
+    def log_slope(self, frequencies: np.ndarray) -> np.ndarray:
+        """The derivative of ln(flux) with respect to the `mean` power."""
         nominal = self.nominal.power(self.vectors(), frequencies)
-        wider = self.wider.power(self.vectors(), frequencies)
-        by_power = nominal / (nominal * wider + REFITTED_FLOOR**2) - 2 * wider / (wider**2 + REFITTED_FLOOR**2)
-        return by_power * self.wider.widening(self.vectors(), frequencies)
+        mean = self.mean.power(self.vectors(), frequencies)
+        return nominal / (nominal * mean + REFITTED_FLOOR**2) - 2 * mean / (mean**2 + REFITTED_FLOOR**2)
+
+
+FollowsBeam = Apparent | Unattenuated | Compensated  # parts whose flux depends on their `mean` beam
 
 
 class Side(NamedTuple):
@@ -126,3 +166,11 @@ def split_apparent(part: Part, mean: MeanBeam, deciding: MeanBeam, frequencies: 
     return [
         Side(Apparent(part.take(own), mean, deciding, inside, floor), inside, own) for inside, own in sides if own.any()
     ]
+
+
+def split_whole(part: Part, mean: MeanBeam, deciding: MeanBeam, band: tuple[float, float]) -> list[Side]:
+    """Likewise, with each component on one side at all frequencies: inside if the beam reaches it in the `band`."""
+    frequencies = np.unique(_stepped(np.geomspace(*band, 4 * _STEPS)))
+    inside = deciding.power(part.vectors(), frequencies).max(axis=0) >= 2 * SOFT_FLOOR
+    sides = Side(Unattenuated(part.take(inside), mean), True, inside), Side(part.take(~inside), False, ~inside)
+    return [side for side in sides if len(side.part)]

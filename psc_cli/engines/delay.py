@@ -21,6 +21,7 @@ from psc_cli.engines.fringe_kernel import Run, cache_order
 from psc_cli.engines.gradient_kernel import GradientSums
 from psc_cli.engines.polarisation import products
 from psc_cli.engines.protocol import EngineGradient, FluxGradient, View
+from psc_cli.engines.responses import Responses, merged
 from psc_cli.kernels.simd import LANES, aligned, pad
 from psc_cli.running.pool import checkpoint
 from psc_cli.sky.model import Part
@@ -65,20 +66,19 @@ class DelayEngine:
         stretches = self._stretches(view)
         if not stretches:
             found = self._unpolarised.gradient(view, data)
-            return EngineGradient(dish + found.dish, found.flux)
-        flux: list[FluxGradient] = []
+            return found._replace(dish=dish + found.dish)
+        whole = EngineGradient(dish, [], [])
         for stretch in stretches:
             if len(stretch.rough):
                 own_data = np.ascontiguousarray(data[..., stretch.channels])
                 found = stretch.direct.gradient(view.cut(stretch.channels), own_data)
                 dish += found.dish
-                flux += [piece._replace(members=stretch.rough[piece.members]) for piece in found.flux]
+                whole.flux.extend(piece._replace(members=stretch.rough[piece.members]) for piece in found.flux)
+                whole.responses.extend(found.responses)
             for call in _calls(view, stretch, adjoint=True):
                 project_delays(*call.arguments, data)
-                own_dish, own_flux = _contracted(view, call)
-                dish[call.time] += own_dish
-                flux.append(FluxGradient(stretch.nodes, call.block.components.members, own_flux))
-        return EngineGradient(dish, flux)
+                _add_contracted(view, call, whole)
+        return whole._replace(responses=merged(whole.responses))
 
     def _stretches(self, view: View) -> list[Stretch]:
         """Those of all the runs, with their channels counted from the view's first."""
@@ -133,40 +133,43 @@ def _calls(view: View, stretch: Stretch, *, adjoint: bool) -> Iterator[_DelayCal
     dishes = view.cut(stretch.channels).dish
     for time, (start, stop) in enumerate(pairwise(view.bounds)):
         dish = None if dishes is None else dishes[time % len(dishes), :, :1]
-        pose = view.beam.pose(stretch.nodes, dish)._replace(elements=2)
+        pose = view.pose(stretch.nodes, dish)._replace(elements=2)
         wanted = products(view.correlations, 2, 0, view.feed_angles[time], view.derotated)
         antennas = view.antennas(time)
-        has_responses = adjoint or not view.beam.is_flat or (dish is not None and dish.any())
+        has_responses = adjoint or view.sources or not view.beam.is_flat or (dish is not None and dish.any())
         for block in stretch.blocks:
             checkpoint()
             responses = space[:0]
             if has_responses:
                 responses = space[: count * block.flux.shape[1]].reshape(count, -1, *each)
                 responses[:, :, 1:] = 0
-                for first, beams, screens in _sampled(view, time, block, pose, derivatives=False):
+                for first, _, beams, screens in _sampled(view, time, block, pose, derivatives=False):
                     to_lanes(antennas, beams, screens, first, vector, responses)
             arguments = view.rows, order[start:stop], block.sky, block.transform, stretch.channels.start
             yield _DelayCall(time, block, pose, responses, (*arguments, responses.reshape(-1), wanted, table, grid))
 
 
 def _sampled(view: View, time: int, block: DelayBlock, pose: Pose, *, derivatives: bool) -> Iterator[tuple]:
-    """The beams and screens of a block's components, a few at a time, each with the number of the first."""
+    """A block's components, a few at a time: the number of the first, their `Responses`, beams and screens."""
     turn = view.turns()[time]
     for first in range(0, block.flux.shape[1], _SAMPLED_TOGETHER):
         lm = pad(block.components.lm[:, first : first + _SAMPLED_TOGETHER], np.float32)
-        x, y = turn @ lm
-        yield first, view.beam.sample(x, y, pose, derivatives), view.beam.screens(lm, pose)
+        responses = Responses(view, time, turn, lm)
+        yield first, responses, responses.sample(pose, derivatives), view.beam.screens(lm, pose)
 
 
-def _contracted(view: View, call: _DelayCall) -> tuple[np.ndarray, np.ndarray]:
-    """From the back-projections, the gradient for the dishes (antenna, hand, term) and the fluxes (node, component)."""
+def _add_contracted(view: View, call: _DelayCall, whole: EngineGradient) -> None:
+    """Add to the `whole` gradient what a call's back-projections give."""
     antennas = view.antennas(call.time)
     dish = empty_gradient(view)
     vector = aligned((view.beam.count, NODES, 2, 2, 2, LANES))
     by_flux = []
-    for first, beams, screens in _sampled(view, call.time, call.block, call.pose, derivatives=True):
+    for first, responses, beams, screens in _sampled(view, call.time, call.block, call.pose, derivatives=True):
         flux = pad(call.block.flux[:, first : first + _SAMPLED_TOGETHER], np.float32)
-        sums = GradientSums(dish, np.zeros_like(flux))
+        sums = GradientSums(dish, np.zeros_like(flux), responses.empty_projections(call.pose))
         from_lanes(antennas, beams, screens, flux, first, vector, call.responses, sums)
         by_flux.append(sums.flux)
-    return dish.sum(axis=-1, dtype=float), np.hstack(by_flux)[:, : len(call.block.components.members)]
+        whole.responses.extend(responses.gradients(call.pose, sums.projections))
+    members = call.block.components.members
+    whole.dish[call.time] += dish.sum(axis=-1, dtype=float)
+    whole.flux.append(FluxGradient(call.pose.frequencies, members, np.hstack(by_flux)[:, : len(members)]))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psc_cli.beams.array import Pose, Screens
+from psc_cli.beams.array_kernel import apply_screens
 from psc_cli.engines.antenna_kernel import SEEN, TILE, Scratch, Stations, find_stations, sum_antennas
 from psc_cli.engines.contract_kernel import Products
 from psc_cli.engines.direct_kernel import SourceBlock, sum_directions
@@ -14,6 +15,7 @@ from psc_cli.engines.fringe_kernel import STATE_ROWS, Run, cache_order
 from psc_cli.engines.gradient_kernel import GradientSums, direct_gradient, fill_matrices, matrix_gradient
 from psc_cli.engines.polarisation import products
 from psc_cli.engines.protocol import EngineGradient, FluxGradient, View, aim
+from psc_cli.engines.responses import Responses, merged
 from psc_cli.kernels.simd import LANES, aligned, pad, padded
 from psc_cli.measures import geometry
 from psc_cli.ms.subtables.metadata import Field
@@ -90,17 +92,23 @@ class DirectEngine:
             if block.stokes == 0:
                 _add_block(prepared, block, pad(flux[:, block.members], np.float32), out)
 
+    def keep_responses(self, prepared: "PreparedView") -> None:
+        """Let a view without derivatives keep its beams, times their screens, for `add_fluxes` and `flux_gradient`."""
+        for block in self._blocks:
+            if block.stokes == 0:
+                flux = self._flux(block, prepared.view.frequencies)
+                prepared.kept[block] = [_with_screens_applied(call) for call in _calls(prepared, block, flux)]
+
     def gradient(self, view: View, data: np.ndarray) -> EngineGradient:
         """See `Engine.gradient`."""
-        dish = np.zeros((len(view.angles), view.beam.count, 2, len(view.beam.terms)))
-        by_flux = []
+        found = EngineGradient(np.zeros((len(view.angles), view.beam.count, 2, len(view.beam.terms))), [], [])
         if self._blocks:
             prepared = PreparedView(view._replace(derivatives=True))
             for block in self._blocks:
-                values = _block_gradient(prepared, block, self._flux(block, view.frequencies), data, dish)
+                values = _block_gradient(prepared, block, self._flux(block, view.frequencies), data, found)
                 if block.stokes == 0:
-                    by_flux.append(FluxGradient(view.frequencies, block.members, values))
-        return EngineGradient(dish, by_flux)
+                    found.flux.append(FluxGradient(view.frequencies, block.members, values))
+        return found._replace(responses=merged(found.responses))
 
     def flux_gradient(self, prepared: "PreparedView", data: np.ndarray) -> list[FluxGradient]:
         """The adjoint of `add_fluxes`."""
@@ -120,6 +128,7 @@ class PreparedView:
     def __init__(self, view: View) -> None:
         self.view = view
         self.times = _times(view)
+        self.kept: dict[ComponentBlock, list[_Call]] = {}
 
 
 def _add_block(prepared: PreparedView, block: ComponentBlock, flux: np.ndarray, out: np.ndarray) -> None:
@@ -136,24 +145,32 @@ def _add_block(prepared: PreparedView, block: ComponentBlock, flux: np.ndarray, 
 
 
 def _block_gradient(
-    prepared: PreparedView, block: ComponentBlock, flux: np.ndarray, data: np.ndarray, dish: np.ndarray | None = None
+    prepared: PreparedView,
+    block: ComponentBlock,
+    flux: np.ndarray,
+    data: np.ndarray,
+    whole: EngineGradient | None = None,
 ) -> np.ndarray:
-    """The gradient for a block's fluxes (channel, component). That for the dishes is added to any `dish`."""
+    """The gradient for a block's fluxes (channel, component). Those for the antennas are added to any `whole`."""
     view = prepared.view
     flux_sums = np.zeros_like(flux)
-    for call in _calls(prepared, block, flux, both_hands=dish is not None):
+    for call in _calls(prepared, block, flux, both_hands=whole is not None):
         time = call.time
         _, run, first, beams, _ = call.arguments
         channels = slice(first, first + run.size)
-        dish_sums = np.zeros((view.beam.count, 2, 0, LANES), np.float32) if dish is None else empty_gradient(view)
-        sums = GradientSums(dish_sums, flux_sums[channels])
+        dish_sums = np.zeros((view.beam.count, 2, 0, LANES), np.float32)
+        projections = np.zeros((0, 0, 0, 0, 0), np.float32)
+        if whole is not None:
+            dish_sums = empty_gradient(view)
+            projections = call.responses.empty_projections(call.pose)
+        sums = GradientSums(dish_sums, flux_sums[channels], projections)
         responses = aligned((*beams.shape[:3], 2, 2, LANES))
         if call.is_matrix_product:
             size = -(-len(time.stations.members) // TILE) * TILE
             matrices = np.zeros((*beams.shape[1:3], size, size), np.complex64)
             own_data = np.ascontiguousarray(data[:, :, channels])
             fill_matrices(
-                view.rows, time.order, call.products, time.stations.place, own_data, dish is not None, matrices
+                view.rows, time.order, call.products, time.stations.place, own_data, whole is not None, matrices
             )
             flat_matrices = matrices.view(np.float32).reshape(*beams.shape[1:3], -1)
             scratch = pad(np.zeros((4, 2 * LANES * size)), np.float32)
@@ -163,8 +180,9 @@ def _block_gradient(
             flat_values = np.ascontiguousarray(values).view(np.float32).reshape(len(values), -1)
             more = call.products, time.stations.members, flat_values, responses, responses.reshape(-1), sums
             direct_gradient(view.rows, time.order, *call.arguments, *more)
-        if dish is not None:
-            dish[time.number] += dish_sums.sum(axis=-1, dtype=float)
+        if whole is not None:
+            whole.dish[time.number] += dish_sums.sum(axis=-1, dtype=float)
+            whole.responses.extend(call.responses.gradients(call.pose, projections))
     return flux_sums[:, : len(block.members)]
 
 
@@ -180,6 +198,8 @@ class _Call(NamedTuple):
     products: Products
     is_matrix_product: bool
     arguments: tuple[SourceBlock, Run, int, np.ndarray, Screens]
+    responses: Responses
+    pose: Pose
 
 
 def _calls(
@@ -188,18 +208,29 @@ def _calls(
     """With `both_hands`, the two have a beam each even if those are the same."""
     view = prepared.view
     sky = SourceBlock(block.lmn, block.tapers, flux)
+    if block in prepared.kept:
+        yield from (call._replace(arguments=(sky, *call.arguments[1:])) for call in prepared.kept[block])
+        return
     for time in prepared.times:
         elements = max(time.poses[0].elements, 2 if both_hands else 1)
         wanted = products(view.correlations, elements, block.stokes, view.feed_angles[time.number], view.derotated)
         if not len(wanted.target):
             continue
         is_matrix_product = block.can_factorise(time.uvw_error) and wanted.first.tolist() == wanted.second.tolist()
-        x, y = time.turn @ block.lm
+        responses = Responses(view, time.number, time.turn, block.lm)
         for (channels, run), pose in zip(time.runs, time.poses, strict=True):
             checkpoint()
-            beams = view.beam.sample(x, y, pose._replace(elements=elements), view.derivatives)
+            beams = responses.sample(pose._replace(elements=elements), view.derivatives)
             screens = view.beam.screens(block.lm, pose)
-            yield _Call(time, wanted, is_matrix_product, (sky, run, channels.start, beams, screens))
+            yield _Call(time, wanted, is_matrix_product, (sky, run, channels.start, beams, screens), responses, pose)
+
+
+def _with_screens_applied(call: _Call) -> _Call:
+    sky, run, first, beams, screens = call.arguments
+    if beams.shape[4] == 1 or not len(screens.phasors):
+        return call
+    apply_screens(screens.phasors, beams)
+    return call._replace(arguments=(sky, run, first, beams, screens._replace(phasors=screens.phasors[:0].copy())))
 
 
 class _Time(NamedTuple):

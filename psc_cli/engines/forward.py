@@ -11,8 +11,10 @@ import numpy as np
 
 from psc_cli.beams.terms import POINTING_TERMS
 from psc_cli.engines import together
-from psc_cli.engines.apparent import FLOOR, REFITTED_FLOOR, Attenuated, Compensated, Side, split_apparent
+from psc_cli.engines.apparent import FLOOR, REFITTED_FLOOR, Attenuated, Compensated, Side, split_apparent, split_whole
+from psc_cli.engines.choose import summing_engine
 from psc_cli.engines.instrument import Instrument
+from psc_cli.engines.protocol import SourceView, View, aim
 from psc_cli.engines.terms import Term, Terms, grid_bytes, plain_terms, sorted_terms, summed, with_derivatives
 from psc_cli.errors import PscError
 from psc_cli.ms.dataset import Chunk, MeasurementSet
@@ -74,7 +76,9 @@ class ForwardModel(Instrument):
 
     @property
     def _is_compensated(self) -> bool:
-        return self.model.sky_flux == "intrinsic" and self.refinement.keeps_apparent
+        apertures = self.refinement.apertures
+        keeps_apparent = self.refinement.keeps_apparent or bool(apertures and apertures.keeps_apparent)
+        return self.model.sky_flux == "intrinsic" and keeps_apparent
 
     def prepared(self, field: int | None = None) -> Self:
         """Build a field's engines now, by default the first's, so that a grid that cannot fit is refused early."""
@@ -88,14 +92,46 @@ class ForwardModel(Instrument):
         components may touch every one, as does a wider beam under apparent fluxes, so those need engines of their own.
         """
         other = copy.copy(self)
-        other.refinement, other._changes = refinement or Refinement(1.0, []), {}
-        other.refinement.check(self.sky.parts)
-        other.beams = {band: replace(beam, stretch=other.refinement.beam_scale) for band, beam in self.beams.items()}
+        refinement = refinement or Refinement(1.0, [])
+        refinement.check(self.sky.parts)
+        other._take(refinement.for_antennas(self.ms.metadata.antennas.names))
+        other._changes = {}
         follows = self.model.sky_flux == "apparent" or self.refinement.keeps_apparent or other.refinement.keeps_apparent
         widened = follows and other.refinement.beam_scale != self.refinement.beam_scale
-        if widened or other.refinement.corrections is not self.refinement.corrections:
+        has_errors = self.refinement.whole_band or refinement.whole_band
+        if widened or has_errors or other.refinement.corrections is not self.refinement.corrections:
             other.floor, other._terms = REFITTED_FLOOR if other.refinement.corrections else FLOOR, {}
         return other
+
+    def _take(self, refinement: Refinement) -> None:
+        self.refinement = refinement
+        self.beams = {
+            band: replace(beam, stretch=refinement.beam_scale, errors=refinement.apertures)
+            for band, beam in self.beams.items()
+        }
+
+    def of_identical_dishes(self) -> Self:
+        """This model as calibrated data should follow it; see `Refinement.of_identical_dishes`. It shares the engines."""
+        other = copy.copy(self)
+        other._take(self.refinement.of_identical_dishes())
+        return other
+
+    def view(
+        self,
+        chunk: Chunk,
+        dish: np.ndarray | None,
+        correlations: tuple[str, ...] | None = None,
+        derivatives: bool = False,
+    ) -> View:
+        view = super().view(chunk, dish, correlations, derivatives)
+        bright = self.refinement.bright
+        if bright is None:
+            return view
+        field = self.fields[chunk.field.id]
+        angles = np.zeros(len(chunk.times))
+        if bright.polarisation is not None:
+            angles = self.feed_angles(chunk.times, field, chunk.band)[0]
+        return view._replace(sources=SourceView(bright, field.pointing_axes, chunk.times, angles))
 
     def sorted_by_brightness(self, sorts: bool = True) -> Self:
         """This model with engines of their own for the `faint` components, wherever that saves time."""
@@ -135,7 +171,7 @@ class ForwardModel(Instrument):
 
     def static(self) -> Self:
         """This sky through one mean beam, fixed on the sky and the same for every dish and hand."""
-        other = copy.copy(self)
+        other = self.of_identical_dishes()
         other._is_static, other._terms, other._changes = True, {}, {}
         return other
 
@@ -143,6 +179,7 @@ class ForwardModel(Instrument):
         """The bands, grouped by the fluxes that they are predicted from: each beam has a mean of its own."""
         groups: dict[str, list[Band]] = {}
         converted = (self.model.sky_flux == "apparent") != self._is_static or self._is_compensated
+        converted |= self.refinement.whole_band is not None
         for band in self.ms.bands:
             groups.setdefault(self.beams[band.id].name if converted else "", []).append(band)
         return list(groups.values())
@@ -152,11 +189,18 @@ class ForwardModel(Instrument):
         parts = self.sky.for_field(field.id, field.phase_axes, self.refinement.corrections) if given is None else given
         beam, apparent = self.beams[bands[0].id], self.model.sky_flux == "apparent"
         if self._is_compensated and not beam.is_flat:
-            means = [self.mean_beam(field, own) for own in (replace(beam, stretch=1.0), beam)]
+            stretch = 1.0 if self.refinement.keeps_apparent else beam.stretch
+            means = [self.mean_beam(field, own) for own in (replace(beam, stretch=stretch, errors=None), beam)]
             parts = [Compensated(part, *means) for part in parts]
         if beam.is_flat or not (apparent or self._is_static):
             return [Side(part, True) for part in parts]
         mean = self.mean_beam(field, beam)
+        if apparent and self.refinement.whole_band:
+            nominal = self.mean_beam(field, replace(beam, stretch=1.0, errors=None))
+            sides = [side for part in parts for side in split_whole(part, mean, nominal, self.refinement.whole_band)]
+            if self._is_static:
+                return [Side(Attenuated(side.part, mean), False) if side.beamed else side for side in sides]
+            return sides
         if self._is_static:
             return [Side(part if apparent else Attenuated(part, mean), False) for part in parts]
         frequencies = np.concatenate([band.frequencies for band in bands])
@@ -169,14 +213,30 @@ class ForwardModel(Instrument):
         model = replace(self.model, engine="direct") if direct else self.model
         for bands in self.receivers():
             sides, surveys = self.sides(field, bands, given), partial(self.survey, field, bands)
+            sides, near_sources = self._apart_from_sources(field, sides)
             if given is None and self._sorts:
                 terms = sorted_terms(sides, surveys, model)
             elif given is None and self._differentiates:
                 terms = plain_terms(sides, with_derivatives(surveys), model)
             else:
                 terms = plain_terms(sides, surveys, model)
+            for part, beamed, _ in near_sources:
+                terms.append(Term(summing_engine(part, surveys(beamed=beamed), model), beamed))
             by_band |= {band.id: terms for band in bands}
         return by_band
+
+    def _apart_from_sources(self, field: Field, sides: list[Side]) -> tuple[list[Side], list[Side]]:
+        """The components that may go on a grid, and those of the bright sources that have errors of their own."""
+        if self.refinement.bright is None:
+            return sides, []
+        others = []
+        near = []
+        for part, beamed, _ in sides:
+            lm = aim(part.vectors(), field)[1][:, : len(part)]
+            is_near = self.refinement.bright.sources.owners(field.pointing_axes, lm) >= 0
+            others.append(Side(part.take(~is_near), beamed))
+            near.append(Side(part.take(is_near), beamed))
+        return [side for side in others if len(side.part)], [side for side in near if len(side.part)]
 
     def _terms_for(self, number: int) -> tuple[Terms, Terms]:
         """The engines of a field's sky, and those of the changes to its sources."""

@@ -48,10 +48,13 @@ class GradientSums(NamedTuple):
 
     dish: float32 (antenna, hand, term, LANES), to be summed over its last axis. With no terms, none is taken.
     flux: float32 (channel of the run, direction).
+    projections: float32 (channel of the run, 3, antenna, hand, direction), or empty if they are not wanted. With
+    G = flux B screen, so that dL = Re sum G dE, the three are Re G, Im G and Re(G E).
     """
 
     dish: np.ndarray
     flux: np.ndarray
+    projections: np.ndarray
 
 
 @helper
@@ -98,6 +101,10 @@ def add_gradient(antennas: Any, beams: Any, screens: Any, flux: Any, k: int, res
                     projection = product(projection, get(screens.phasors[antenna, channel], 0, k))
                 real, imaginary = product(projection, _beam(beam, 0, k))
                 _add(sums.flux, (channel, k), real * 0.5)
+                if len(sums.projections) and element < 2:
+                    store(sums.projections, (channel, 0, antenna, element, k), projection[0] * brightness)
+                    store(sums.projections, (channel, 1, antenna, element, k), projection[1] * brightness)
+                    store(sums.projections, (channel, 2, antenna, element, k), real * brightness)
                 for term in range(sampled):
                     _add(dish, (term, 0), product(projection, _beam(beam, 1 + term, k))[0] * brightness)
                 for term in range(sampled, len(dish)):

@@ -62,7 +62,7 @@ class Instrument:
                 log.warning("%s: no position in ANTENNA, so taking the middle of the array", ", ".join(lost))
         if self.model.parang:
             for field, band in product(self.fields.values(), self.ms.bands):
-                if np.median(self._feed_angles(together.mean_times(self.ms, field), field, band)[1]) > _FEED_SPREAD:
+                if np.median(self.feed_angles(together.mean_times(self.ms, field), field, band)[1]) > _FEED_SPREAD:
                     raise PscError(
                         f"--parang turns all the feeds by one angle, and in field {field.id} they differ by more than "
                         f"{np.degrees(_FEED_SPREAD):g} degrees: correct the data for that, and leave it out"
@@ -114,11 +114,11 @@ class Instrument:
             dish,
             correlations or chunk.band.correlations,
             derivatives,
-            self._feed_angles(chunk.times, field, chunk.band)[0] if turning else np.zeros(len(chunk.times)),
+            self.feed_angles(chunk.times, field, chunk.band)[0] if turning else np.zeros(len(chunk.times)),
             derotated,
         )
 
-    def _feed_angles(self, times: np.ndarray, field: Field, band: Band) -> tuple[np.ndarray, np.ndarray]:
+    def feed_angles(self, times: np.ndarray, field: Field, band: Band) -> tuple[np.ndarray, np.ndarray]:
         """At each time, the mean angle of the selected antennas' feeds, and the furthest that one is from it."""
         angles = self.ms.metadata.antennas.feed_angles(times, field.pointing_axes, band.spw)
         turns = np.exp(2j * angles[:, self.ms.selected_antennas])

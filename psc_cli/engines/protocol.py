@@ -10,6 +10,30 @@ from psc_cli.kernels.simd import pad
 from psc_cli.measures import geometry
 from psc_cli.measures.units import LIGHT_SPEED
 from psc_cli.ms.subtables.metadata import HAND, Field
+from psc_cli.sky.source_errors import SourceErrors
+
+
+class SourceView:
+    """The `errors` towards bright sources, with the field's pointing `axes`, and a view's `times` and `feed_angles`."""
+
+    def __init__(self, errors: SourceErrors, axes: np.ndarray, times: np.ndarray, feed_angles: np.ndarray) -> None:
+        self.errors = errors
+        self.axes = axes
+        self.times = times
+        self.feed_angles = feed_angles
+        self._kept: dict[tuple[int, bytes], tuple[np.ndarray, np.ndarray]] = {}
+
+    def at(self, time: int, frequencies: np.ndarray, antennas: int) -> tuple[np.ndarray, np.ndarray]:
+        """Float32 residuals (antenna, channel, part, source), and voltage factors (channel, hand, source)."""
+        key = time, frequencies.tobytes()
+        if key not in self._kept:
+            factors = self.errors.voltage_factors(self.times[time], self.feed_angles[time], frequencies)
+            residuals = np.zeros((antennas, len(frequencies), 2, factors.shape[-1]), np.float32)
+            if self.errors.residuals is not None:
+                values = self.errors.residuals_at(self.times[time], frequencies)
+                residuals[:] = np.stack([values.real, values.imag], axis=2)
+            self._kept[key] = residuals, factors.astype(np.float32)
+        return self._kept[key]
 
 
 class View(NamedTuple):
@@ -22,6 +46,7 @@ class View(NamedTuple):
     correlations: their names, in the order of the output.
     feed_angles: (time,), the position angle from which the feeds measure linear polarisation.
     derotated: whether the samples have been turned back by that angle.
+    sources: any errors towards bright sources. Grids know nothing of those, so they must not hold such sources.
     """
 
     rows: Rows
@@ -35,15 +60,21 @@ class View(NamedTuple):
     derivatives: bool
     feed_angles: np.ndarray
     derotated: bool = False
+    sources: SourceView | None = None
 
     @property
     def terms(self) -> int:
         """The value, and any derivatives."""
         return 1 + 2 * len(self.beam.terms) * self.derivatives
 
+    def pose(self, frequencies: np.ndarray, dish: np.ndarray | None) -> Pose:
+        """`ArrayBeam.pose`, with room for any errors towards sources."""
+        pose = self.beam.pose(frequencies, dish)
+        return pose._replace(elements=max(pose.elements, 2), is_complex=True) if self.sources else pose
+
     def poses(self, runs: list[slice]) -> list[list[Pose]]:
         """The dishes at each time, over each of some runs of channels."""
-        whole = (self.beam.pose(self.frequencies, dish) for dish in ([None] if self.dish is None else self.dish))
+        whole = (self.pose(self.frequencies, dish) for dish in ([None] if self.dish is None else self.dish))
         cut = [[pose.channels(channels) for channels in runs] for pose in whole]
         return [cut[time % len(cut)] for time in range(len(self.angles))]
 
@@ -109,14 +140,28 @@ class FluxGradient(NamedTuple):
     values: np.ndarray
 
 
+class ResponseGradient(NamedTuple):
+    """A change c of the coefficients of a `family` of `responses`, at one `time`, changes L by Re sum conj(values) c.
+
+    values: (antenna, frequency, hand, field). The first axis has length 1 in the families of the whole array.
+    """
+
+    family: str
+    time: int
+    frequencies: np.ndarray
+    values: np.ndarray
+
+
 class EngineGradient(NamedTuple):
     """The gradient of L = Re sum conj(data) V, where V is an engine's prediction of a view.
 
-    dish: (time, antenna, hand, term), for the dish parameters. flux: empty from an engine that has no components.
+    dish: (time, antenna, hand, term), for the dish parameters.
+    flux, responses: empty from an engine that has no components.
     """
 
     dish: np.ndarray
     flux: list[FluxGradient]
+    responses: list[ResponseGradient]
 
 
 class Engine(Protocol):

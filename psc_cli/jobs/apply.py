@@ -87,7 +87,9 @@ class _ApplyRecipe:
     ) -> Callable[[Piece], _CalibratedChunk]:
         forward, chain = forward or self.forward(ms, pool), GainChain(ms, self.gains, self.timing)
         ready, is_filled = forward and forward.prepared(), not is_blank(ms, self.source)
-        restored = {"correct": ready, "apparent": ready and ready.static(), "residual": None}[self.mode]
+        restored = None
+        if ready and self.mode != "residual":
+            restored = ready.static() if self.mode == "apparent" else ready.of_identical_dishes()
 
         def work(chunk: Chunk) -> _CalibratedChunk:
             cells = ms.read(self.source, chunk)

@@ -91,7 +91,7 @@ def simulate(
                 fwhm = beam.fwhm(quantity(observation.frequency, "frequency"))
                 write_text(sky_path, format_bbs(random_sky(sky_rng, ms.fields[0].pointing_axes, fwhm, sources, total)))
                 model = replace(model, sky=(str(sky_path),))
-            forward = ForwardModel(ms, model, pool, terms=terms).prepared()
+            forward = ForwardModel(ms, model, pool, terms=terms)
             check_model(forward)
             noise = float(truth.sample_noise(sefd, band.widths[0], float(ms.runs["interval"][0])))
             made = {"model": model_record(forward.model), "observation": asdict(observation), "errors": asdict(errors)}
@@ -99,10 +99,18 @@ def simulate(
             ranges = np.zeros(2)
             if len(terms) > 2:
                 ranges = forward.beams[band.id].ranges(quantity(observation.frequency, "frequency"))
-            true = truth.with_further_errors(true, ms, errors, ranges, shape_rng, layer_rng)
+            true = truth.with_further_errors(true, forward, errors, ranges, shape_rng, layer_rng)
             dishes = Dishes.solved(true.dish, terms)
-            _observe(ms, pool, forward, dishes, GainChain(ms, true.all_gains), noise, errors.seed)
-            without_dishes = replace(true, dish=None, terms=POINTING_TERMS, refined_terms=())
+            _observe(
+                ms,
+                pool,
+                forward.refined(true.refinement).prepared(),
+                dishes,
+                GainChain(ms, true.all_gains),
+                noise,
+                errors.seed,
+            )
+            without_dishes = replace(true, dish=None, terms=POINTING_TERMS, refined_terms=(), refinement=None)
             for name, solutions in (TRUE_GAINS, without_dishes), (TRUE_POINTING, true):
                 table.write_solutions(scratch / name, solutions)
                 table.attach(ms, scratch / name)

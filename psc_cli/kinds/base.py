@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from psc_cli.solutions.lookup import Lookup
     from psc_cli.solutions.types import FactorLayer, Solutions
     from psc_cli.solve.job import Solved
-    from psc_cli.solve.joint.parameters import IntervalParameters, Setting, SharedParameters
+    from psc_cli.solve.joint.parameters import IntervalParameters, PhaseSlopes, Setting, SharedParameters
     from psc_cli.solve.outcome import Outcome
     from psc_cli.solve.plan import Plan
 
@@ -34,6 +34,7 @@ class Kind:
     noun: what messages call its values, in the plural.
     terms: the dish terms that it needs.
     layer_type: the type of its layer, if it multiplies the visibilities by a factor that is the same in all directions.
+    is_per_antenna: whether that factor is a gain of each antenna, so that `gains` gives it, and not `factors`.
     refits_components: whether it has parameters for single components, so that a fit must follow all that are detected.
     """
 
@@ -41,6 +42,7 @@ class Kind:
     noun: str
     terms: tuple[DishTerm, ...] = ()
     layer_type: type[FactorLayer] | None = None
+    is_per_antenna: bool = False
     refits_components: bool = False
 
     @property
@@ -59,6 +61,10 @@ class Kind:
         """What it adds to the whole observation. Each has its derivative, its prior and its gauges."""
         return []
 
+    def phase_slopes(self, setting: Setting) -> PhaseSlopes | None:
+        """What it adds to every gain. Only one kind of a solve may have any."""
+        return None
+
     def record(self, solutions: Solutions) -> dict[str, Any] | None:
         """The numbers, strings and arrays to store in the table, under the `keyword` of its line in the registry."""
         return None
@@ -73,6 +79,10 @@ class Kind:
         `hands` (correlation, 2) has each correlation's hand of the first and of the second antenna, as 0 or 1.
         """
         return 1
+
+    def gains(self, lookup: Lookup, chunk: Chunk) -> np.ndarray:
+        """The gains of its layer, in `lookup`. They must broadcast to (time, antenna, channel, hand)."""
+        return np.ones((1, 1, 1, 1))
 
     def export_rows(self, solutions: Solutions) -> Iterable[dict[str, Any]] | None:
         """The rows of `export --part NAME`, each a value for every column; None if the table lacks this kind."""

@@ -13,6 +13,7 @@ from psc_cli.report.page import Plate
 from psc_cli.solutions.summary import hand_names
 from psc_cli.solutions.types import SLOT, FactorLayer, Learned, Solutions
 from psc_cli.solve.fitting.noise import OUTLIER
+from psc_cli.solve.joint.jacobian import FactoredColumns
 from psc_cli.solve.joint.model import ModelChange, ModelGradient
 from psc_cli.solve.joint.parameters import Place, Point, Setting, SharedParameters
 from psc_cli.solve.joint.prior import Prior
@@ -155,9 +156,10 @@ class BaselineLogs(StructuredParameters):
         interleaved = np.arange(self.size).reshape(2, -1).T.ravel()
         vectors = sparse.vstack([factors.real, factors.imag], format="csr")[interleaved]
 
-        def columns(piece: JacobianPiece) -> np.ndarray:
+        def columns(piece: JacobianPiece) -> FactoredColumns:
             own = factors[self._cells(piece.at).ravel()].astype(np.complex64).toarray()
-            return piece.predicted[..., None] * _oriented(piece.at, own.reshape(*piece.weight.shape, -1))
+            own = _oriented(piece.at, own.reshape(*piece.weight.shape, -1))
+            return FactoredColumns.plain(piece.predicted[..., None] * own)
 
         return Subspace(vectors, columns, _Diagonal(np.repeat(power.ravel(), 2)))
 

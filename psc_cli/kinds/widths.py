@@ -13,7 +13,7 @@ from psc_cli.kinds.base import Kind
 from psc_cli.report.page import Plate, model_section, value_with_error
 from psc_cli.solutions.types import Learned, Solutions
 from psc_cli.solve.joint.model import ModelChange, ModelGradient, width_rates
-from psc_cli.solve.joint.parameters import Place, Point, Setting, SharedParameters
+from psc_cli.solve.joint.parameters import DISH, DishParameters, Place, Point, Setting, SharedParameters, Terms
 from psc_cli.solve.joint.prior import Prior
 
 if TYPE_CHECKING:
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
 _WIDEST = 0.1  # the prior on a width that nothing is known of
 _APPARENT = 0.02  # how far a beam model's width may be off
 _FITTED = 0.003  # how much of that a fit may take up while the apparent fluxes are kept
-_MEAN = 1e-5  # how far the mean of the dishes' own widths may stray from zero
 _TERMS = (DishTerm(WIDTH, UNITS[WIDTH]),)
 
 
@@ -42,7 +41,7 @@ def _width_gradient(gradient: ModelGradient, at: Place) -> np.ndarray:
     return gradient.dish[..., at.view.beam.terms.index(WIDTH)].sum(axis=-1)
 
 
-class DishWidths(SharedParameters):
+class DishWidths(DishParameters):
     """Each dish's beam is wider by a fraction of its own.
 
     Their mean is held at zero: it is `BeamScale`, and trades against a radial gradient of the fluxes.
@@ -54,11 +53,12 @@ class DishWidths(SharedParameters):
 
     def __init__(self, setting: Setting) -> None:
         forward = setting.components.forward
-        used = forward.ms.selected_antennas
         self.size = setting.layout.antennas
         self._term = forward.terms.index(WIDTH)
         self.prior = Prior.simple(np.zeros(self.size, int), [_WIDEST])
-        self.prior.gauges = np.isin(np.arange(self.size), used)[:, None] / len(used) / _MEAN
+
+    def terms(self, at: Place) -> Terms:
+        return Terms(DISH, np.array([self._term]), np.ones((1, 1, 1)), np.ones(1))
 
     def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
         dish = point.dish.copy()

@@ -7,6 +7,7 @@ import numpy as np
 
 from psc_cli import registry
 from psc_cli.beams.terms import WIDTH, ordered
+from psc_cli.engines.forward import ForwardModel
 from psc_cli.measures.units import quantity, time_span
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.options import Errors
@@ -25,11 +26,15 @@ class Simulation:
     dish_rng, layer_rng: for any other draws of dish terms, and for those of layers.
     """
 
-    ms: MeasurementSet
+    forward: ForwardModel
     errors: Errors
     deviates: np.ndarray
     dish_rng: np.random.Generator
     layer_rng: np.random.Generator
+
+    @property
+    def ms(self) -> MeasurementSet:
+        return self.forward.ms
 
     def slots(self, span: Span) -> np.ndarray:
         """Slots of that length in time, each over the whole band."""
@@ -59,7 +64,7 @@ def refined_terms(errors: Errors) -> tuple[str, ...]:
 
 def with_further_errors(
     truth: Solutions,
-    ms: MeasurementSet,
+    forward: ForwardModel,
     errors: Errors,
     ranges: np.ndarray,
     dish_rng: np.random.Generator,
@@ -77,7 +82,7 @@ def with_further_errors(
     value += (scatter * deviates)[:, None]
     value[..., :2] = offsets.value
     truth = replace(truth, dish=Layer.exact(offsets.slots, value))
-    simulation = Simulation(ms, errors, deviates, dish_rng, layer_rng)
+    simulation = Simulation(forward, errors, deviates, dish_rng, layer_rng)
     for kind in _injected_kinds(errors):
         truth = kind.simulate(truth, simulation)
     return truth

@@ -7,21 +7,8 @@ from typing import Self
 import numpy as np
 
 from psc_cli.errors import PscError
+from psc_cli.measures.series import Legendre
 from psc_cli.sky.model import Part, Rescaled
-
-
-@dataclass(frozen=True)
-class Legendre:
-    """The first `terms` Legendre polynomials from `low` to `high` Hz. Beyond, each keeps its last value."""
-
-    terms: int
-    low: float
-    high: float
-
-    def __call__(self, frequencies: np.ndarray) -> np.ndarray:
-        """(frequency, term)."""
-        share = (np.asarray(frequencies, float) - self.low) / max(self.high - self.low, 1e-9)
-        return np.polynomial.legendre.legvander(2 * share.clip(0, 1) - 1, self.terms - 1)
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from psc_cli.beams.aperture_errors import ApertureErrors
 from psc_cli.errors import PscError
 from psc_cli.sky.corrections import Corrections
 from psc_cli.sky.model import Part, Rescaled
+from psc_cli.sky.source_errors import SourceErrors
 
 
 def name_of(part: Part, members: Sequence[int]) -> str:
@@ -55,17 +57,23 @@ class Refinement(Scales):
     keeps_apparent: intrinsic fluxes make up for `beam_scale`, so that the sky appears as under the nominal beam.
     nominal_floor: whether the nominal beam decides which apparent components lie inside the beam, so that none passes
     in or out as `beam_scale` changes. Before format 4, the scaled beam did.
+    whole_band: if given, each apparent component lies inside the beam at all frequencies or at none, as the beam
+    between these two frequencies decides. It goes with any errors of the `apertures` or towards `bright` sources.
     """
 
     corrections: Corrections | None = None
     keeps_apparent: bool = False
     nominal_floor: bool = False
+    whole_band: tuple[float, float] | None = None
+    apertures: ApertureErrors | None = None
+    bright: SourceErrors | None = None
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
-        """From `record`, which lacks the corrections: they are too many for JSON."""
+        """From `record`, which lacks the corrections and the errors: they are too many for JSON."""
         sources = [RefinedSource(**source) for source in record["sources"]]
-        return replace(cls(**record), sources=sources)
+        band = record.get("whole_band")
+        return replace(cls(**record), sources=sources, whole_band=band and tuple(band))
 
     def scales(self) -> Scales:
         return Scales(**{own.name: getattr(self, own.name) for own in fields(Scales)})
@@ -74,13 +82,35 @@ class Refinement(Scales):
     def changes_fluxes(self) -> bool:
         return bool(self.sources or self.corrections)
 
+    @property
+    def changes_anything(self) -> bool:
+        return bool(self.changes_fluxes or self.beam_scale_error or self.apertures or self.bright)
+
+    def for_antennas(self, names: Sequence[str]) -> Self:
+        """With the dishes' own errors in the order of those `names`. A dish that they lack gets none."""
+        apertures = self.apertures
+        if apertures and apertures.antennas:
+            dishes = _reordered(apertures.dishes, apertures.antennas, names)
+            apertures = replace(apertures, dishes=dishes, antennas=tuple(names))
+        bright = self.bright
+        if bright and bright.residuals is not None:
+            residuals = _reordered(bright.residuals, bright.antennas, names)
+            bright = replace(bright, residuals=residuals, antennas=tuple(names))
+        return replace(self, apertures=apertures, bright=bright)
+
+    def of_identical_dishes(self) -> Self:
+        """What is left once the data are calibrated: the sky, and the beam that all dishes share."""
+        apertures = self.apertures and self.apertures.of_the_array()
+        return replace(self, apertures=apertures, bright=self.bright and self.bright.of_the_sky())
+
     def times(self, factor: float) -> Self:
         """With every flux multiplied by `factor`."""
         sources = [replace(source, scale=source.scale * factor) for source in self.sources]
         return replace(self, sources=sources, rest_scale=self.rest_scale * factor)
 
     def record(self) -> dict[str, Any]:
-        return asdict(self.scales()) | {"keeps_apparent": self.keeps_apparent, "nominal_floor": self.nominal_floor}
+        settings = {name: getattr(self, name) for name in ("keeps_apparent", "nominal_floor", "whole_band")}
+        return asdict(self.scales()) | settings
 
     def check(self, parts: Sequence[Part]) -> None:
         """Refuse a sky whose components are numbered otherwise, as a catalogue is when cut around another centre."""
@@ -104,6 +134,14 @@ class Refinement(Scales):
         """What must be added to `rest_scale` times part `number` to refine its sources."""
         members, scale, index = self.members(number)
         return Change(part.take(members), scale, index, self.reference_hz, self.rest_scale)
+
+
+def _reordered(values: np.ndarray, names: Sequence[str], wanted: Sequence[str]) -> np.ndarray:
+    """`values` (antenna, ...) of antennas with those `names`, for the `wanted` ones."""
+    if tuple(names) == tuple(wanted):
+        return values
+    is_named = np.array(wanted)[:, None] == np.array(names)
+    return np.tensordot(is_named / np.maximum(is_named.sum(axis=1, keepdims=True), 1), values, 1)
 
 
 @dataclass(frozen=True)

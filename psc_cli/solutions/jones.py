@@ -32,7 +32,9 @@ class GainChain:
         gains = [layer for layer in layers if not isinstance(layer, FactorLayer)]
         further = [layer for layer in layers if isinstance(layer, FactorLayer)]
         self.lookups = [Lookup(layer, interpolation) for layer in gains]
-        self._further = [(registry.load(layer.kind), Lookup(layer, interpolation)) for layer in further]
+        kinds = [(registry.load(layer.kind), Lookup(layer, interpolation)) for layer in further]
+        self._further = [(kind, lookup) for kind, lookup in kinds if not kind.is_per_antenna]
+        self._further_gains = [(kind, lookup) for kind, lookup in kinds if kind.is_per_antenna]
         self.is_full = any(layer.value.shape[-1] == 4 for layer in gains)
         if self.is_full and any(len(band.correlations) != 4 for band in ms.bands):
             raise PscError("full-Jones gains need all four correlations: use diagonal gains with these data")
@@ -41,7 +43,7 @@ class GainChain:
                 raise PscError("the gains cover none of the selected frequencies: use a table from the same band")
 
     def __bool__(self) -> bool:
-        return bool(self.lookups or self._further)
+        return bool(self.lookups or self._further or self._further_gains)
 
     def transform(
         self, chunk: Chunk, hands: np.ndarray, values: np.ndarray, *, invert: bool, weight: np.ndarray | None = None
@@ -53,7 +55,7 @@ class GainChain:
         flagged = np.zeros(values.shape, bool)
         if self._further and not invert:
             values *= self._factors(chunk, hands)
-        if self.lookups:
+        if self.lookups or self._further_gains:
             jones, bad = self._compose(chunk, invert)
             rows = chunk.time_index, chunk.antenna1, chunk.antenna2
             scaled = np.zeros((0, 0, 0), np.float32) if weight is None else weight
@@ -92,12 +94,17 @@ class GainChain:
             unity = np.array([1, 1, 0, 0][: value.shape[-1]])
             matrices = as_matrices(np.where(flag, unity, value))
             jones, bad = jones @ matrices if self.is_full else jones * matrices, bad | flag[..., :2]
+        for kind, lookup in self._further_gains:
+            jones = jones * kind.gains(lookup, chunk)[..., None, :]
+        shape = np.broadcast_shapes(jones.shape[:-2], (len(chunk.times), 1, 1))
+        jones = np.broadcast_to(jones, (*shape, 2, 2))
+        bad = np.broadcast_to(bad, (*shape, 2))
         if invert:
             adjugate = jones[..., ::-1, ::-1].swapaxes(-1, -2) * [[1, -1], [-1, 1]]
             determinant = jones[..., 0, 0] * jones[..., 1, 1] - jones[..., 0, 1] * jones[..., 1, 0]
             bad = bad | (determinant == 0)[..., None]
             jones = adjugate / np.where(determinant == 0, 1, determinant)[..., None, None]
-        return np.ascontiguousarray(jones, np.complex64), np.ascontiguousarray(bad)
+        return np.array(jones, np.complex64, order="C"), np.array(bad, order="C")
 
 
 @kernel

@@ -73,6 +73,9 @@ def matching_refinement(solutions: Solutions, model: SettledModel) -> Refinement
     if refinement.beam_scale_error and not record.has_beam_of(model):
         log.info("the refined width belongs to another beam, and is left out")
         refinement = replace(refinement, beam_scale=1.0)
+    if (refinement.apertures or refinement.bright) and not record.has_beam_of(model):
+        log.info("the errors of the apertures and towards bright sources belong to another beam, and are left out")
+        refinement = replace(refinement, apertures=None, bright=None)
     return refinement
 
 

@@ -21,7 +21,7 @@ from psc_cli.running.guard import note_input
 from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.types import SLOT, FactorLayer, Layer, Solutions
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 TRUE_POINTING, TRUE_GAINS = "PSC_TRUE_POINTING", "PSC_TRUE_GAINS"  # of a simulated set
 _TYPE = "PSC Solutions"
 _SLOT_COLUMNS = {

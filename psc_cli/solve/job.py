@@ -268,7 +268,9 @@ class SolveJob:
 
     @contextmanager
     def _journal(self, ms: MeasurementSet, resume: bool) -> Iterator[Journal]:
-        types = (*RESULT_TYPES, *HEADER_TYPES)
+        solve = self.recipe.solve
+        kinds = refined_kinds(solve) if isinstance(solve, PointingSolve) else []
+        types = (*RESULT_TYPES, *HEADER_TYPES, *(kind.layer_type for kind in kinds if kind.layer_type))
         with Journal(self.destination.paths[0], self.key(ms), types, resume, self.decisions) as journal:
             try:
                 yield journal

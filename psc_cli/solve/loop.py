@@ -48,6 +48,9 @@ class Found:
             refinement = self.point.refinement
             layer = replace(layer, error=layer.error + self.point.dish_error[:, None])
             solutions = replace(solutions, factors=self.point.factors)
+        slopes = [outcome.slopes for outcome in self.outcomes if outcome.slopes]
+        if slopes:
+            solutions = replace(solutions, factors=(*solutions.factors, slopes[0].join(slopes)))
         terms = ordered(self.stored, plan.fitted_terms)
         kept = [plan.forward.terms.index(term) for term in terms]
         layer = replace(layer, **{name: getattr(layer, name)[..., kept] for name in ("value", "error", "common_error")})
@@ -56,7 +59,7 @@ class Found:
             layer = with_absorbed_offset(layer, plan.ranges(plan.intervals[0])[0])
         refined = ordered(self.stored, *(kind.terms for kind in plan.by_interval if kind.is_learned))[2:]
         solutions = replace(solutions, dish=layer, terms=terms, refined_terms=refined)
-        if refinement.changes_fluxes or refinement.beam_scale_error:
+        if refinement.changes_anything:
             solutions = replace(solutions, refinement=refinement)
         if is_apparent and refinement.changes_fluxes:
             return on_the_datas_scale(solutions)

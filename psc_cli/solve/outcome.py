@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psc_cli.solutions.types import Layer
+from psc_cli.solutions.types import FactorLayer, Layer
 from psc_cli.solve.fitting import gains
 from psc_cli.solve.fitting.blocks import Blocks
 from psc_cli.solve.fitting.equations import Layout, State
@@ -75,7 +75,7 @@ class Outcome:
     """The solutions of one interval. `dish` has every term of the model.
 
     before, after: the weighted squared residual with the model as given and as solved, over `freedom` complex samples.
-    elongation, inflation: see `Uncertainty`.
+    elongation, inflation: see `Uncertainty`. slopes: any of the gains' phases.
     """
 
     gains: Layer | None
@@ -87,6 +87,12 @@ class Outcome:
     outliers: float
     elongation: float
     inflation: float
+    slopes: FactorLayer | None = None
+
+    @property
+    def chain(self) -> list[Layer]:
+        """The layers of this interval that multiply the visibilities."""
+        return [layer for layer in (self.gains, self.slopes) if layer]
 
 
 class _Batch(NamedTuple):

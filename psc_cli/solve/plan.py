@@ -212,7 +212,8 @@ def _jointly(plan: Plan, solve: PointingSolve) -> Plan:
     setting = Setting(solve, choose.refinements(solve), components, plan.layout, plan.intervals)
     shared = tuple(parameters for kind in choose.refined_kinds(solve) for parameters in kind.shared_parameters(setting))
     ranges = plan.ranges(plan.intervals[len(plan.intervals) // 2])
-    problem = Problem(components, plan.layout, plan.intervals, ranges, plan.by_interval, shared)
+    slopes = next(filter(None, (kind.phase_slopes(setting) for kind in choose.refined_kinds(solve))), None)
+    problem = Problem(components, plan.layout, plan.intervals, ranges, plan.by_interval, shared, slopes)
     return replace(plan, joint=Passes(problem, plan.inputs, plan.rules), smooth=bool(solve.smooth))
 
 

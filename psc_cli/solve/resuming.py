@@ -14,10 +14,11 @@ from psc_cli.solutions.types import Layer
 from psc_cli.solve.joint.passes import Measurement, Misfit
 from psc_cli.solve.joint.problem import Vector
 from psc_cli.solve.joint.sample import CellWeights
+from psc_cli.solve.joint.slopes import SlopeEstimates
 from psc_cli.solve.outcome import Outcome
 
-RESULT_TYPES = Outcome, Layer, Measurement, Misfit, Vector, CellWeights
-_LAYOUT = 5  # of the records
+RESULT_TYPES = Outcome, Layer, Measurement, Misfit, Vector, CellWeights, SlopeEstimates
+_LAYOUT = 6  # of the records
 _SUBTABLES = "ANTENNA", "FEED", "FIELD", "OBSERVATION", "POLARIZATION", "SPECTRAL_WINDOW"  # they choose the beams
 
 

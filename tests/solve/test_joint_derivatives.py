@@ -99,10 +99,14 @@ def predicted(problem, point, chunk):
 
 
 def factors(problem, point, chunk):
-    """(row, correlation, 1)."""
+    """(row, correlation, channel)."""
     found = np.ones((len(chunk.rows), 2, 1), complex)
     for layer in problem.point(point.shared).factors:
-        found *= layer.value[0, chunk.antenna1, chunk.antenna2, :, None]
+        if layer.kind == "bandpass":
+            gains = layer.value[chunk.channels].transpose(1, 2, 0)
+            found = found * gains[chunk.antenna1] * gains[chunk.antenna2].conj()
+        else:
+            found = found * layer.value[0, chunk.antenna1, chunk.antenna2, :, None]
     return found
 
 

@@ -73,7 +73,7 @@ class Gridder:
         view = view._replace(derivatives=True)
         predicted = np.zeros((*data.shape[:2], view.terms, data.shape[2]), np.complex64)
         self.add(view, predicted)
-        return EngineGradient(dish_gradient(view, predicted, data), [])
+        return EngineGradient(dish_gradient(view, predicted, data), [], [])
 
     def grid(self, view: View, data: np.ndarray) -> None:
         """Add the adjoint of `add`, applied to `data` (row, correlation, channel), to the grids."""
@@ -81,6 +81,7 @@ class Gridder:
 
     def _sweep(self, view: View, values: np.ndarray, *, adjoint: bool) -> None:
         """Run by run of channels, and tile by tile: cut the patches and sum over them, or the reverse."""
+        view = view._replace(sources=None)
         tracks, bounds = cut_into_tracks(view, self.layout, self._to_cells)
         weights = self.weights(view.frequencies).astype(np.float32)
         runs = self._runs(view, weights)

@@ -55,7 +55,7 @@ def residual_sample(plan: Plan, outcome: Outcome, piece: Piece) -> ResidualSampl
     parallel = chunk.band.parallel
     data, weight = inputs.factors.calibrated(inputs.reader, chunk, parallel)
     if outcome.gains:
-        chain = GainChain(inputs.ms, [outcome.gains])
+        chain = GainChain(inputs.ms, outcome.chain)
         chain.transform(chunk, chunk.band.hands[parallel], data, invert=True, weight=weight)
     dish = Dishes.solved(outcome.dish, plan.forward.terms).at(chunk)
     names = tuple(chunk.band.correlations[k] for k in parallel)

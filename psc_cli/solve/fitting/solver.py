@@ -41,20 +41,20 @@ class IntervalSolver:
         """
         about = np.zeros(self.parts.layout.shared_size) if start is None else start
         if start_gains is None:
-            return self._converged(self._first_fit(about), sweeps)
+            return self._converged(self.first_fit(about), sweeps)
         found = self._descended(self._reweighted(State(start_gains, about), Points.at(about)))
         return self._converged(found, sweeps if self._measures_noise else _FOLLOWING)
 
     def rough_fit(self, start: np.ndarray) -> Fit:
         """A fit to start another from. It predicts again only after a long step."""
-        found = self._first_fit(start)
+        found = self.first_fit(start)
         if (np.abs(found.state.shared - start) > _LONG_STEP * self.trust.ranges).any():
             return self._converged(found, _FOLLOWING)
         return self._descended(self._reweighted(found.state, found.sweep.points)) if self.robust else found
 
     def fit_from_nearby(self, start: np.ndarray) -> Fit:
         """`free_fit` from a good `start`, where a second prediction would be costly and is probably needless."""
-        found = self._first_fit(start)
+        found = self.first_fit(start)
         if self.parts.samples and self.trust.is_left(found, strictly=True):
             self.trust.calibrate(found, linearisation_bias(found))
         return self._converged(found)
@@ -68,7 +68,8 @@ class IntervalSolver:
     def _at(self, sweep: Sweep, start: State) -> Fit:
         return Fit.at(self.parts, sweep, start, self.trust.widths)
 
-    def _first_fit(self, about: np.ndarray) -> Fit:
+    def first_fit(self, about: np.ndarray) -> Fit:
+        """One sweep and one step from the dish parameters `about`, with only gross outliers weighted down."""
         start = State(np.zeros(0), about)
         found = self._at(Sweep(Points.at(about), None, None), start)
         amplitudes = Noise.measure(self.parts.histogram, 0) if self.robust else None

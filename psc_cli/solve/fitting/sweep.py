@@ -88,7 +88,12 @@ class Loaded(NamedTuple):
 
 
 class Sweeper:
-    """Makes the sums of the parts of one interval, as often as the fit asks. It keeps `room` bytes of what it reads."""
+    """Makes the sums of the parts of one interval, as often as the fit asks. It keeps `room` bytes of what it reads.
+
+    modulation: may change the model of a fit of gains alone, each time that it is used.
+    """
+
+    modulation: Callable[[Loaded, np.ndarray], np.ndarray] | None = None
 
     def __init__(self, inputs: Inputs, layout: Layout, interval: Interval, pool: Pool, room: float) -> None:
         self.inputs, self.layout, self.interval, self.pool = inputs, layout, interval, pool
@@ -105,6 +110,7 @@ class Sweeper:
         """Let go of all that is kept."""
         for store in filter(None, (self._store, self._faint)):
             store.clear()
+        self.modulation = None
 
     def visit(
         self, part: IntervalPart, points: Points, function: Callable[[Loaded, np.ndarray], Visited]
@@ -199,7 +205,10 @@ class Sweeper:
             compute = partial(self.inputs.reader.read_model, model, chunk, loaded.correlations)
         else:
             compute = partial(model, chunk)
-        return self._store.get(("model", key), b"", loaded.samples.data.nbytes, compute)[:, :, None]
+        predicted = self._store.get(("model", key), b"", loaded.samples.data.nbytes, compute)
+        if self.modulation:
+            predicted = self.modulation(loaded, predicted)
+        return predicted[:, :, None]
 
     def _basis(self, predicted: np.ndarray) -> np.ndarray:
         """The model and its derivatives, as `accumulate` wants them."""

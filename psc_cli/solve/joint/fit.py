@@ -24,11 +24,12 @@ from psc_cli.solve.joint.passes import Conclude, Measure, Measurement, Misfit, P
 from psc_cli.solve.joint.problem import Problem, Values, Vector
 from psc_cli.solve.joint.quadratic import Minimum, QuadraticModel, log_variance
 from psc_cli.solve.joint.sample import SAMPLE_SIZE, Cells, plan_cells
+from psc_cli.solve.joint.slopes import learned_size
 from psc_cli.solve.joint.smoothing import IntervalPrior, Jump
 from psc_cli.solve.outcome import Uncertainty
 from psc_cli.solve.tasks import Run, Task
 
-MOST_PASSES = 30
+MOST_PASSES = int(__import__("os").environ.get("MP", 30))
 NEAR = 1.0  # sigma from the minimum, in rms. So near, the residuals show the noise and the priors' sizes
 _VARIANCE_TOLERANCE = 2 * SETTLED  # of a variance, for error bars that are right to a fraction SETTLED
 _REACH = NEAR / 2  # how far the fit may move before the normal matrix is out of date along its softest directions
@@ -77,6 +78,8 @@ class JointFit:
         self._prior = IntervalPrior(problem.by_interval, problem.intervals, smooth)
         self._faint = problem.zeros()  # the point at which the faint components are predicted
         self._lag_fraction: float | None = None  # see `_faint_error`
+        self._slope_size = problem.slopes.widest if problem.slopes else 0.0  # of their prior
+        self._slopes_changed = 0.0  # the fraction of them that is measured, since the quadratic model was made
         self._before: list[Misfit] = []
         self._model: QuadraticModel | None = None
         self._moved = 0.0  # sigma, since that was made
@@ -87,8 +90,9 @@ class JointFit:
         intervals = self.problem.intervals
         thinned = [interval.thinned(_THINNED_TIMES) for interval in intervals]
         is_long = sum(own.samples for own in intervals) >= _THINNING * sum(own.samples for own in thinned)
-        if is_long or self.point.dot(self.point) > 0:  # otherwise the first pass is of the model as it was given
-            nominal = self._positions(intervals, self.problem.zeros())
+        # Otherwise the first pass is of the model as it was given.
+        if is_long or self.problem.slopes or self.point.dot(self.point) > 0:
+            nominal = [own._replace(slope_size=0.0) for own in self._positions(intervals, self.problem.zeros())]
             self._before = [found.misfit for found in self._run([Measure(own) for own in nominal], "before the fit")]
             self._faint = self.point
         if is_long:
@@ -111,12 +115,20 @@ class JointFit:
             if not any(found.misfit.kept.any() for found in measured):
                 return True
             if last and log_variance(measured) > last.log_variance + last.rise:
+                log.debug("variance %.4g", np.exp(log_variance(measured)))
                 log.debug("%s: the fit is worse, so the step is shortened", name)
                 self.point = last.start.plus(self.point.plus(last.start, -1), _BACKTRACK)
                 continue
             self._latest = last = self._cycle(intervals, cells, measured, last)
             progress = history.advance(self.point, last.minimum, is_new_objective=learns)
             self.point = self.point.plus(self._bounded(progress.step))
+            log.debug(
+                "STEP %s",
+                " ".join(
+                    f"{k}={np.sqrt(np.mean(v**2)):.2g}/{abs(v).max():.2g}({np.sqrt(np.mean(v**2 / last.minimum.variances.shared[k])):.2g})"
+                    for k, v in last.minimum.step.vector.shared.items()
+                ),
+            )
             self._moved += progress.distance
             log.debug("%s: a step of %.3g sigma leaves about %.2g", name, progress.distance, progress.left)
             faint_error = self._faint_error(last, intervals, max(progress.left, tolerance))
@@ -131,7 +143,7 @@ class JointFit:
 
     def _positions(self, intervals: list[Interval], point: Vector) -> list[Position]:
         return [
-            Position(interval, point._replace(dishes=dishes), self._faint._replace(dishes=faint))
+            Position(interval, point._replace(dishes=dishes), self._faint._replace(dishes=faint), self._slope_size)
             for interval, dishes, faint in zip(intervals, point.dishes, self._faint.dishes, strict=True)
         ]
 
@@ -159,10 +171,14 @@ class JointFit:
         model = self._model
         is_noisier = model is None or model.noise_change(measured) > _VARIANCE_TOLERANCE
         inflation = last.inflation if last else 1.0
-        if model is None or is_noisier or self._moved > _REACH or model.understates_weights(measured):
+        is_outdated = self._moved > _REACH or self._slopes_changed > _VARIANCE_TOLERANCE
+        if model is None or is_noisier or is_outdated or model.understates_weights(measured):
             self._model = model = None  # or two would be held at once
-            self._model = model = QuadraticModel(self.problem, self.point, intervals, cells, measured, self._pool)
+            slope_size = self._slope_size or np.inf
+            model = QuadraticModel(self.problem, self.point, intervals, cells, measured, self._pool, slope_size)
+            self._model = model
             self._moved = 0.0
+            self._slopes_changed = 0.0
             model.reweight(measured, inflation)
         learns = last is None or not last.is_learned
         if learns:
@@ -171,11 +187,17 @@ class JointFit:
         gradient = model.gradient(measured)
         minimum = model.minimum(self.point, gradient, self._prior, learn=learns)
         step = minimum.step
+        log.debug("variance %.4g", np.exp(log_variance(measured)))
         log.debug("%d minor cycles; model errors x %.3g", step.iterations, np.sqrt(inflation))
         is_learned = False
         if last and not is_noisier:
             change = log_variance(measured) - last.log_variance + np.log(inflation / last.inflation)
             is_learned = minimum.priors_settled and abs(change) < _VARIANCE_TOLERANCE
+        if learns and self.problem.slopes:
+            estimates = [own for found in measured for own in found.slopes]
+            self._slope_size, change = learned_size(self.problem.slopes, self._slope_size, estimates)
+            self._slopes_changed += change
+            is_learned &= change < _VARIANCE_TOLERANCE
         # The model predicts a change of curvature / 2 - gradient . step, and may err by half of the first term.
         curvature = step.vector.dot(step.normal_product)
         freedom = max(sum(found.misfit.freedom for found in measured), 1)
@@ -240,4 +262,6 @@ class JointFit:
             tasks.append(Conclude(position, uncertainty, gain_variance, before))
         shared_errors = {name: np.sqrt(own) for name, own in posterior.shared_variances(widened=True).items()}
         learned = [*self._prior.learned(ranges), *(size for kind in problem.shared for size in kind.learned())]
+        if problem.slopes:
+            learned.append(problem.slopes.learned(self._slope_size))
         return JointResult(tasks, values, shared_errors, learned, self._prior.jumps(), is_settled)

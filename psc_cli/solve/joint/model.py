@@ -5,18 +5,20 @@ know no kind, and one prediction and one adjoint serve them all.
 """
 
 import threading
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from psc_cli.beams import aperture_errors
 from psc_cli.beams.terms import WIDTH
-from psc_cli.engines.apparent import Apparent, Compensated, Side
+from psc_cli.engines.apparent import FollowsBeam, Side
 from psc_cli.engines.choose import summing_engine
 from psc_cli.engines.direct import DirectEngine, PreparedView
 from psc_cli.engines.forward import ForwardModel
-from psc_cli.engines.protocol import Engine, FluxGradient, View
+from psc_cli.engines.protocol import Engine, EngineGradient, FluxGradient, ResponseGradient, View
+from psc_cli.engines.responses import KEPT_MODES, MODES, merged
 from psc_cli.engines.terms import Term, summed
 from psc_cli.ms.dataset import Chunk
 from psc_cli.options import Model
@@ -35,19 +37,25 @@ class ModelChange:
     widening: the fraction by which every beam is wider, while the apparent fluxes stay as they are.
     flux: (channel, component), of the Stokes I of the `Components`, in Jy as the model states them.
     factor: complex (row, correlation, channel), the fraction by which each visibility changes.
+    responses: for any family of `engines.responses`, of its coefficients (antenna or 1, channel, hand, field).
     """
 
     dish: np.ndarray | None = None
     widening: float = 0.0
     flux: np.ndarray | None = None
     factor: np.ndarray | None = None
+    responses: dict[str, np.ndarray] = field(default_factory=dict)
 
     def plus(self, other: "ModelChange") -> "ModelChange":
+        responses = dict(self.responses)
+        for family, values in other.responses.items():
+            responses[family] = responses.get(family, 0) + values
         return ModelChange(
             _added(self.dish, other.dish),
             self.widening + other.widening,
             _added(self.flux, other.flux),
             _added(self.factor, other.factor),
+            responses,
         )
 
 
@@ -67,6 +75,7 @@ class ModelGradient(NamedTuple):
     widening: float
     flux: list[FluxGradient]
     factor: np.ndarray
+    responses: list[ResponseGradient]
 
 
 class DirectViews:
@@ -83,7 +92,7 @@ class DirectViews:
         return self._prepared[beamed]
 
 
-class _Route:
+class Route:
     """Some components on their way into an engine, which may take other fluxes than the model states.
 
     side: their fluxes as the engine takes them. unit: the same for one stated jansky each.
@@ -109,9 +118,28 @@ class _Route:
 
     def _widening(self, frequencies: np.ndarray) -> np.ndarray:
         part = self.side.part
-        if self.side.beamed and isinstance(part, Apparent | Compensated):
-            return part.flux(frequencies) * part.log_widening(frequencies)
+        if self.side.beamed and isinstance(part, FollowsBeam):
+            return (
+                part.flux(frequencies) * part.log_slope(frequencies) * part.mean.widening(part.vectors(), frequencies)
+            )
         return np.zeros((len(frequencies), len(part)))
+
+    def fluxes(self, frequencies: np.ndarray) -> np.ndarray:
+        """The engine's (frequency, component)."""
+        return self._spectra(self._fluxes, frequencies)
+
+    def _fluxes(self, frequencies: np.ndarray) -> np.ndarray:
+        return self.side.part.flux(frequencies)
+
+    def keeping(self, frequencies: np.ndarray) -> np.ndarray:
+        """The change of ln(flux) (frequency, mode, component) that goes with a unit coefficient of the KEPT_MODES."""
+        return self._spectra(self._keeping, frequencies)
+
+    def _keeping(self, frequencies: np.ndarray) -> np.ndarray:
+        part = self.side.part
+        if self.side.beamed and isinstance(part, FollowsBeam):
+            return part.log_slope(frequencies)[:, None] * part.mean.aperture_slopes(part.vectors(), frequencies)
+        return np.zeros((len(frequencies), len(aperture_errors.MODES), len(part)))
 
     def _spectra(self, function: Callable[[np.ndarray], np.ndarray], frequencies: np.ndarray) -> np.ndarray:
         """They need the mean beam, and the same frequencies come again and again."""
@@ -119,7 +147,7 @@ class _Route:
         if key in self._kept:
             return self._kept[key]
         spectra = function(frequencies).astype(np.float32)
-        if len(self._kept) * spectra.size < _KEPT_SPECTRA:
+        if sum(kept.size for kept in list(self._kept.values())) < _KEPT_SPECTRA:
             self._kept[key] = spectra
         return spectra
 
@@ -135,33 +163,39 @@ class ComponentSum:
         self._components = components
         self._chosen = chosen
         self._model = model
-        self._routes: dict[int, dict[int, list[_Route]]] = {}
+        self._routes: dict[int, dict[int, list[Route]]] = {}
         self._building = threading.Lock()
 
-    def routes(self, chunk: Chunk) -> list[_Route]:
+    def routes(self, chunk: Chunk) -> list[Route]:
         with self._building:
             if chunk.field.id not in self._routes:
                 self._routes[chunk.field.id] = self._build(chunk.field.id)
             return self._routes[chunk.field.id][chunk.band.id]
 
-    def _build(self, number: int) -> dict[int, list[_Route]]:
+    def _build(self, number: int) -> dict[int, list[Route]]:
         forward = self._forward
         field = forward.fields[number]
         chosen = self._chosen[self._components.seen(number)[self._chosen]]
-        by_band: dict[int, list[_Route]] = {}
+        by_band: dict[int, list[Route]] = {}
         for bands in forward.receivers():
             routes = []
             for part, numbers in self._components.pieces(chosen, forward.refinement):
                 units = forward.sides(field, bands, [Corrected.unit(part)])
                 for side, unit in zip(forward.sides(field, bands, [part]), units, strict=True):
                     engine = summing_engine(side.part, forward.survey(field, bands, beamed=side.beamed), self._model)
-                    routes.append(_Route(side, unit, numbers[side.members], engine))
+                    routes.append(Route(side, unit, numbers[side.members], engine))
             by_band |= {band.id: routes for band in bands}
         return by_band
 
     def predict(self, chunk: Chunk, view: View) -> np.ndarray:
         """(row, correlation, term, channel); see `Engine.add`."""
         return summed([Term(route.engine, route.side.beamed) for route in self.routes(chunk)], view)
+
+    def keep_responses(self, views: DirectViews) -> None:
+        """Make `changed` and its adjoint faster, at the cost of memory."""
+        for route in self.routes(views.chunk):
+            assert isinstance(route.engine, DirectEngine)
+            route.engine.keep_responses(views.prepared(route.side.beamed))
 
     def changed(self, views: DirectViews, flux: np.ndarray) -> np.ndarray:
         """The visibilities (row, correlation, channel) of stated fluxes (channel, any of all the `Components`)."""
@@ -171,7 +205,7 @@ class ComponentSum:
         """Likewise, of the change of the fluxes that goes with a unit `ModelChange.widening`."""
         return self._with_fluxes(views, lambda route: route.widening(views.view.frequencies))
 
-    def _with_fluxes(self, views: DirectViews, fluxes: Callable[[_Route], np.ndarray]) -> np.ndarray:
+    def _with_fluxes(self, views: DirectViews, fluxes: Callable[[Route], np.ndarray]) -> np.ndarray:
         view = views.view
         out = np.zeros((len(views.chunk.rows), len(view.correlations), 1, len(view.frequencies)), np.complex64)
         for route in self.routes(views.chunk):
@@ -190,24 +224,39 @@ class ComponentSum:
             found += [_stated(route, piece) for piece in pieces]
         return found
 
-    def gradient(self, chunk: Chunk, view: View, weighted: np.ndarray) -> tuple[np.ndarray, float, list[FluxGradient]]:
-        """The first three parts of a `ModelGradient`."""
+    def gradient(self, chunk: Chunk, view: View, weighted: np.ndarray) -> ModelGradient:
+        """All of a `ModelGradient` but its `factor`."""
         dish = np.zeros((len(view.angles), view.beam.count, 2, len(view.beam.terms)))
         widening = 0.0
         flux = []
+        responses = []
         for route in self.routes(chunk):
             gradient = route.engine.gradient(route.view(view), weighted)
             dish += gradient.dish
+            responses += gradient.responses
+            if view.beam.errors and route.side.beamed:
+                responses += _kept_modes(route, gradient)
             for piece in gradient.flux:
                 flux.append(_stated(route, piece))
                 if self._forward.refinement.keeps_apparent:
                     widening += np.sum(piece.values * route.widening(piece.frequencies)[:, piece.members], dtype=float)
         if self._forward.refinement.keeps_apparent:
             widening += (dish[..., view.beam.terms.index(WIDTH)] * width_rates(view)[..., None]).sum()
-        return dish, float(widening), flux
+        return ModelGradient(dish, float(widening), flux, np.zeros(0), merged(responses))
 
 
-def _stated(route: _Route, piece: FluxGradient) -> FluxGradient:
+def _kept_modes(route: Route, gradient: EngineGradient) -> Iterator[ResponseGradient]:
+    """The gradient for the KEPT_MODES: that for all antennas' MODES, and that for the fluxes that make up for them."""
+    for own in gradient.responses:
+        if own.family == MODES:
+            yield own._replace(family=KEPT_MODES, values=own.values.real.sum(axis=0, keepdims=True))
+    for frequencies, members, values in gradient.flux:
+        by_log = values * route.fluxes(frequencies)[:, members]
+        by_mode = (route.keeping(frequencies)[..., members] @ by_log[..., None])[..., 0]
+        yield ResponseGradient(KEPT_MODES, 0, frequencies, np.stack([by_mode / 2, by_mode / 2], axis=1)[None])
+
+
+def _stated(route: Route, piece: FluxGradient) -> FluxGradient:
     """An engine's gradient, as that for the stated fluxes of the `Components`."""
     values = piece.values * route.conversion(piece.frequencies)[:, piece.members]
     return FluxGradient(piece.frequencies, route.numbers[piece.members], values)
@@ -268,13 +317,13 @@ class JointModel:
 
     def gradient(self, chunk: Chunk, view: View, predicted: np.ndarray, weighted: np.ndarray) -> ModelGradient:
         """The adjoint, for a `weighted` residual. That and the visibilities are (row, correlation, channel)."""
-        dish, widening, flux = self.bright.gradient(chunk, view, weighted)
-        dish += self._rest_gradient(chunk, view, weighted)
-        return ModelGradient(dish, widening, flux, predicted.conj() * weighted)
+        gradient = self.bright.gradient(chunk, view, weighted)
+        dish = gradient.dish + self._rest_gradient(chunk, view, weighted)
+        return gradient._replace(dish=dish, factor=predicted.conj() * weighted)
 
     def dish_gradient(self, chunk: Chunk, view: View, weighted: np.ndarray) -> np.ndarray:
         """`ModelGradient.dish` alone, and only to about a fraction FAINT of its square."""
-        return self._informative.gradient(chunk, view, weighted)[0] + self._rest_gradient(chunk, view, weighted)
+        return self._informative.gradient(chunk, view, weighted).dish + self._rest_gradient(chunk, view, weighted)
 
     def _rest_gradient(self, chunk: Chunk, view: View, weighted: np.ndarray) -> np.ndarray | float:
         if not self.follows_rest:

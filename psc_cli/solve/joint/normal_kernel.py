@@ -1,7 +1,8 @@
 """The products of the derivatives on a piece of the sample, which make the normal matrices of a joint fit.
 
 A gain's parameters are its phase and the logarithm of its amplitude. Their derivatives are i V and V for the first
-antenna of a baseline, and -i V and V for the second.
+antenna of a baseline, and -i V and V for the second. A gain may have a third, which is a phase times a rate that
+depends on the channel; see `gain_equations`.
 
 blocks: (correlation, channel), each sample's gain block. weight: (row, correlation, channel).
 planes: (row, correlation, term, channel): V, its derivatives for the first antenna's terms, and those for the second's.
@@ -16,12 +17,13 @@ from psc_cli.kernels.jit import helper, kernel
 
 
 class Incidence(NamedTuple):
-    """Which parameters each sample depends on."""
+    """Which parameters each sample depends on. `rates` (channel,) are zeros if the gains have no third one."""
 
     antenna1: np.ndarray
     antenna2: np.ndarray
     blocks: np.ndarray
     parameters: np.ndarray
+    rates: np.ndarray
 
 
 @helper
@@ -40,8 +42,8 @@ def add_dish_products(
 ) -> None:
     """Add Re(J^H W J) for the gains and the m dish parameters.
 
-    power: (block, antenna, antenna), the sum of weight |V|^2 on each baseline, both ways round.
-    with_gains: (block, phase or amplitude, antenna, m). among: (m, m).
+    power: (block, 1 or 3, antenna, antenna), the sums of weight |V|^2 rate^(0, 1, 2) on each baseline, one way round.
+    with_gains: (block, parameter of a gain, antenna, m). among: (m, m).
     """
     terms = incidence.parameters.shape[2]
     parameters = np.empty(2 * terms, np.int64)
@@ -54,8 +56,11 @@ def add_dish_products(
             w = np.float64(weight[row, k, channel])
             block = incidence.blocks[k, channel]
             value = planes[row, k, 0, channel]
-            power[block, p, q] += w * _dot(value, value)
-            power[block, q, p] += w * _dot(value, value)
+            rate = incidence.rates[channel]
+            moment = w * _dot(value, value)
+            for order in range(power.shape[1]):
+                power[block, order, p, q] += moment
+                moment *= rate
             for i, parameter in enumerate(parameters):
                 if parameter < 0:
                     continue
@@ -66,6 +71,9 @@ def add_dish_products(
                 with_gains[block, 0, q, parameter] -= phase
                 with_gains[block, 1, p, parameter] += amplitude
                 with_gains[block, 1, q, parameter] += amplitude
+                if with_gains.shape[1] > 2:
+                    with_gains[block, 2, p, parameter] += rate * phase
+                    with_gains[block, 2, q, parameter] -= rate * phase
                 for j, other in enumerate(parameters):
                     if other >= 0:
                         among[parameter, other] += w * _dot(derivative, planes[row, k, 1 + j, channel])
@@ -82,7 +90,7 @@ def add_column_products(
 ) -> None:
     """Add Re(J^H W column), for further derivatives `columns` (row, correlation, channel, n).
 
-    with_gains: (block, phase or amplitude, antenna, n). with_dishes: (m, n), or empty if that is not wanted.
+    with_gains: (block, parameter of a gain, antenna, n). with_dishes: (block, m, n), or empty if that is not wanted.
     """
     terms = incidence.parameters.shape[2]
     count = columns.shape[3]
@@ -102,12 +110,32 @@ def add_column_products(
             for j in range(count):
                 with_gains[block, 0, antenna, j] += sign * (value.real * imaginary[j] - value.imag * real[j])
                 with_gains[block, 1, antenna, j] += value.real * real[j] + value.imag * imaginary[j]
+            if with_gains.shape[1] > 2:
+                rate = sign * incidence.rates[channel]
+                for j in range(count):
+                    with_gains[block, 2, antenna, j] += rate * (value.real * imaginary[j] - value.imag * real[j])
             for term in range(terms if len(with_dishes) else 0):
                 parameter = incidence.parameters[k, antenna, term]
                 if parameter >= 0:
                     derivative = planes[row, k, 1 + end * terms + term, channel]
                     for j in range(count):
-                        with_dishes[parameter, j] += derivative.real * real[j] + derivative.imag * imaginary[j]
+                        with_dishes[block, parameter, j] += derivative.real * real[j] + derivative.imag * imaginary[j]
+
+
+@kernel
+def subtract_gains(
+    incidence: Incidence, predicted: np.ndarray, weight: np.ndarray, step: np.ndarray, weighted: np.ndarray
+) -> None:
+    """Take from `weighted` the weight times what a `step` (block, parameter of a gain, antenna) does to `predicted`."""
+    for row, k, channel in np.ndindex(weight.shape):
+        p = incidence.antenna1[row]
+        q = incidence.antenna2[row]
+        block = incidence.blocks[k, channel]
+        phase = step[block, 0, p] - step[block, 0, q]
+        if step.shape[1] > 2:
+            phase += incidence.rates[channel] * (step[block, 2, p] - step[block, 2, q])
+        relative = complex(step[block, 1, p] + step[block, 1, q], phase)
+        weighted[row, k, channel] -= weight[row, k, channel] * relative * predicted[row, k, channel]
 
 
 @kernel

@@ -1,13 +1,13 @@
 """What the joint fit needs from a kind of parameter.
 
 Gains are fitted in every pass over the data. All other parameters belong either to each solution interval
-(`IntervalParameters`), or to the whole observation (`SharedParameters`).
+(`IntervalParameters`), or to the whole observation (`SharedParameters`). `PhaseSlopes` go with the gains.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -71,6 +71,33 @@ def numbered(kinds: Sequence[IntervalParameters], antennas: int) -> tuple[tuple[
     return tuple(placed), np.ascontiguousarray(np.concatenate(spread, axis=2))
 
 
+class PhaseSlopes(ABC):
+    """A further phase of each gain, which is a slope times a rate that depends on the channel.
+
+    Each antenna has one slope in each slot of the gains' grid. Their prior is learned, from its `widest`.
+    """
+
+    widest: float
+
+    @abstractmethod
+    def rates(self, frequencies: np.ndarray, middles: np.ndarray) -> np.ndarray:
+        """Radians for a unit slope at `frequencies`, in gain windows with those `middles`; all in Hz."""
+
+    @abstractmethod
+    def layer(self, slots: np.ndarray, values: np.ndarray, errors: np.ndarray) -> FactorLayer:
+        """From slopes (slot, antenna), whose `errors` are infinite where they had no data."""
+
+    @abstractmethod
+    def learned(self, size: float) -> Learned:
+        """The size of the prior."""
+
+    def rates_in(self, interval: Interval, chunk: Chunk) -> np.ndarray:
+        """Those of a chunk's channels."""
+        middles = np.array([(window.low + window.high) / 2 for window in interval.gain_windows])
+        channels = np.arange(len(chunk.band.frequencies))[chunk.channels]
+        return self.rates(chunk.frequencies, middles[interval.windows_of(chunk.band.id, channels)])
+
+
 class Setting(NamedTuple):
     """What a kind may look at as it makes its shared parameters. `refined` has the names of all the solve's kinds."""
 
@@ -79,6 +106,31 @@ class Setting(NamedTuple):
     components: Components
     layout: Layout
     intervals: list[Interval]
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """The lowest and the highest frequency of the selected channels."""
+        ms = self.components.forward.ms
+        edges = np.array([ms.selected_edges(band) for band in ms.bands])
+        return float(edges.min()), float(edges.max())
+
+    @property
+    def channels(self) -> int:
+        """How many distinct frequencies are selected."""
+        return len(np.unique(self.components.forward.ms.selected_frequencies))
+
+    @property
+    def sees_hands_apart(self) -> bool:
+        """Whether the data have both hands, each through its own feed alone."""
+        forward = self.components.forward
+        is_mixed = forward.model.derotated and any(band.feeds == "XY" for band in forward.ms.bands)
+        return not is_mixed and all(len(band.parallel) == 2 for band in forward.ms.bands)
+
+    @property
+    def gains_span_channels(self) -> bool:
+        """Whether any gain holds for more than one channel."""
+        windows = (window for interval in self.intervals for window in interval.gain_windows)
+        return any(some.stop - some.start > 1 for window in windows for some in window.channels.values())
 
 
 @dataclass(frozen=True)
@@ -117,6 +169,7 @@ class SharedParameters(ABC):
     longest_step: how far any of them may move before the linear model fails.
     dish_terms: the dish terms that `place` sets, which the table then keeps.
     by_window: whether each gain window has values of its own, so that a sample of the data must hold every window.
+    changes_responses: whether `change` gives any `ModelChange.responses`.
     """
 
     name: str
@@ -125,6 +178,7 @@ class SharedParameters(ABC):
     longest_step: float = np.inf
     dish_terms: tuple[str, ...] = ()
     by_window: bool = False
+    changes_responses: bool = False
 
     @abstractmethod
     def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
@@ -137,6 +191,14 @@ class SharedParameters(ABC):
     @abstractmethod
     def gradient(self, gradient: ModelGradient, at: Place) -> np.ndarray:
         """The transpose of `change`: one chunk's part (size,) of the gradient."""
+
+    def sampled(self, step: np.ndarray) -> np.ndarray:
+        """As much of a step as the sample can stand for. This is a symmetric projection on the data's weights."""
+        return step
+
+    def unsampled(self, step: np.ndarray, product: np.ndarray) -> np.ndarray:
+        """H times a `step`, given the `product` of the sample's H with its `sampled` part."""
+        return product
 
     def learn(self, mean: np.ndarray, variance: np.ndarray) -> None:
         """Adjust the prior to each parameter's posterior `mean` and `variance`."""
@@ -153,3 +215,36 @@ class SharedParameters(ABC):
     def learned(self) -> list[Learned]:
         """The sizes of its prior."""
         return []
+
+
+class Terms(NamedTuple):
+    """n real parameters that act on an antenna at one time. Parameter j adds its `factors` to field `fields[j]`.
+
+    family: one of `engines.responses`, or GAIN for a factor on the response, or DISH for the model's dish terms.
+    factors: complex (channel, hand, n). modes: (time mode,), by each of which all n are multiplied once more.
+    """
+
+    family: str
+    fields: np.ndarray
+    factors: np.ndarray
+    modes: np.ndarray
+
+
+GAIN = "gain"
+DISH = "dish"
+
+
+class DishParameters(SharedParameters):
+    """Parameters (antenna, n) of which each antenna has its own. Their mean over the antennas stays zero.
+
+    Those of one antenna trade strongly against one another, against its gains and against its offsets, but only weakly
+    against another antenna's. So `dish_blocks` solves for all of one antenna's together.
+    """
+
+    @abstractmethod
+    def terms(self, at: Place) -> Terms:
+        """On a piece of the sample: an antenna's first parameters (time mode, term). Usually those are all."""
+
+    def survey(self, jacobian: Any) -> np.ndarray | None:
+        """If an antenna has more parameters than `terms`, the diagonal of H (antenna, parameter) for the others."""
+        return None

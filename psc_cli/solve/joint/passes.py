@@ -13,6 +13,7 @@ import numpy as np
 from psc_cli.ms.dataset import Chunk
 from psc_cli.running.pool import Pool
 from psc_cli.solutions.jones import GainChain
+from psc_cli.solutions.types import FactorLayer
 from psc_cli.solve.fitting.blocks import Blocks
 from psc_cli.solve.fitting.equations import Equations
 from psc_cli.solve.fitting.fit import Fit, derivative_rounding
@@ -20,23 +21,28 @@ from psc_cli.solve.fitting.optimiser import eliminate
 from psc_cli.solve.fitting.parts import Parts
 from psc_cli.solve.fitting.predictions import Store
 from psc_cli.solve.fitting.solver import IntervalSolver
-from psc_cli.solve.fitting.sums_kernel import weighted_residuals
 from psc_cli.solve.fitting.sweep import Inputs, Loaded
 from psc_cli.solve.intervals import Interval
 from psc_cli.solve.joint.parameters import Place
 from psc_cli.solve.joint.problem import ModelState, Problem, Vector, fingerprint
+from psc_cli.solve.joint.residuals import gain_blocks, residuals_of
 from psc_cli.solve.joint.sample import Cells, CellWeights, group_sums
+from psc_cli.solve.joint.slopes import SlopeEstimates, SlopeFit
 from psc_cli.solve.outcome import Assessment, Judge, Outcome, Rules, Uncertainty, assess
 
 _PART_SAMPLES = 1 << 21  # rows times channels whose gains are fitted together, so that their model stays in memory
 
 
 class Position(NamedTuple):
-    """An `interval` at a `point` of the fit. Faint components are predicted at the earlier point `faint`."""
+    """An `interval` at a `point` of the fit. Faint components are predicted at the earlier point `faint`.
+
+    slope_size: that of the prior on any slopes of the gains. If it is zero, none are fitted.
+    """
 
     interval: Interval
     point: Vector
     faint: Vector
+    slope_size: float = 0.0
 
 
 class Measure(NamedTuple):
@@ -76,6 +82,7 @@ class Measurement:
     gradient: Vector
     flipped: np.ndarray
     weights: CellWeights | None
+    slopes: tuple[SlopeEstimates, ...] = ()
 
 
 class Conclude(NamedTuple):
@@ -111,7 +118,7 @@ class Passes:
         return state.place(interval, chunk, self.problem.spread(dishes), windows)
 
     def _predicted(self, position: Position, state: ModelState, chunk: Chunk) -> np.ndarray:
-        interval, point, faint = position
+        interval, point, faint, _ = position
         predicted = state.model.predict(chunk, self._place(interval, state, point.dishes, chunk).view)[:, :, 0]
         if self.problem.components.has_faint_rest:
 
@@ -126,8 +133,8 @@ class Passes:
             predicted += np.float32(state.point.refinement.rest_scale) * rest
         return predicted
 
-    def _gain_fits(self, position: Position, state: ModelState, pool: Pool) -> Iterator[Fit]:
-        """The gains of the interval, part by part. Each fit is closed when the next is asked for."""
+    def _gain_fits(self, position: Position, state: ModelState, pool: Pool) -> Iterator[tuple[Fit, SlopeFit | None]]:
+        """The gains of the interval and any slopes, part by part. Each fit is closed when the next is asked for."""
         interval = position.interval
         state.model.prepared(interval.field)
         factors = GainChain(self.inputs.ms, state.point.factors)
@@ -135,7 +142,12 @@ class Passes:
         slots = len(interval.gain_times) * len(interval.gain_windows)
         for part, _ in interval.parts(max(1, _PART_SAMPLES * slots // interval.samples)):
             parts = Parts(inputs, self._layout, part, pool)
-            yield IntervalSolver(parts, np.zeros(0), self.rules.robust).free_fit()
+            solver = IntervalSolver(parts, np.zeros(0), self.rules.robust)
+            if self.problem.slopes and position.slope_size:
+                slopes = SlopeFit(self.problem.slopes, position.slope_size, solver)
+                yield slopes.found, slopes
+            else:
+                yield solver.free_fit(), None
             parts.close()
 
     def measure(self, task: Measure, pool: Pool) -> Measurement:
@@ -146,32 +158,41 @@ class Passes:
         gradient = problem.no_gradient()
         flipped = np.zeros((len(signs), len(problem.ranges)))
         misfits = []
-        for found in self._gain_fits(task.position, state, pool):
-            misfits.append(_misfit(found))
+        estimates = []
+        for found, slopes in self._gain_fits(task.position, state, pool):
+            misfits.append(_misfit(found, _spent(slopes)))
+            if slopes:
+                estimates.append(slopes.estimates())
             if task.cells is None or weights is None:
                 continue
             responses = [_gain_response(found, own) for own in signs]
-            visit = partial(self._adjoint, task, state, found, list(zip(signs, responses, strict=True)))
+            visit = partial(self._adjoint, task, state, found, slopes, list(zip(signs, responses, strict=True)))
             for loaded, own_gradient, own_flipped, sums in found.parts.visit(found.sweep.points, visit):
                 gradient = gradient.plus(own_gradient)
                 flipped += own_flipped
                 weights.add(task.cells, loaded.chunk, loaded.groups[1][loaded.cells.group], loaded.targets, sums)
-        return Measurement(_joined(misfits), gradient, flipped, weights)
+        return Measurement(_joined(misfits), gradient, flipped, weights, tuple(estimates))
 
     def _adjoint(
-        self, task: Measure, state: ModelState, found: Fit, draws: list[tuple], loaded: Loaded, model: np.ndarray
+        self,
+        task: Measure,
+        state: ModelState,
+        found: Fit,
+        slopes: SlopeFit | None,
+        draws: list[tuple],
+        loaded: Loaded,
+        model: np.ndarray,
     ) -> tuple:
         """One chunk's part of a `Measurement`."""
         assert task.cells is not None
         chunk = loaded.chunk
         predicted = np.ascontiguousarray(model[:, :, 0])
-        blocks = _blocks(loaded)
-        # The weights must be those of the last sweep: only on them is the gains' own gradient zero. What was left of
-        # it would swamp that of any parameter that the gains nearly imitate.
-        _, swept, noise = found.sweep
-        gains = [np.ascontiguousarray(own.gains[:, :, 0, 0]) for own in (swept or found.state, found.state)]
-        row_weights = found.parts.sweeper.row_weights(chunk, noise)
-        weighted, weight = weighted_residuals(loaded.cells, blocks, *loaded.samples, predicted, *gains, *row_weights)
+        blocks = gain_blocks(loaded)[chunk.time_index] if draws else None
+        weighted, weight = residuals_of(found, loaded, predicted)
+        if slopes:
+            slopes.finish(loaded, predicted, weight, weighted)
+            predicted = slopes.turned(loaded, predicted, -1)
+            weighted = slopes.turned(loaded, weighted, -1)
         at = self._place(task.position.interval, state, task.position.point.dishes, chunk)
         gradient = self.problem.gradient(state.model.gradient(chunk, at.view, predicted, weighted), at)
         flipped = np.zeros((len(draws), len(self.problem.ranges)))
@@ -185,18 +206,23 @@ class Passes:
 
     def conclude(self, task: Conclude, pool: Pool) -> Outcome:
         problem = self.problem
-        interval, point, _ = task.position
+        interval, point, *_ = task.position
         state = problem.state(point.shared)
         row_weights: list[np.ndarray] = []
+        layers: list[FactorLayer] = []
 
         def assessed(pinned: np.ndarray, nominal: np.ndarray) -> Assessment:
             dishes = np.where(pinned, 0, point.dishes)
             stored = replace(state.point, dish=np.where(nominal[:, None], 0, state.point.dish), motions=())
             position = task.position._replace(point=point._replace(dishes=dishes))
             row_weights.clear()
+            layers.clear()
             parts = []
-            for found in self._gain_fits(position, state._replace(point=stored), pool):
-                parts.append(assess(found, self.rules, task.gain_variance))
+            for found, slopes in self._gain_fits(position, state._replace(point=stored), pool):
+                part = assess(found, self.rules, task.gain_variance)
+                parts.append(part._replace(freedom=max(part.freedom - _spent(slopes), 0)))
+                if slopes:
+                    layers.append(slopes.layer())
                 row_weights.append(1 / _antenna_factors(found))
             return Assessment.joined(dishes * problem.ranges, parts)
 
@@ -210,6 +236,8 @@ class Passes:
         outcome = judge.outcome(
             assessed(none, np.zeros(problem.layout.antennas, bool)), task.uncertainty, none, assessed
         )
+        if layers:
+            outcome = replace(outcome, slopes=layers[0].join(layers))
         return self._with_before(outcome, task.before, np.mean(row_weights, axis=0))
 
     def _with_before(self, outcome: Outcome, before: Misfit, weights: np.ndarray) -> Outcome:
@@ -222,16 +250,6 @@ class Passes:
         return replace(outcome, dish=replace(outcome.dish, chi2=chi2), before=float(total))
 
 
-def _blocks(loaded: Loaded) -> np.ndarray:
-    """Each sample's gain block (row, correlation, channel)."""
-    chunk = loaded.chunk
-    part = loaded.part
-    windows = part.interval.windows_of(chunk.band.id, np.arange(chunk.channels.start, chunk.channels.stop))
-    times = part.interval.time_slots(chunk.times)[chunk.time_index]
-    slots = times[:, None, None] * len(part.interval.gain_windows) + windows
-    return (part.blocks.start + 2 * slots + loaded.targets[:, None]).astype(np.int32)
-
-
 def _antenna_factors(found: Fit) -> np.ndarray:
     """By how much robust weighting has raised the variance of each baseline (baseline,), for its antennas' sake."""
     noise = found.sweep.noise
@@ -240,10 +258,17 @@ def _antenna_factors(found: Fit) -> np.ndarray:
     return noise.antennas[found.layout.pairs].prod(axis=1)
 
 
-def _misfit(found: Fit) -> Misfit:
+def _spent(slopes: SlopeFit | None) -> float:
+    """The complex degrees of freedom that fitting them has used up."""
+    return slopes.measured() / 2 if slopes else 0.0
+
+
+def _misfit(found: Fit, spent: float) -> Misfit:
     totals = found.totals
-    variance = max(found.variance, derivative_rounding(found.layout, totals))
-    return Misfit(totals.misfit.clip(0) * _antenna_factors(found), totals.kept, variance, max(totals.freedom, 0))
+    freedom = max(totals.freedom - spent, 0)
+    variance = found.variance * totals.freedom / freedom if freedom >= 1 else found.variance
+    variance = max(variance, derivative_rounding(found.layout, totals))
+    return Misfit(totals.misfit.clip(0) * _antenna_factors(found), totals.kept, variance, freedom)
 
 
 def _joined(misfits: list[Misfit]) -> Misfit:

@@ -2,16 +2,18 @@
 
 The gains are gone already. The dish parameters are eliminated next, by a `Smoother`. That leaves a small dense system
 in the shared kinds' subspaces. A kind with more directions than its subspace adds independent blocks for those, which
-makes M a two-level preconditioner. Without such a kind M is exact.
+makes M a two-level preconditioner. So do the `DishParameters`, which have no subspace. Without such kinds M is exact.
 
 Dish parameters are in units of their ranges.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
+from psc_cli.solve.joint.dish_blocks import DishBlocks, DishLevel
 from psc_cli.solve.joint.jacobian import Normals
 from psc_cli.solve.joint.parameters import SharedParameters
 from psc_cli.solve.joint.problem import Values, Vector
@@ -75,8 +77,16 @@ class Preconditioner:
     """
 
     def __init__(
-        self, normals: Normals, scale: float, prior: IntervalPrior, spaces: list[CoarseSpace], free: np.ndarray
+        self,
+        normals: Normals,
+        scale: float,
+        prior: IntervalPrior,
+        spaces: list[CoarseSpace],
+        blocks: DishBlocks | None,
+        free: np.ndarray,
     ) -> None:
+        self.kinds = [space.kind for space in spaces] + list(blocks.kinds if blocks else ())
+        self._dish_level = DishLevel(blocks, scale, prior, free) if blocks else None
         self._fine = {space.kind.name: _FineLevel(space, scale) for space in spaces if space.blocks is not None}
         self.prior = prior
         self.spaces = spaces
@@ -98,6 +108,7 @@ class Preconditioner:
             reduced[place, place] += space.prior_precision()
         self._shared_covariance = _inverse(reduced)
         self._own_covariance = prior.unchained(self._smoother.covariances())
+        self._blocks = blocks
 
     def smoothed(self, right_hand_sides: np.ndarray) -> np.ndarray:
         """(H + prior precision)^-1 b for the dish parameters alone; b is (interval, m, n)."""
@@ -107,11 +118,13 @@ class Preconditioner:
         """H times dish parameters (interval, m), for those alone."""
         return (self.dishes @ dishes[..., None])[..., 0]
 
-    def normal_product(self, vector: Vector) -> Vector:
-        """H times a vector, if no kind has blocks."""
-        amounts = np.concatenate([np.zeros(0), *(vector.shared[space.kind.name] for space in self.spaces)])
-        shared = self._shared @ amounts + np.tensordot(vector.dishes, self._cross, 2)
-        return Vector(self.dish_product(vector.dishes) + self._cross @ amounts, self._by_kind(shared))
+    def normal_product(self, shared: Values, dishes: Callable[[np.ndarray], np.ndarray]) -> tuple[Vector, Vector]:
+        """`Jacobian.normal_product`, if no kind has blocks."""
+        amounts = np.concatenate([np.zeros(0), *(shared[space.kind.name] for space in self.spaces)])
+        rows = self._cross @ amounts
+        vector = Vector(dishes(rows), shared)
+        product = self._shared @ amounts + np.tensordot(vector.dishes, self._cross, 2)
+        return vector, Vector(self.dish_product(vector.dishes) + rows, self._by_kind(product))
 
     def _by_kind(self, amounts: np.ndarray) -> Values:
         return {
@@ -119,25 +132,13 @@ class Preconditioner:
             for space, place in zip(self.spaces, self._places, strict=True)
         }
 
-    def solve(self, residual: Vector) -> tuple[Vector, Vector]:
-        """z = M^-1 residual, and the priors' precision times z.
-
-        The smoother cannot multiply by its own precision P. But z solves H z + P z = residual in the dishes' rows.
-        """
-        dishes = self.smoothed(residual.dishes[..., None])[..., 0]
-        coarse = [space.restricted(residual.shared[space.kind.name]) for space in self.spaces]
-        reduced = np.concatenate([np.zeros(0), *coarse]) - np.tensordot(dishes, self._cross, 2)
-        amounts = self._shared_covariance @ reduced
-        dishes -= self._coupling @ amounts
-        shared = self._by_kind(amounts)
-        prior_products = {}
-        for space in self.spaces:
-            name = space.kind.name
-            if name in self._fine:
-                shared[name] += self._fine[name].solve(residual.shared[name])
-            prior_products[name] = space.kind.prior.precision_times(shared[name])
-        dish_prior_product = residual.dishes - self.dish_product(dishes) - self._cross @ amounts
-        return Vector(dishes, shared), Vector(dish_prior_product, prior_products)
+    def solve(self, residual: Values) -> Values:
+        """M^-1 residual for the shared kinds, with the dish parameters eliminated."""
+        coarse = [space.restricted(residual[space.kind.name]) for space in self.spaces]
+        solved = self._by_kind(self._shared_covariance @ np.concatenate([np.zeros(0), *coarse]))
+        for name, level in self._fine.items():
+            solved[name] += level.solve(residual[name])
+        return solved | (self._dish_level.solve(residual) if self._dish_level else {})
 
     @cached_property
     def own_variances(self) -> np.ndarray:
@@ -147,7 +148,10 @@ class Preconditioner:
     @cached_property
     def dish_variances(self) -> np.ndarray:
         """The same with the shared kinds marginalised, as in `covariance`."""
-        return self.own_variances + np.abs(((self._coupling @ self._widened) * self._coupling).sum(axis=-1))
+        variances = self.own_variances + np.abs(((self._coupling @ self._widened) * self._coupling).sum(axis=-1))
+        if self._blocks and self._dish_level:
+            variances[:, self._blocks.index] += np.einsum("taii->tai", self._dish_level.dish_covariances)
+        return variances
 
     @cached_property
     def measured_dishes(self) -> np.ndarray:
@@ -158,16 +162,17 @@ class Preconditioner:
     def measured(self) -> float:
         """The same for all the parameters together."""
         variances = self.shared_variances()
-        shared = sum(space.kind.prior.measured(variances[space.kind.name]) for space in self.spaces)
+        shared = sum(kind.prior.measured(variances[kind.name]) for kind in self.kinds)
         return float(self.measured_dishes.sum() + shared)
 
     def shared_variances(self, *, widened: bool = False) -> Values:
         """Each shared parameter's; for `widened` see `covariance`. Those of blocks take all else as known."""
         diagonal = (self._widened if widened else self._shared_covariance).diagonal()
-        return {
+        variances = {
             space.kind.name: diagonal[place] if space.blocks is None else self._fine[space.kind.name].variances
             for space, place in zip(self.spaces, self._places, strict=True)
         }
+        return variances | (self._dish_level.variances if self._dish_level else {})
 
     @cached_property
     def _widened(self) -> np.ndarray:
@@ -182,7 +187,11 @@ class Preconditioner:
     def covariance(self, interval: int) -> np.ndarray:
         """Of an interval's dish parameters, widened by what each `Prior.unfitted_variance` would move them."""
         coupling = self._coupling[interval]
-        return self._own_covariance[interval] + coupling @ self._widened @ coupling.T
+        covariance = self._own_covariance[interval] + coupling @ self._widened @ coupling.T
+        if self._blocks and self._dish_level:
+            index = self._blocks.index
+            covariance[index[:, :, None], index[:, None]] += self._dish_level.dish_covariances[interval]
+        return covariance
 
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:

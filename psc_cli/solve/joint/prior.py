@@ -30,11 +30,17 @@ class Prior:
     unfitted_variance: float = 0.0
 
     @classmethod
-    def simple(cls, groups: np.ndarray, widest: list[float]) -> "Prior":
-        """One size to learn for each group, starting at its widest."""
+    def simple(cls, groups: np.ndarray, widest: list[float], first: float = np.inf) -> "Prior":
+        """One size to learn for each group, starting at the `first` size or else at its widest."""
         none = np.zeros((len(groups), 0))
         sizes = np.array([widest], float)
-        return cls(np.ones((1, len(groups))), groups, sizes.copy(), sizes, none, none)
+        return cls(np.ones((1, len(groups))), groups, np.minimum(sizes, first), sizes, none, none)
+
+    @classmethod
+    def grouped(cls, labels: np.ndarray, widest: float, first: float, repeats: int = 1) -> "Prior":
+        """One size for each distinct row of `labels` (parameter, any), whose parameters come `repeats` times over."""
+        groups = np.unique(labels, axis=0, return_inverse=True)[1].ravel()
+        return cls.simple(np.tile(groups, repeats), [widest] * (groups.max() + 1), first)
 
     @classmethod
     def fixed(cls, count: int, size: float, unfitted_variance: float = 0.0) -> "Prior":

@@ -12,7 +12,7 @@ from psc_cli.solve.fitting.equations import Layout
 from psc_cli.solve.intervals import Interval
 from psc_cli.solve.joint.components import Components
 from psc_cli.solve.joint.model import JointModel, ModelGradient
-from psc_cli.solve.joint.parameters import IntervalParameters, Place, Point, SharedParameters
+from psc_cli.solve.joint.parameters import IntervalParameters, PhaseSlopes, Place, Point, SharedParameters
 
 Values = dict[str, np.ndarray]  # of the shared kinds, by name
 
@@ -62,6 +62,7 @@ class Problem:
 
     ranges: (m,), the change in each that remakes the beam.
     term_index: (hand, antenna, term of the model), the parameter behind each dish term; -1 if it is none of the m.
+    slopes: any that the gains have.
     """
 
     def __init__(
@@ -72,6 +73,7 @@ class Problem:
         ranges: np.ndarray,
         by_interval: tuple[IntervalParameters, ...],
         shared: tuple[SharedParameters, ...],
+        slopes: PhaseSlopes | None = None,
     ) -> None:
         self.components = components
         self.forward = components.forward
@@ -80,6 +82,7 @@ class Problem:
         self.ranges = ranges
         self.by_interval = by_interval
         self.shared = shared
+        self.slopes = slopes
         self.fitted_terms = [self.forward.terms.index(term) for kind in by_interval for term in kind.terms]
         self.term_index = np.full((2, layout.antennas, len(self.forward.terms)), -1)
         self.term_index[..., self.fitted_terms] = layout.shared_index

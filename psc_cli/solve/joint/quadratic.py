@@ -1,6 +1,6 @@
 """The quadratic model of a joint fit about one point, and the minor cycles that find its minimum."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +9,12 @@ from psc_cli.running.pool import Pool
 from psc_cli.solve.fitting.model_error import Scatter, bootstrap_scatter
 from psc_cli.solve.fitting.trust import SETTLED, constrained
 from psc_cli.solve.intervals import Interval
+from psc_cli.solve.joint.dish_blocks import dish_blocks
 from psc_cli.solve.joint.jacobian import Jacobian, Surveyed
+from psc_cli.solve.joint.parameters import DishParameters
 from psc_cli.solve.joint.passes import Measurement
 from psc_cli.solve.joint.preconditioner import CoarseSpace, Preconditioner
-from psc_cli.solve.joint.problem import Problem, Vector
+from psc_cli.solve.joint.problem import Problem, Values, Vector
 from psc_cli.solve.joint.sample import Cells
 from psc_cli.solve.joint.smoothing import IntervalPrior
 from psc_cli.solve.joint.step import Step, gauss_newton_step
@@ -50,6 +52,7 @@ class QuadraticModel:
         cells: Sequence[Cells],
         measured: Sequence[Measurement],
         pool: Pool,
+        slope_size: float = np.inf,
     ) -> None:
         self.problem = problem
         self._precisions = np.array([2 / found.misfit.variance for found in measured])
@@ -59,12 +62,15 @@ class QuadraticModel:
             for interval, own_cells, found, precision in zip(intervals, cells, measured, self._precisions, strict=True)
             if found.weights
         ]
-        jacobian = Jacobian(problem, point, surveyed, pool)
-        subspaces = [subspace_of(kind, jacobian) for kind in problem.shared]
+        jacobian = Jacobian(problem, point, surveyed, pool, slope_size)
+        of_dishes = [kind for kind in problem.shared if isinstance(kind, DishParameters)]
+        others = [kind for kind in problem.shared if not isinstance(kind, DishParameters)]
+        subspaces = [subspace_of(kind, jacobian) for kind in others]
         directions = sum(subspace.vectors.shape[1] for subspace in subspaces)
         self.normals = jacobian.normals([subspace.columns for subspace in subspaces], directions)
-        self._spaces = [CoarseSpace(kind, subspace) for kind, subspace in zip(problem.shared, subspaces, strict=True)]
-        self._jacobian = jacobian if any(subspace.blocks for subspace in subspaces) else None
+        self._spaces = [CoarseSpace(kind, subspace) for kind, subspace in zip(others, subspaces, strict=True)]
+        self._blocks = dish_blocks(jacobian, of_dishes) if of_dishes else None
+        self._jacobian = jacobian if of_dishes or any(subspace.blocks for subspace in subspaces) else None
         self._preconditioner: Preconditioner | None = None
         self.scale = 1.0
 
@@ -117,7 +123,7 @@ class QuadraticModel:
         """With data for all the dishes."""
         self._preconditioner = None
         return Preconditioner(
-            self.normals, self.scale, prior, self._spaces, np.ones(self.normals.dishes.shape[:2], bool)
+            self.normals, self.scale, prior, self._spaces, self._blocks, np.ones(self.normals.dishes.shape[:2], bool)
         )
 
     def _constrained(self, prior: IntervalPrior) -> Preconditioner:
@@ -129,7 +135,7 @@ class QuadraticModel:
                 self._preconditioner = whole
             else:
                 del whole
-                self._preconditioner = Preconditioner(self.normals, self.scale, prior, self._spaces, free)
+                self._preconditioner = Preconditioner(self.normals, self.scale, prior, self._spaces, self._blocks, free)
         return self._preconditioner
 
     def minimum(self, point: Vector, gradient: Vector, prior: IntervalPrior, *, learn: bool) -> Minimum:
@@ -168,10 +174,11 @@ class QuadraticModel:
             }
             gradient = gradient._replace(shared=shared)
 
-        def product(vector: Vector) -> Vector:
+        def product(shared: Values, dishes: Callable[[np.ndarray], np.ndarray]) -> tuple[Vector, Vector]:
             if self._jacobian is None:
-                return preconditioner.normal_product(vector)
-            return self._jacobian.normal_product(vector).times(self.scale)
+                return preconditioner.normal_product(shared, dishes)
+            vector, unscaled = self._jacobian.normal_product(shared, lambda rows: dishes(self.scale * rows))
+            return vector, unscaled.times(self.scale)
 
         negligible = (SETTLED / 3) ** 2 * preconditioner.measured
         return gauss_newton_step(point, gradient, product, preconditioner, negligible)

@@ -91,18 +91,21 @@ class CellWeights:
     weight: float32 (time, baseline, hand, group), the sum of the weights, times the squared gains.
     uvw: (time, baseline, 3), in metres, and durations: (time, baseline), in seconds. They are those of the row with
     data that is nearest to the cell's time, which lies `distance` seconds from it.
+    by_channel: (group, channel of the group), the weights summed over all times, baselines and hands.
     """
 
     weight: np.ndarray
     uvw: np.ndarray
     durations: np.ndarray
     distance: np.ndarray
+    by_channel: np.ndarray
 
     @classmethod
     def empty(cls, cells: Cells, baselines: int) -> "CellWeights":
         shape = len(cells.times), baselines
         weight = np.zeros((*shape, 2, len(cells.bands)), np.float32)
-        return cls(weight, np.zeros((*shape, 3)), np.zeros(shape), np.full(shape, np.inf))
+        by_channel = np.zeros((len(cells.bands), (cells.last - cells.first).max() + 1))
+        return cls(weight, np.zeros((*shape, 3)), np.zeros(shape), np.full(shape, np.inf), by_channel)
 
     def add(self, cells: Cells, chunk: Chunk, baselines: np.ndarray, hands: np.ndarray, sums: "GroupSums") -> None:
         """Take a chunk's `group_sums`. `baselines` (row,) is each row's, and `hands` each correlation's."""
@@ -111,6 +114,9 @@ class CellWeights:
         stretch = np.searchsorted(cells.starts, times, "right") - 1
         places = stretch[:, None, None], baselines[used, None, None], hands[:, None], sums.groups
         np.add.at(self.weight, places, sums.weight[used])
+        channels = np.arange(chunk.channels.start, chunk.channels.stop)
+        groups = sums.groups[np.maximum(np.searchsorted(cells.first[sums.groups], channels, "right") - 1, 0)]
+        self.by_channel[groups, channels - cells.first[groups]] += sums.by_channel
         distance = np.abs(times - cells.times[stretch])
         nearer = np.flatnonzero(distance < self.distance[stretch, baselines[used]])
         nearer = nearer[np.argsort(-distance[nearer], kind="stable")]  # the last one to be stored stays
@@ -121,10 +127,14 @@ class CellWeights:
 
 
 class GroupSums(NamedTuple):
-    """A chunk's `weight` (row, correlation, group), summed over its channels in each of the `groups`."""
+    """A chunk's `weight` (row, correlation, group), summed over its channels in each of the `groups`.
+
+    by_channel: (channel,), the same summed over the rows and correlations instead.
+    """
 
     groups: np.ndarray
     weight: np.ndarray
+    by_channel: np.ndarray
 
 
 def group_sums(cells: Cells, chunk: Chunk, weight: np.ndarray) -> GroupSums:
@@ -134,7 +144,7 @@ def group_sums(cells: Cells, chunk: Chunk, weight: np.ndarray) -> GroupSums:
         (cells.bands == chunk.band.id) & (cells.last >= channels.start) & (cells.first < channels.stop)
     )
     starts = np.maximum(cells.first[groups] - channels.start, 0)
-    return GroupSums(groups, np.add.reduceat(weight, starts, axis=2))
+    return GroupSums(groups, np.add.reduceat(weight, starts, axis=2), weight.sum(axis=(0, 1), dtype=float))
 
 
 class SamplePiece(NamedTuple):

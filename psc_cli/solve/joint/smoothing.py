@@ -101,6 +101,25 @@ class IntervalPrior:
 
     def smoother(self, information: np.ndarray) -> Smoother:
         """For `information` (time, chain, m, m)."""
+        return Smoother(self._process(), self._times, information)
+
+    def solved_alone(self, index: np.ndarray, information: np.ndarray, right_hand_sides: np.ndarray) -> np.ndarray:
+        """(H + prior precision)^-1 b for each antenna's parameters `index` (antenna, d), with all others known.
+
+        H is `information` (interval, antenna, d, d), and b is (interval, antenna, d, n).
+        """
+        if not index.size:
+            return right_hand_sides
+        whole = self._process()
+        alone = np.where(whole.loading.sum(axis=0) == 1, whole.loading, 0)[index]
+        time_scale = np.where(alone.any(axis=-1), alone @ whole.time_scale, 1)
+        jumps = np.tensordot(whole.jumps, alone, (-1, -1))
+        identity = np.eye(index.shape[1])
+        process = Process(identity, whole.white[index], alone @ whole.constant, alone @ whole.drift, time_scale, jumps)
+        smoother = Smoother(process, self._times[..., None], self.chained(information))
+        return self.unchained(smoother.solve(self.chained(right_hand_sides)))
+
+    def _process(self) -> Process:
         white = np.ones(self._size)
         loadings = [np.zeros((self._size, 0))]
         sizes = [np.zeros((3, 0))]
@@ -117,8 +136,7 @@ class IntervalPrior:
             sizes.append(np.vstack([np.outer(series.sizes[:2], scales) ** 2, np.full(len(scales), series.sizes[2])]))
             jumps.append(np.where(np.repeat(series.jumps, index.shape[2], axis=-1), JUMP_SIZE**2, 0))
         constant, drift, time_scale = np.hstack(sizes)
-        process = Process(np.hstack(loadings), white, constant, drift, time_scale, np.concatenate(jumps, axis=-1))
-        return Smoother(process, self._times, information)
+        return Process(np.hstack(loadings), white, constant, drift, time_scale, np.concatenate(jumps, axis=-1))
 
     def learn(self, information: np.ndarray, values: np.ndarray, gradient: np.ndarray) -> None:
         """One update, from the data's `information` (interval, m, m) and their `gradient` (interval, m) at `values`."""

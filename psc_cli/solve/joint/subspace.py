@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from psc_cli.solve.joint.jacobian import Columns, Jacobian, JacobianPiece
+from psc_cli.solve.joint.jacobian import Columns, FactoredColumns, Jacobian, JacobianPiece
 from psc_cli.solve.joint.parameters import SharedParameters
 
 
@@ -24,7 +24,7 @@ class BlockDiagonal(Protocol):
 class Subspace(NamedTuple):
     """The directions in which a kind is eliminated exactly, together with all other kinds.
 
-    vectors: sparse (size, k). columns: the change of a piece's visibilities along each (row, correlation, channel, k).
+    vectors: sparse (size, k). columns: the change of a piece's visibilities along each.
     blocks: for the remaining directions, which conjugate gradients then reach; None if there are none.
     """
 
@@ -42,8 +42,9 @@ class StructuredParameters(SharedParameters):
 
 
 def every_direction(kind: SharedParameters) -> Subspace:
-    def columns(piece: JacobianPiece) -> np.ndarray:
-        return np.stack([piece.apply(kind.change(step, piece.at)) for step in np.eye(kind.size)], axis=-1)
+    def columns(piece: JacobianPiece) -> FactoredColumns:
+        changes = [piece.apply(kind.change(step, piece.at)) for step in np.eye(kind.size)]
+        return FactoredColumns.plain(np.stack(changes, axis=-1))
 
     return Subspace(sparse.eye_array(kind.size, format="csr"), columns)
 

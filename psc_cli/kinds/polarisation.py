@@ -1,0 +1,150 @@
+"""`--refine polarisation`: the bright sources' Q and U, or with circular feeds their V, as the parallel hands show it.
+
+With linear feeds at position angle a, (XX - YY) / (XX + YY) = (Q cos 2a + U sin 2a) / I. With circular feeds,
+(RR - LL) / (RR + LL) = V / I. Left out of the model, that would pass for an offset of all dishes, through the squint.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from psc_cli.engines import responses
+from psc_cli.kinds import bright_sources
+from psc_cli.kinds.base import Kind
+from psc_cli.measures import geometry
+from psc_cli.report.page import Section, Table
+from psc_cli.sky.source_errors import SourceErrors, seen_by_feeds
+from psc_cli.solutions.types import Learned, Solutions
+from psc_cli.solve.joint.parameters import Place, Point, Setting, SharedParameters, Terms
+from psc_cli.solve.joint.prior import Prior
+from psc_cli.solve.joint.response_parameters import WholeArray, on_both_hands
+
+if TYPE_CHECKING:
+    from psc_cli.ms.dataset import MeasurementSet
+    from psc_cli.simulation.truth import Simulation
+
+_SPECTRAL_TERMS = 4  # they follow a Faraday rotation of up to about two radians across the band
+_WIDEST = 0.3
+_FIRST = 0.03  # about that of extragalactic sources at decimetre wavelengths
+_EXPORTED_FREQUENCIES = 9
+
+
+def _stokes_names(count: int) -> str:
+    return "QU" if count == 2 else "V"
+
+
+def _parameter_count(ms: MeasurementSet) -> int:
+    return 2 if ms.bands[0].feeds == "XY" else 1
+
+
+class SourcePolarisation(WholeArray):
+    """Values (source, Stokes parameter, spectral term). All the sources share a prior for each spectral term."""
+
+    name = "polarisation"
+    meaning = "the polarisation of the brightest sources"
+    longest_step = _WIDEST
+
+    def __init__(self, setting: Setting, blank: SourceErrors) -> None:
+        self._blank = blank
+        self.field_count = len(blank.sources)
+        parameters = _parameter_count(setting.components.forward.ms)
+        self._shape = self.field_count, parameters, min(_SPECTRAL_TERMS, setting.channels)
+        self._sources, self._stokes, self._spectral = np.indices(self._shape).reshape(3, -1)
+        self.size = len(self._sources)
+        self.prior = Prior.grouped(self._spectral[:, None], _WIDEST, _FIRST)
+
+    def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
+        fractions = values.reshape(self._shape)
+        return replace(
+            point, refinement=bright_sources.with_errors(point.refinement, self._blank, polarisation=fractions)
+        )
+
+    def terms_at(self, at: Place, time: int, frequencies: np.ndarray) -> Terms:
+        """A voltage has half the change of the flux."""
+        assert at.view.sources is not None
+        seen = seen_by_feeds(at.view.sources.feed_angles[time], self._shape[1])
+        factors = self._blank.spectra(frequencies, self._shape[2])[:, self._spectral] * seen[self._stokes] / 2
+        return Terms(responses.BRIGHTNESS, self._sources, on_both_hands(factors, -1), np.ones(1))
+
+    def learned(self) -> list[Learned]:
+        part = " and ".join(_stokes_names(self._shape[1])) + " of the bright sources"
+        return [Learned(self.name, part, 100 * float(self.prior.sizes[0, 0]), "%")]
+
+
+def _errors(solutions: Solutions) -> SourceErrors | None:
+    errors = solutions.refinement and solutions.refinement.bright
+    return errors if errors and errors.polarisation is not None else None
+
+
+def _fractions(errors: SourceErrors, frequencies: np.ndarray) -> np.ndarray:
+    """(source, Stokes parameter, frequency)."""
+    assert errors.polarisation is not None
+    return errors.polarisation @ errors.spectra(frequencies, errors.polarisation.shape[-1]).T
+
+
+class Polarisation(Kind):
+    """The polarisation of `Refinement.bright`. It is added to any that the sky model has."""
+
+    name = "polarisation"
+    noun = "polarisations of the brightest sources"
+
+    def shared_parameters(self, setting: Setting) -> list[SharedParameters]:
+        blank = bright_sources.blank_errors(setting) if setting.sees_hands_apart else None
+        return [SourcePolarisation(setting, blank)] if blank else []
+
+    def record(self, solutions: Solutions) -> dict[str, Any] | None:
+        errors = _errors(solutions)
+        return bright_sources.common_record(errors) | {"POLARISATION": errors.polarisation} if errors else None
+
+    def with_record(self, solutions: Solutions, record: dict[str, Any]) -> Solutions:
+        return bright_sources.with_record(solutions, record, "polarisation")
+
+    def export_rows(self, solutions: Solutions) -> Iterator[dict[str, Any]] | None:
+        errors = _errors(solutions)
+        return _rows(errors) if errors else None
+
+    def inspect_phrases(self, solutions: Solutions) -> Iterator[str]:
+        if errors := _errors(solutions):
+            yield f"the polarisation of {len(errors.sources)} sources"
+
+    def sections(self, solutions: Solutions) -> Iterator[Section]:
+        errors = _errors(solutions)
+        if errors is None:
+            return
+        middle = float(np.mean(errors.band))
+        fractions = _fractions(errors, np.array([middle]))[..., 0]
+        rows = [
+            [name, *(f"{100 * x:.2f}" for x in own)] for name, own in zip(errors.sources.names, fractions, strict=True)
+        ]
+        header = ["source", *(f"{name} / I (%)" for name in _stokes_names(fractions.shape[1]))]
+        text = (
+            f"As the parallel hands show it at {middle / 1e6:.0f} MHz. It is fitted so that it cannot bias the offsets, "
+            "and stays in the data. Errors of the beam and of the gains are mixed into it, so it is not for science."
+        )
+        yield Section("polarisation", "Polarisation", text, Table(header, rows))
+
+    def simulate(self, truth: Solutions, simulation: Simulation) -> Solutions:
+        """The same at all frequencies, and only in the parallel hands."""
+        blank = bright_sources.simulated_errors(truth, simulation.forward)
+        shape = len(blank.sources), _parameter_count(simulation.ms), 1
+        fractions = simulation.dish_rng.normal(0, simulation.errors.polarisation, shape)
+        return replace(truth, refinement=bright_sources.with_errors(truth.refinement, blank, polarisation=fractions))
+
+
+POLARISATION = Polarisation()
+
+
+def _rows(errors: SourceErrors) -> Iterator[dict[str, Any]]:
+    """One row for each source, at a few frequencies across the band."""
+    frequencies = np.linspace(*errors.band, _EXPORTED_FREQUENCIES)
+    fractions = _fractions(errors, frequencies)
+    ra, dec = np.degrees(geometry.angles(errors.sources.vectors)).tolist()
+    names = _stokes_names(fractions.shape[1]).lower()
+    for source, number in np.ndindex(len(fractions), len(frequencies)):
+        place = {"source": errors.sources.names[source], "ra_deg": ra[source] % 360, "dec_deg": dec[source]}
+        values = {f"{name}_over_i": float(own) for name, own in zip(names, fractions[source, :, number], strict=True)}
+        yield place | {"freq_hz": float(frequencies[number])} | values

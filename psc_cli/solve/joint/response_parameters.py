@@ -1,0 +1,83 @@
+"""Parameters that change the antennas' responses. A table of `Terms` gives their derivative and its transpose."""
+
+from abc import abstractmethod
+
+import numpy as np
+from scipy import sparse
+
+from psc_cli.solve.joint.jacobian import FactoredColumns, Jacobian, JacobianPiece
+from psc_cli.solve.joint.model import ModelChange, ModelGradient
+from psc_cli.solve.joint.parameters import DishParameters, Place, SharedParameters, Terms
+from psc_cli.solve.joint.subspace import StructuredParameters, Subspace
+
+
+class ResponseParameters(SharedParameters):
+    """Values (row, time mode, term), with one row for each antenna or one for the whole array.
+
+    field_count: how many fields their family has.
+    """
+
+    changes_responses = True
+    rows: int
+    field_count: int
+
+    @abstractmethod
+    def terms_at(self, at: Place, time: int, frequencies: np.ndarray) -> Terms:
+        """At one of a chunk's times."""
+
+    def terms(self, at: Place) -> Terms:
+        """On a piece of the sample."""
+        return self.terms_at(at, 0, at.view.frequencies)
+
+    def _by_field(self, terms: Terms) -> np.ndarray:
+        """Each term's coefficients (term, channel, hand, field)."""
+        is_own = terms.fields[:, None] == np.arange(self.field_count)
+        return np.moveaxis(terms.factors, -1, 0)[..., None].astype(np.complex64) * is_own[:, None, None]
+
+    def change(self, step: np.ndarray, at: Place) -> ModelChange:
+        terms = self.terms(at)
+        amounts = terms.modes @ step.reshape(self.rows, len(terms.modes), -1)
+        coefficients = np.tensordot(amounts.astype(np.complex64), self._by_field(terms), 1)
+        return ModelChange(responses={terms.family: coefficients})
+
+    def gradient(self, gradient: ModelGradient, at: Place) -> np.ndarray:
+        family = self.terms_at(at, 0, at.view.frequencies[:1]).family
+        total = np.zeros(self.size)
+        for own in gradient.responses:
+            if own.family == family:
+                terms = self.terms_at(at, own.time, own.frequencies)
+                values = own.values if self.rows > 1 else own.values.sum(axis=0, keepdims=True)
+                by_term = (values[..., terms.fields].conj() * terms.factors).real.sum(axis=(1, 2))
+                total += (terms.modes[:, None] * by_term[:, None]).ravel()
+        return total
+
+
+class EachDish(ResponseParameters, DishParameters):
+    """Those of which each antenna has its own."""
+
+
+class WholeArray(ResponseParameters, StructuredParameters):
+    """Those that all antennas share. Their factors are real, since a phase that all share does nothing."""
+
+    rows = 1
+
+    def subspace(self, jacobian: Jacobian) -> Subspace:
+        """Each field is summed once, for all of its terms."""
+
+        def columns(piece: JacobianPiece) -> FactoredColumns:
+            terms = self.terms(piece.at)
+            fields, places = np.unique(terms.fields, return_inverse=True)
+            changes = []
+            for field in fields:
+                unit = np.zeros((1, *terms.factors.shape[:2], self.field_count), np.float32)
+                unit[..., field] = 1
+                changes.append(piece.apply(ModelChange(responses={terms.family: unit})))
+            factors = np.kron(terms.modes, terms.factors.swapaxes(0, 1)[piece.at.hands])
+            return FactoredColumns(np.stack(changes, axis=-1), np.tile(places, len(terms.modes)), factors)
+
+        return Subspace(sparse.eye_array(self.size, format="csr"), columns)
+
+
+def on_both_hands(factors: np.ndarray, sign: int = 1) -> np.ndarray:
+    """`Terms.factors` from those of the first hand (channel, term). The second's are those times the `sign`."""
+    return np.stack([factors, sign * factors], axis=1)
