@@ -2,6 +2,7 @@
 
 Format 1 is from commit d43ac8c, with prior gains and refined fluxes. Format 2 is from 79ff5e6, with refined spectra and
 widths, and MeerKAT's y axis upwards. Format 3 is from c3a8337, solved with `--refine all,baselines --smooth`.
+Format 4 is from b11693b, solved likewise against apparent fluxes, and has a factor on the whole sky.
 Each names its sky model by a relative path, so that it can be used from any folder.
 """
 
@@ -47,33 +48,44 @@ def test_a_table_of_format_2_opens_whole_and_keeps_its_beam(tmp_path, monkeypatc
     assert "has the better meerkat+" in psc("apply", ms).err
 
 
+MODELS = {
+    "format3": Model(("sky.txt",), beam="airy"),
+    "format4": Model(("sky.txt",), sky_flux="apparent", beam="airy", smearing=False),
+}
+
+
+@pytest.fixture(params=MODELS)
+def version(request):
+    return request.param
+
+
 @pytest.fixture
-def format3(tmp_path, monkeypatch):
-    """The set that the table of format 3 was solved on, with that table in it."""
-    monkeypatch.chdir(shutil.copytree(FIXTURE.with_name("format3"), tmp_path / "here"))
+def solved(version, tmp_path, monkeypatch):
+    """The set that the table of format 3 or 4 was solved on, with that table in it."""
+    monkeypatch.chdir(shutil.copytree(FIXTURE.with_name(version), tmp_path / "here"))
     ms = builders.empty_set("obs.ms", antennas=7, duration="3h", integration="1h")
     put(ms, "DATA", np.load("visibilities.npz")["data"])
     shutil.move("PSC_POINTING", ms)
     return ms
 
 
-def test_a_table_of_format_3_opens_whole(format3, psc):
+def test_a_table_of_format_3_or_4_opens_whole(solved, psc):
     for name, part in ("offsets", None), ("gains", "gains"), ("baselines", "baselines"):
         old = list(csv.DictReader(Path(f"{name}.csv").read_text().splitlines()))
-        new = builders.exported(format3, part=part)
+        new = builders.exported(solved, part=part)
         assert [list(row.items())[: len(old[0])] for row in new] == [list(row.items()) for row in old]
-    assert "the spectra of 8 components" in psc("inspect", format3 / "PSC_POINTING").out
-    reported = psc("report", format3)
+    assert "the spectra of 8 components" in psc("inspect", solved / "PSC_POINTING").out
+    reported = psc("report", solved)
     assert reported.code == 0
     assert "left out" not in reported.err
 
 
 @pytest.mark.parametrize("mode", ["correct", "apparent", "residual"])
-def test_a_table_of_format_3_is_applied_as_it_was(format3, psc, mode):
-    assert psc("apply", format3, "--mode", mode).err == ""
-    np.testing.assert_allclose(column(format3, "CORRECTED_DATA"), np.load("visibilities.npz")[mode], atol=1e-5)
+def test_a_table_of_format_3_or_4_is_applied_as_it_was(solved, psc, mode):
+    assert psc("apply", solved, "--mode", mode).err == ""
+    np.testing.assert_allclose(column(solved, "CORRECTED_DATA"), np.load("visibilities.npz")[mode], atol=1e-5)
 
 
-def test_a_table_of_format_3_predicts_what_it_did(format3):
-    predict(format3, Model(("sky.txt",), beam="airy"), pointing="PSC_POINTING", gains=["PSC_POINTING"])
-    np.testing.assert_allclose(column(format3, "MODEL_DATA"), np.load("visibilities.npz")["predicted"], atol=1e-5)
+def test_a_table_of_format_3_or_4_predicts_what_it_did(solved, version):
+    predict(solved, MODELS[version], pointing="PSC_POINTING", gains=["PSC_POINTING"])
+    np.testing.assert_allclose(column(solved, "MODEL_DATA"), np.load("visibilities.npz")["predicted"], atol=1e-5)
