@@ -13,6 +13,7 @@ from psc_cli import log
 from psc_cli.engines.protocol import baselines
 from psc_cli.errors import UsageError
 from psc_cli.kinds.sky_blocks import BaselineSample, NeighbourBlocks, clusters, products, rows_needed
+from psc_cli.kinds.sky_groups import SkyGroups, split_columns
 from psc_cli.kinds.sky_spectra import SpectralModes, array_response, middle_fwhm
 from psc_cli.sky.corrections import Corrections
 from psc_cli.solutions.types import Learned, Solutions
@@ -26,40 +27,35 @@ from psc_cli.solve.refitting import BYTES_EACH, DEFAULT_BYTES, most_in_memory
 _REACH = 4.0  # resolution elements across which a block's components are joined
 _LARGEST_BLOCK = 160
 _NEIGHBOURS = 64  # whose flux counts towards a component's prior
-_BASELINES = 6000  # that stand for all in the blocks
 _SOURCES = 12  # the brightest blocks, whose spectra and positions trade against the instrument
 _HALF_POWER_SLOPE = 2.8  # the relative change of flux at the half-power point, for an offset of one beam width
-_SCALE = 1e-3  # how far the flux scale may stray from one gain window to another
-_POSITION = 0.01  # of a resolution element: how well calibration fixes the position of a whole field
 _SHIFT = 0.01  # of a resolution element: so small a shift that the prior allows it wherever the components can make it
+_LOOSE_BYTES = 48  # for each amplitude and sky: two gradients, and two copies that the prior makes of them
 _FAINT_BEAM = 0.02
 _FIRST_SIZES = [0.1, 0.01, 0.1]  # of the prior's three parts
 _WIDEST_SIZES = [0.5, 0.2, 2.0]
 
 
 class _Pattern(NamedTuple):
-    """A change of all `amplitudes` (size,), made apart in each of the `sources` and in the rest, times a few `modes`.
+    """A change of all `amplitudes` (size,), made apart in each of the `sources` and in each sky's rest.
 
-    sources: the numbers of each one's components.
+    sources: the numbers of each one's components. modes: by how many of the first modes each change is multiplied.
     """
 
     amplitudes: np.ndarray
     sources: list[np.ndarray]
     modes: int
 
-    def owners(self, count: int) -> np.ndarray:
-        """The source of each of `count` components. The rest come last."""
-        owners = np.full(count, len(self.sources))
+    def owners(self, groups: SkyGroups) -> np.ndarray:
+        """The source of each component. The skies' rests come last."""
+        owners = groups.skies + len(self.sources)
         for number, members in enumerate(self.sources):
             owners[members] = number
         return owners
 
-    def vectors(self, changes: np.ndarray) -> Any:
+    def vectors(self, changes: np.ndarray, groups: SkyGroups) -> Any:
         """Sparse (size, source and mode), from `changes` (size, every mode): the amplitudes times each mode."""
-        size, every = changes.shape
-        columns = np.repeat(self.owners(size // every), every)[:, None] * self.modes + np.arange(self.modes)
-        entries = changes[:, : self.modes].ravel(), columns.ravel(), np.arange(size + 1) * self.modes
-        return sparse.csr_array(entries, (size, (len(self.sources) + 1) * self.modes))
+        return split_columns(changes[:, : self.modes], self.owners(groups), len(self.sources) + groups.sky_count)
 
 
 class SkyAmplitudes(StructuredParameters):
@@ -71,7 +67,7 @@ class SkyAmplitudes(StructuredParameters):
     The gauges need care. In each gain window, free gains can tell neither the flux scale nor the position of the whole
     field, so both are held. An offset of all dishes that is fixed on the sky is nearly a gradient of the fluxes, and
     an imager's model has absorbed it. So that gradient stays loose, and only what the data and the offsets' own prior
-    say of it counts.
+    say of it counts. In a mosaic, each of the `SkyGroups` has a scale and a position, and each sky a gradient.
     """
 
     name = "sky"
@@ -85,7 +81,9 @@ class SkyAmplitudes(StructuredParameters):
         self._modes = SpectralModes(forward)
         self.size = len(components) * self._modes.count
         windows = {(window.low, window.high) for interval in setting.intervals for window in interval.gain_windows}
-        self._gauged_modes = min(len(windows), self._modes.count) if setting.layout.free else 0
+        self._scale_modes = min(len(windows), self._modes.count) if setting.layout.free else 0
+        self._has_delays = "delays" in setting.refined  # in each window, they move the field in one more mode
+        self._position_modes = min((2 if self._has_delays else 1) * self._scale_modes, self._modes.count)
         unchanged = Corrections(self._modes.legendre, components.parts, components.members, np.zeros(0), np.zeros(0))
         self._corrections = replace(unchanged, checksum=unchanged.places(forward.sky.parts))
         self._members: list[np.ndarray] = []  # of each block, once the resolution is known
@@ -121,29 +119,30 @@ class SkyAmplitudes(StructuredParameters):
         return amplitudes.ravel()
 
     def subspace(self, jacobian: Jacobian) -> Subspace:
-        """The flux and position of each bright source and of the rest, the two gradients, and any distortions."""
+        """The flux and position of each bright source and of each rest, the two gradients, and any distortions."""
         sample = self._baseline_sample(jacobian)
         if not self._members:
             self._survey(sample)
-        # The same baselines serve every time, or the gauges would change with the choice of them.
-        change = sample.weights.sum(axis=0) / np.maximum(self._sample.weights.sum(axis=0), 1e-300)
-        sample = self._sample._replace(weights=self._sample.weights * change)
+        samples = self._groups.samples(sample)
         nodes = self._modes.nodes
         flux = self._components.flux(nodes) + self._spectra(jacobian.state.values[self.name], nodes)
-        blocks, shift_gradients = self._blocks(sample, flux, jacobian)
+        blocks, shift_gradients = self._blocks(samples, flux, jacobian)
         flux_gradients = [self._fitted(flux * gradient) for gradient in self._beam_gradient]
         self._flux_gradients = np.stack(flux_gradients, axis=1)
         self._loosen()
-        self._set_gauges(blocks, sample, flux, shift_gradients)
+        self._set_gauges(blocks, samples, flux, shift_gradients)
         solve = blocks.factorised(self.prior.variances)[0]
 
         shift_gradients = shift_gradients * (_SHIFT * self._resolution * 2 * np.pi * np.median(nodes))
         if next(iter(self._forward.beams.values())).screen_terms:
-            shift_gradients = np.concatenate([shift_gradients, self._distortions(shift_gradients, sample)])
+            shift_gradients = np.concatenate([shift_gradients, self._distortions(shift_gradients)])
         shifts = solve(np.einsum("afc,fk->cka", shift_gradients, self._modes(nodes)).reshape(self.size, -1)).T
         patterns = self._source_patterns(flux, shifts[:2])
         patterns += [_Pattern(change, [], 1) for change in (*flux_gradients, *shifts[2:])]
-        vectors = [pattern.vectors(self._times_modes(self._spectra(pattern.amplitudes, nodes))) for pattern in patterns]
+        vectors = [
+            pattern.vectors(self._times_modes(self._spectra(pattern.amplitudes, nodes)), self._groups)
+            for pattern in patterns
+        ]
         directions = sparse.hstack(vectors, format="csr")
         columns = self._columns(patterns, jacobian)
         return Subspace(directions, columns, blocks)
@@ -181,18 +180,21 @@ class SkyAmplitudes(StructuredParameters):
                 components.left_out,
                 remedy,
             )
-        weights = np.bincount(sample.fields, sample.weights.sum(axis=1))
-        fractions = {field: weight / weights.sum() for field, weight in enumerate(weights) if weight}
-        self._response, self._beam_gradient = array_response(components, nodes, fractions)
-        self._sample = sample.thinned(_BASELINES)
+        self._groups = groups = SkyGroups(components, sample)
+        self._forward.pool.memory.hold(groups, _LOOSE_BYTES * self.size * (groups.sky_count - 1))
+        self._response, self._beam_gradient = array_response(components, nodes, groups.fractions)
         self._resolution = sample.resolution(float(np.median(nodes)))
         reach = _REACH * self._resolution
         self._members = self._neighbours(reach)
 
         flux = np.sqrt(((components.flux(nodes) * self._response) ** 2).mean(axis=0))
         ranks = list(range(1, _NEIGHBOURS + 1))
-        distances, others = KDTree(components.vectors).query(components.vectors, ranks, distance_upper_bound=reach)
-        nearby = (np.append(flux, 0)[others] / (1 + (distances / self._resolution) ** 2)).sum(axis=1)
+        nearby = np.zeros(len(components))
+        for members in groups.members:
+            vectors = components.vectors[members]
+            distances, others = KDTree(vectors).query(vectors, ranks, distance_upper_bound=reach)
+            falloff = 1 + (distances / self._resolution) ** 2
+            nearby[members] = (np.append(flux[members], 0)[others] / falloff).sum(axis=1)
         floor = np.full(len(components), max(float(np.median(flux)), 1e-30))
         beam = np.sqrt((self._response**2).mean(axis=0)).clip(_FAINT_BEAM)
         count = self._modes.count
@@ -213,7 +215,11 @@ class SkyAmplitudes(StructuredParameters):
         pair_bytes = 8 * (len(self._modes.nodes) + self._modes.count**2)
         largest = _LARGEST_BLOCK
         while True:
-            members = clusters(self._components.vectors, reach, largest)
+            members = [
+                group[block]
+                for group in self._groups.members
+                for block in clusters(self._components.vectors[group], reach, largest)
+            ]
             size = pair_bytes * sum(len(block) ** 2 for block in members)
             if size <= room or largest == 1:
                 self._forward.pool.memory.hold(self, size)
@@ -228,26 +234,25 @@ class SkyAmplitudes(StructuredParameters):
         """The amplitudes (size, mode) of `spectra` multiplied by each mode."""
         return np.stack([self._fitted(spectra * mode[:, None]) for mode in self._modes(self._modes.nodes).T], axis=1)
 
-    def _axes(self, sample: BaselineSample) -> np.ndarray:
-        """East and north (2, 3)."""
-        return self._forward.fields[int(sample.fields[0])].phase_axes[:2]
-
     def _blocks(
-        self, sample: BaselineSample, flux: np.ndarray, jacobian: Jacobian
+        self, samples: list[BaselineSample], flux: np.ndarray, jacobian: Jacobian
     ) -> tuple[NeighbourBlocks, np.ndarray]:
         """The blocks, and the gradient (axis, node, component) that a shift of the sky east or north would cause."""
         components = self._components
-        thinned = lru_cache(8)(sample.thinned)  # most blocks are small, and need the same
+        # Most blocks are small, and need the same.
+        thinned = lru_cache(8)(lambda group, rows: samples[group].thinned(rows))
         shift_gradients = np.zeros((2, *flux.shape))
 
         def block(members: np.ndarray) -> np.ndarray:
+            group = int(self._groups.owners[members[0]])
             response = self._response[:, members]
             gram, shifts = products(
                 components.vectors[members],
                 components.ellipses[members],
                 flux[:, members] * response,
-                self._axes(sample),
-                thinned(rows_needed(len(members))),
+                self._groups.shares(members),
+                self._groups.phase_axes[group],
+                thinned(group, rows_needed(len(members))),
                 self._modes.nodes,
             )
             shift_gradients[..., members] = shifts * response
@@ -265,62 +270,67 @@ class SkyAmplitudes(StructuredParameters):
         absorbed = ABSORBED
         if self._forward.model.sky_flux == "intrinsic":  # a catalogue that proves right has absorbed nothing
             absorbed = min(absorbed, float(np.linalg.norm(self.prior.sizes[:2, 0])) / _HALF_POWER_SLOPE)
-        self.prior.loose = self._flux_gradients * absorbed
+        gradients = split_columns(self._flux_gradients * absorbed, self._groups.skies, self._groups.sky_count)
+        self.prior.loose = gradients.toarray()
 
     def _set_gauges(
-        self, blocks: NeighbourBlocks, sample: BaselineSample, flux: np.ndarray, shift_gradients: np.ndarray
+        self, blocks: NeighbourBlocks, samples: list[BaselineSample], flux: np.ndarray, shift_gradients: np.ndarray
     ) -> None:
-        """Hold the flux scale and the field's position, in one mode for each gain window."""
-        scalings = self._times_modes(flux)[:, : self._gauged_modes]
-        scale_gauges = blocks.applied(scalings)
-        power = np.maximum((scalings * scale_gauges).sum(axis=0), 1e-300)
-        # The overall scale is an exact gauge, so it is held as firmly as known gains would hold it.
-        allowed = power**-0.5
-        allowed[1:] = np.maximum(allowed[1:], _SCALE)
-
+        """Hold each group's flux scale and position, in as many modes as the gains can change them."""
+        scalings = self._times_modes(flux)[:, : self._position_modes]
         modes = self._modes(self._modes.nodes)
-        shifts = np.einsum("afc,fk,fw->ckaw", shift_gradients, modes, modes[:, : self._gauged_modes])
-        squared_delays = np.average((sample.delay[:, :3] @ self._axes(sample).T) ** 2, 0, sample.weights.sum(axis=1))
-        rate = 2 * np.pi * np.median(self._modes.nodes) * self._resolution * np.maximum(squared_delays, 1e-300)
-        position_gauges = (shifts / rate[:, None] / power / _POSITION).reshape(self.size, -1)
-        self.prior.gauges = np.hstack([scale_gauges / power / allowed, position_gauges])
+        shifts = np.einsum("afc,fk,fw->ckaw", shift_gradients, modes, modes[:, : self._position_modes])
+        shifts = shifts.reshape(self.size, 2, self._position_modes)
+        squared_delays = [
+            sample.mean_squared_delays(axes) for sample, axes in zip(samples, self._groups.phase_axes, strict=True)
+        ]
+        rates = 2 * np.pi * np.median(self._modes.nodes) * self._resolution * np.maximum(squared_delays, 1e-300)
+        self.prior.gauges = self._groups.gauges(scalings, blocks.applied(scalings), shifts, rates, self._scale_modes)
 
-    def _distortions(self, shift_gradients: np.ndarray, sample: BaselineSample) -> np.ndarray:
+    def _distortions(self, shift_gradients: np.ndarray) -> np.ndarray:
         """Four more such gradients, for shifts that grow across the field and fall with frequency.
 
         That is what phase screens do if their slopes are proportional to the antennas' positions.
         """
         nodes = self._modes.nodes
-        places = self._forward.fields[int(sample.fields[0])].pointing_axes[:2] @ self._components.vectors.T
+        axes = self._groups.pointing_axes[self._groups.owners]
+        places = np.einsum("cax,cx->ac", axes, self._components.vectors)
         growth = (places / middle_fwhm(self._forward, nodes))[:, None] * (np.median(nodes) / nodes)[:, None]
         return (shift_gradients[:, None] * growth).reshape(4, *shift_gradients.shape[1:])
 
     def _source_patterns(self, flux: np.ndarray, shifts: np.ndarray) -> list[_Pattern]:
         """Those that scale each bright source, and that make the `shifts` (axis, size) in it."""
         apparent = (flux * self._response).mean(axis=0)
-        brightest = np.argsort([-abs(apparent[members].sum()) for members in self._members])[:_SOURCES]
-        sources = [self._members[k] for k in brightest]
-        # A spectrum times a mode must again be a sum of the modes, as it always is if there is one for each channel.
-        degree = count = self._modes.count
-        if not self._modes.is_complete:
-            degree = max(self._modes.count // 2, 1)
-            count = self._modes.count - degree + 1
-
-        def smooth(amplitudes: np.ndarray) -> np.ndarray:
-            return np.where(np.arange(self._modes.count) < degree, self._by_component(amplitudes), 0).ravel()
-
+        candidates = [own for members in self._members for own in self._groups.by_sky(members)]
+        brightest = np.argsort([-abs(apparent[members].sum()) for members in candidates])[:_SOURCES]
+        sources = [candidates[k] for k in brightest]
         movable = [members for members in sources if len(members) > 1]
-        shift_modes = min(count, max(2, self._gauged_modes))
-        moves = [_Pattern(smooth(shift), movable, shift_modes) for shift in shifts]
-        return [_Pattern(smooth(self._fitted(flux)), sources, count), *moves]
+        count = self._modes.count
+        scale_modes = count if self._modes.is_complete else count - max(count // 2, 1) + 1
+        shift_modes = min(scale_modes, max(2, self._position_modes))
+        if self._has_delays:
+            shift_modes = max(shift_modes, self._position_modes)
+        moves = [_Pattern(self._smooth(shift, max(scale_modes, shift_modes)), movable, shift_modes) for shift in shifts]
+        return [_Pattern(self._smooth(self._fitted(flux), scale_modes), sources, scale_modes), *moves]
+
+    def _smooth(self, amplitudes: np.ndarray, modes: int) -> np.ndarray:
+        """The `amplitudes` (size,) cut to such a degree that, times any of the first `modes`, they are a sum of modes.
+
+        They always are if there is a mode for each channel.
+        """
+        if self._modes.is_complete:
+            return amplitudes
+        kept = np.arange(self._modes.count) <= self._modes.count - modes
+        return np.where(kept, self._by_component(amplitudes), 0).ravel()
 
     def _columns(self, patterns: list[_Pattern], jacobian: Jacobian) -> Callable[[JacobianPiece], np.ndarray]:
         """Each source of a pattern is summed once, for all of its modes."""
         exact = lru_cache(None)(lambda members: jacobian.model.exact(np.frombuffer(members, np.intp)))
         sums = []
         for pattern in patterns:
-            owners = pattern.owners(len(self._components))
-            sums.append([exact(np.flatnonzero(owners == k).tobytes()) for k in range(len(pattern.sources) + 1)])
+            owners = pattern.owners(self._groups)
+            count = len(pattern.sources) + self._groups.sky_count
+            sums.append([exact(np.flatnonzero(owners == k).tobytes()) for k in range(count)])
 
         def columns(piece: JacobianPiece) -> np.ndarray:
             view = piece.at.view

@@ -38,6 +38,11 @@ class BaselineSample(NamedTuple):
     fields: np.ndarray
     widths: np.ndarray
 
+    def of(self, fields: list[int]) -> "BaselineSample":
+        """The rows of some fields."""
+        rows = np.isin(self.fields, fields)
+        return BaselineSample(*(own[rows] for own in self))
+
     def thinned(self, count: int) -> "BaselineSample":
         """About `count` rows with the same expected sums. It favours long baselines, which tell neighbours apart."""
         weight, lengths = self.weights.sum(axis=1), np.linalg.norm(self.delay[:, :3], axis=1)
@@ -50,6 +55,11 @@ class BaselineSample(NamedTuple):
         rows, repeats = np.unique(picks[shares[picks] > 0], return_counts=True)
         kept = BaselineSample(*(own[rows] for own in self))
         return kept._replace(weights=kept.weights * (repeats / count / shares[rows])[:, None])
+
+    def mean_squared_delays(self, axes: np.ndarray) -> np.ndarray:
+        """The weighted mean (axis,) along some `axes` (axis, 3)."""
+        weights = self.weights.sum(axis=1)
+        return weights @ (self.delay[:, :3] @ axes.T) ** 2 / max(weights.sum(), 1e-300)
 
     def resolution(self, frequency: float) -> float:
         """About the width of the naturally weighted PSF, in radians."""
@@ -119,6 +129,7 @@ def products(
     vectors: np.ndarray,
     ellipses: np.ndarray,
     flux: np.ndarray,
+    shares: np.ndarray,
     axes: np.ndarray,
     sample: BaselineSample,
     nodes: np.ndarray,
@@ -127,12 +138,19 @@ def products(
 
     First with X = V_j: (node, i, j). Then with X = i (delay . axis) sum_j flux_j V_j, which is what phases of the
     antennas do when they move the sky along each of two `axes`: (axis, node, i).
+
+    shares: (component, field), the root of the part of each one's power that is in each field. Two components couple
+    only as far as the same fields see them.
     """
-    grams, shifts, delays = [], [], axes @ sample.delay[:, :3].T
+    grams = []
+    shifts = []
+    delays = (axes @ sample.delay[:, :3].T)[:, None]
+    overlap = shares @ shares.T
     for parts, own in zip(_visibilities(vectors, ellipses, sample, nodes), flux, strict=True):
-        real, imaginary = (parts @ own).reshape(2, -1)
-        grams.append(parts.T @ parts)
-        shifts.append(np.hstack([-delays * imaginary, delays * real]) @ parts)
+        real, imaginary = np.split((parts @ (own[:, None] * shares)).T, 2, axis=1)
+        grams.append(parts.T @ parts * overlap)
+        by_field = np.concatenate([-delays * imaginary, delays * real], axis=-1) @ parts
+        shifts.append((by_field * shares.T).sum(axis=1))
     return np.array(grams), np.stack(shifts, axis=1)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.sky.corrections import Legendre
+from psc_cli.solve.groups import mean_power
 from psc_cli.solve.joint.components import Components, band_at
 
 _MODES = 8
@@ -67,20 +68,11 @@ def array_response(
     for field, fraction in fractions.items():
         seen = components.seen(field)
         vectors = components.vectors[seen]
-        power = _mean_beam(forward, field, vectors, nodes)
+        power = mean_power(forward, field, vectors, nodes)
         squared[:, seen] += fraction if forward.model.sky_flux == "apparent" else fraction * power**2
         total[:, seen] += fraction * (power**2 + _NULL**2)
         for axis, step in enumerate(forward.fields[field].pointing_axes[:2] * _STEP * middle_fwhm(forward, nodes)):
-            ahead = _mean_beam(forward, field, vectors + step, nodes)
-            behind = _mean_beam(forward, field, vectors - step, nodes)
+            ahead = mean_power(forward, field, vectors + step, nodes)
+            behind = mean_power(forward, field, vectors - step, nodes)
             gradient[axis][:, seen] += fraction * power * (ahead - behind) / (2 * _STEP)
     return np.sqrt(squared), gradient / np.maximum(total, 1e-300)
-
-
-def _mean_beam(forward: ForwardModel, field: int, vectors: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    bands = np.array([band_at(forward, node) for node in nodes])
-    power = np.empty((len(nodes), len(vectors)))
-    for band in np.unique(bands):
-        mean = forward.mean_beam(forward.fields[field], forward.beams[band])
-        power[bands == band] = mean.power(vectors, nodes[bands == band])
-    return power

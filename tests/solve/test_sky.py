@@ -240,7 +240,7 @@ def test_mode_apparent_leaves_one_mean_beam(field, kind):
 
 def test_the_field_stays_where_the_model_has_it(field, monkeypatch):
     """The model is 0.4 arcsec out. Its pixels would suit the true place better, and the gains could follow."""
-    monkeypatch.setattr("psc_cli.kinds.sky_amplitudes._POSITION", 1e-6)  # data so good would overrule the usual prior
+    monkeypatch.setattr("psc_cli.kinds.sky_groups._POSITION", 1e-6)  # data so good would overrule the usual prior
     north = np.tile([-1, 0, 1], 24)
     flux = np.repeat(field.sky.jansky, 9) * (
         np.tile(np.arange(9) == 4, 8) + 0.015 * north * np.tile(np.arange(9) // 3 == 1, 8)

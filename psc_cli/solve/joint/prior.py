@@ -16,7 +16,7 @@ class Prior:
 
     Parameter i has variance sum over j of (sizes[j, groups[i]] shapes[j, i])^2. No size exceeds `widest` (j, 1).
     loose: (n, a), directions that may move by their own length, however small the sizes are.
-    gauges: (n, g), combinations that the data cannot fix, each in units of what it may stray.
+    gauges: (n, g), dense or sparse: combinations that the data cannot fix, each in units of what it may stray.
     unfitted_variance: a further variance of each parameter, which goes into the error bars but not into the fit.
     """
 
@@ -25,7 +25,7 @@ class Prior:
     sizes: np.ndarray
     widest: np.ndarray
     loose: np.ndarray
-    gauges: np.ndarray
+    gauges: Any
     is_learned: bool = True
     unfitted_variance: float = 0.0
 
