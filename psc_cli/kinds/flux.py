@@ -15,6 +15,7 @@ from psc_cli.kinds.turning import Turning
 from psc_cli.report.page import Section, Table, model_section, value_with_error
 from psc_cli.sky.refinement import RefinedSource, name_of
 from psc_cli.solutions.types import Learned, Solutions
+from psc_cli.solve.groups import FieldGroup, apparent_powers, field_groups
 from psc_cli.solve.joint.model import ModelChange, ModelGradient
 from psc_cli.solve.joint.parameters import Place, Point, Setting, SharedParameters
 from psc_cli.solve.joint.prior import Prior
@@ -35,7 +36,8 @@ _SCALE = 1e-4  # how far the flux scale may stray
 class SourceScales(StructuredParameters):
     """The parameters are each source's scale less 1, then that of all the rest if there is any, and then the indices.
 
-    Free gains cannot tell the flux scale, so the mean of the scales, weighted by apparent power, is held at 1.
+    Free gains cannot tell the flux scale, so the mean of the scales, weighted by apparent power, is held at 1. In a
+    mosaic, so is that of each of the `field_groups`.
     """
 
     name = "flux"
@@ -65,7 +67,8 @@ class SourceScales(StructuredParameters):
             self._indices = min(len(self._sources), _MOST_INDICES)
         self.size = self._scales + self._indices
         self.prior = Prior.simple(np.repeat([0, 1], [self._scales, self._indices]), _WIDEST)
-        self._power_fractions = np.zeros(self.size)
+        self._power_fractions = np.zeros((1, self.size))  # of each group
+        self._scale_groups = np.zeros(self._scales, int)  # the rest counts with the first
 
     def _unpacked(self, values: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         """The values for each source's scale, for that of the rest, and for each source's index."""
@@ -76,7 +79,8 @@ class SourceScales(StructuredParameters):
     def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
         scales, rest, indices = self._unpacked(values)
         # The model's own flux scale is as uncertain as the mean of its sources is.
-        scale_errors = np.hypot(errors[: self._scales], np.sqrt(self._power_fractions**2 @ self.prior.variances))
+        group_errors = np.sqrt(self._power_fractions**2 @ self.prior.variances)
+        scale_errors = np.hypot(errors[: self._scales], group_errors[self._scale_groups])
         sources = [
             replace(
                 source,
@@ -126,12 +130,30 @@ class SourceScales(StructuredParameters):
         by_rest = (gradient.factor.real.sum(dtype=float) - by_scale @ (1 + scales)) / (1 + rest)
         return np.concatenate([by_scale, [by_rest] if self._has_rest else [], by_index[: self._indices]])
 
+    def _groups(self, fields: list[int]) -> list[FieldGroup]:
+        """The groups of those fields, each with the numbers of its sources."""
+        components = self._components
+        own = np.flatnonzero(self._owners >= 0)
+        powers = apparent_powers(components.forward, fields, components.parts[own], components.members[own])
+        by_source = [np.bincount(self._owners[own], np.sqrt(row), len(self._sources)) ** 2 for row in powers]
+        return field_groups(fields, np.reshape(by_source, (len(fields), len(self._sources))))
+
+    def _set_gauges(self, jacobian: Jacobian) -> None:
+        """Hold the flux scale of each group."""
+        fractions: list[np.ndarray] = []
+        self._scale_groups[:] = 0
+        for group in self._groups(sorted({piece.at.interval.field for piece in jacobian.pieces})):
+            power = jacobian.projection(self, lambda piece: piece.predicted, group.fields)
+            if power[: self._scales].sum() > 0:
+                self._scale_groups[group.components] = len(fractions)
+                fractions.append(power / power[: self._scales].sum())
+        self._power_fractions = np.array(fractions or [np.zeros(self.size)])
+        self.prior.gauges = self._power_fractions.T / _SCALE
+
     def subspace(self, jacobian: Jacobian) -> Subspace:
         """Each source is summed on its own, and once for both of its parameters."""
-        power = jacobian.projection(self, lambda piece: piece.predicted)
-        if self._fit_gains and power[: self._scales].sum() > 0:
-            self._power_fractions = power / power[: self._scales].sum()
-            self.prior.gauges = self._power_fractions[:, None] / _SCALE
+        if self._fit_gains:
+            self._set_gauges(jacobian)
         values = jacobian.state.values[self.name]
         scales, rest, _ = self._unpacked(values)
         sums = [jacobian.model.exact(np.flatnonzero(self._owners == k)) for k in range(len(scales))]

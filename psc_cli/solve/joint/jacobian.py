@@ -318,10 +318,13 @@ class Jacobian:
             total[slot.interval] += part
         return total
 
-    def projection(self, kind: SharedParameters, visibilities: Callable[[JacobianPiece], np.ndarray]) -> np.ndarray:
-        """Re(J^H W v) for one kind and any visibilities v, as if the gains were known."""
+    def projection(
+        self, kind: SharedParameters, visibilities: Callable[[JacobianPiece], np.ndarray], fields: Sequence[int]
+    ) -> np.ndarray:
+        """Re(J^H W v) for one kind and any visibilities v in some `fields`, as if the gains were known."""
 
         def project(piece: JacobianPiece) -> np.ndarray:
             return kind.gradient(piece.transposed(piece.weight * visibilities(piece), fluxes=True), piece.at)
 
-        return sum(self.pool.map(project, self.pieces), np.zeros(kind.size))
+        pieces = [piece for piece in self.pieces if piece.at.interval.field in fields]
+        return sum(self.pool.map(project, pieces), np.zeros(kind.size))
