@@ -59,7 +59,7 @@ class Found:
         if refinement.changes_fluxes or refinement.beam_scale_error:
             solutions = replace(solutions, refinement=refinement)
         if is_apparent and refinement.changes_fluxes:
-            return on_the_datas_scale(solutions)
+            return on_the_datas_scale(solutions, forward=plan.forward)
         return solutions
 
 
