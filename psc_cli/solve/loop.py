@@ -62,7 +62,7 @@ class Found:
         if refinement.changes_anything:
             solutions = replace(solutions, refinement=refinement)
         if is_apparent and refinement.changes_fluxes:
-            return on_the_datas_scale(solutions)
+            return on_the_datas_scale(solutions, forward=plan.forward)
         return solutions
 
 
