@@ -70,7 +70,7 @@ class AperturePose(NamedTuple):
         return AperturePose(*(np.ascontiguousarray(values[:, which]) for values in self))
 
     def to_fields(self, amounts: np.ndarray) -> np.ndarray:
-        """The coefficients of the value (antenna, channel, hand, field) for those c (antenna or 1, channel, hand, mode)."""
+        """From c (antenna or 1, channel, hand, mode) to the value's coefficients (antenna, channel, hand, field)."""
         fields = np.zeros((*self.centres.shape[:3], len(_FIELDS)), np.complex64)
         fields[..., : len(MODES)] = amounts
         for axis, gradient in enumerate(_gradients()):
@@ -94,7 +94,7 @@ def _times(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 class ApertureErrors:
     """The c of each antenna and hand is the array's plus the dish's own, each a series in the `spectrum`'s terms.
 
-    array: real (hand, term, mode). dishes: complex (antenna, term, mode), which may have fewer terms.
+    array: complex (hand, term, mode). dishes: complex (antenna, term, mode), which may have fewer terms.
     antennas: the names of those dishes.
     keeps_apparent: intrinsic fluxes make up for the change of the mean beam, so that the sky appears as without it.
     """

@@ -36,6 +36,10 @@ class Pose(NamedTuple):
     apertures: AperturePose | None = None
     is_complex: bool = False
 
+    def complex_in_both_hands(self) -> "Pose":
+        """With room for errors to be added to the beams."""
+        return self._replace(elements=max(self.elements, 2), is_complex=True)
+
     def channels(self, which: slice) -> "Pose":
         centres = np.ascontiguousarray(self.centres[:, which])
         gradients = None if self.gradients is None else np.ascontiguousarray(self.gradients[:, which])
@@ -150,7 +154,7 @@ class ArrayBeam:
         pose = Pose(frequencies, centres, elements, rates.astype(np.float32))
         if self.errors and not self.is_flat:
             apertures = self.errors.posed(frequencies, centres, self._wavenumbers(frequencies))
-            pose = pose._replace(apertures=apertures, elements=max(elements, 2), is_complex=True)
+            pose = pose._replace(apertures=apertures).complex_in_both_hands()
         if paths and is_given:
             pose = pose._replace(shape=middle[:, :paths])
         if WIDTH in self.terms and not self.is_flat:

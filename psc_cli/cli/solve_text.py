@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from psc_cli import registry
 from psc_cli.cli.command import tabulate
+from psc_cli.report.effects import describe_effects
 
 if TYPE_CHECKING:
     from psc_cli.solve.job import Solved
@@ -29,6 +30,8 @@ def show_fit(result: Solved) -> str:
             f"Reduced chi-square: {result.chi2_before:.4g} before, {result.chi2_after:.4g} after; "
             f"{result.outliers:.2%} of the samples were outliers."
         )
+    if result.validation:
+        lines.append(result.validation.sentence())
     return "\n".join(lines)
 
 
@@ -50,6 +53,7 @@ def show_pointing(result: Solved) -> str:
             *_uncertainty(result),
             *_refinement(result),
             *_priors(result),
+            *describe_effects(list(map(asdict, result.effects))),
             show_fit(result),
         ]
     )

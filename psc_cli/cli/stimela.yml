@@ -199,7 +199,7 @@ cabs:
       min-snr: {dtype: float, info: 'Flag gains below this signal-to-noise ratio. [default: 3.0]'}
       max-error: {dtype: str, info: 'Flag offsets less certain than this. [default: a tenth of the beam]'}
       max-flagged: {dtype: float, info: 'Exit 3 if a larger share of solutions is flagged. [default: 0.5]'}
-      refine: {dtype: str, info: 'Also solve for: sky (every component''s spectrum), dishes (each beam''s width), ionosphere, all (those three), baselines (closure errors), flux (bright sources), beam (one width).'}
+      refine: {dtype: str, info: 'Also solve for: sky (every component''s spectrum), dishes (each beam''s width), ionosphere, delays, bandpass, apertures (each beam''s shape), sources (gains towards the brightest), polarisation (of the brightest sources), all (those eight), baselines (closure errors), flux (one factor for each bright source), beam (one width).'}
       refine-sources: {dtype: int, info: 'The most sources for --refine flux. [default: 100]'}
       smooth: {dtype: bool, info: 'Tie the intervals together in time, as far as the data allow.'}
       gains:
@@ -285,7 +285,7 @@ cabs:
       min-snr: {dtype: float, info: 'Flag gains below this signal-to-noise ratio. [default: 3.0]'}
       max-error: {dtype: str, info: 'Flag offsets less certain than this. [default: a tenth of the beam]'}
       max-flagged: {dtype: float, info: 'Exit 3 if a larger share of solutions is flagged. [default: 0.5]'}
-      refine: {dtype: str, info: 'Also solve for: sky (every component''s spectrum), dishes (each beam''s width), ionosphere, all (those three), baselines (closure errors), flux (bright sources), beam (one width).'}
+      refine: {dtype: str, info: 'Also solve for: sky (every component''s spectrum), dishes (each beam''s width), ionosphere, delays, bandpass, apertures (each beam''s shape), sources (gains towards the brightest), polarisation (of the brightest sources), all (those eight), baselines (closure errors), flux (one factor for each bright source), beam (one width).'}
       refine-sources: {dtype: int, info: 'The most sources for --refine flux. [default: 100]'}
       terms: {dtype: str, info: 'Aperture terms: defocus, astigmatism, coma, spherical, width, subreflector, feed.'}
       smooth: {dtype: bool, info: 'Tie the intervals together in time, as far as the data allow.'}
@@ -651,6 +651,11 @@ cabs:
       width-scatter: {dtype: float, info: 'The scatter of the beams'' widths, as a share. [default: 0.0]'}
       ionosphere: {dtype: float, info: 'Phase gradients between antennas 2 km apart, in rad a degree at 1 GHz. [default: 0.0]'}
       closure-errors: {dtype: float, info: 'The scatter of each baseline''s amplitude, and phase in radians. [default: 0.0]'}
+      delays: {dtype: float, info: 'Their scatter in ns, drawn anew with the gains. [default: 0.0]'}
+      bandpass-errors: {dtype: float, info: 'The scatter of each channel''s amplitude, and phase in radians. [default: 0.0]'}
+      aperture-errors: {dtype: float, info: 'The scatter of each Zernike term of the apertures'' fields. [default: 0.0]'}
+      source-errors: {dtype: float, info: 'Errors of the beams towards the brightest sources, and of their flux. [default: 0.0]'}
+      polarisation: {dtype: float, info: 'The scatter of the brightest sources'' Q / I and U / I, or V / I. [default: 0.0]'}
       sky:
         dtype: Union[str, List[str]]
         info: 'A sky model: a source list, a catalogue, a model image, or point[:JY]. Repeatable.'
@@ -765,7 +770,7 @@ cabs:
       part:
         dtype: str
         info: 'Of a table with several. [default: pointing]'
-        choices: [pointing, gains, baselines]
+        choices: [pointing, gains, delays, bandpass, apertures, sources, polarisation, baselines]
       prior:
         dtype: bool
         info: 'With --to casa: include the gains that the solve was given with --gains.'

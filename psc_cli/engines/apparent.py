@@ -13,7 +13,7 @@ from psc_cli.sky.model import Part, Rescaled
 
 FLOOR = 0.05  # below this power, dividing by the beam would magnify the model's errors
 REFITTED_FLOOR = 0.01  # the same for fluxes that are refitted through the beam, whose errors do not stay
-SOFT_FLOOR = 5e-4  # about the power that errors of a few percent across the aperture leave in a null
+SOFT_FLOOR = 1e-3  # about the power that errors of a few percent across the aperture leave in a null
 _STEPS = 12  # to the octave
 _BATCH = 1 << 18
 _NUDGE = 4e-3  # of a width: about the cube root of float32's precision, which is best for a central difference
@@ -21,15 +21,22 @@ _NUDGE = 4e-3  # of a width: about the cube root of float32's precision, which i
 
 @dataclass(frozen=True)
 class MeanBeam:
-    """The nominal power beam, averaged over the hands and over the dish `angles` of an observation."""
+    """The nominal power beam, averaged over the hands and over the dish `angles` of an observation.
+
+    shift: radians east and north by which it is moved from the pointing centre.
+    """
 
     beam: ArrayBeam
     axes: np.ndarray
     angles: np.ndarray
+    shift: tuple[float, float] = (0.0, 0.0)
+
+    def _cosines(self, vectors: np.ndarray) -> np.ndarray:
+        return self.axes @ vectors.T - np.append(self.shift, 0)[:, None]
 
     def power(self, vectors: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
         """(frequency, direction) towards unit vectors (direction, 3)."""
-        l, m, n = self.axes @ vectors.T
+        l, m, n = self._cosines(vectors)
         power = np.zeros((len(frequencies), len(vectors)))
         step = max(16, _BATCH // len(frequencies) // len(self.angles))
         for start in range(0, len(vectors), step):
@@ -50,22 +57,26 @@ class MeanBeam:
     def aperture_slopes(self, vectors: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
         """The derivatives of `power` (frequency, mode, direction) with respect to the array's `ApertureErrors`.
 
-        They are the mean of 2 Re(E) b, which leaves out what is of second order in the squint.
+        A change c of those changes it by Re(conj(slope) c). A slope is the mean of 2 E b.
         """
         typical = self.beam.typical()
         pose = typical.pose(frequencies)
-        l, m, n = self.axes @ vectors.T
-        slopes = np.zeros((len(frequencies), len(MODES), len(vectors)), np.float32)
-        step = max(16, _BATCH // len(frequencies) // len(self.angles) // 4)
+        assert pose.apertures is not None
+        units = np.eye(len(MODES), dtype=np.complex64)[:, None]
+        to_fields = np.stack([pose.apertures.to_fields(unit).real for unit in units], axis=-2)
+        l, m, n = self._cosines(vectors)
+        slopes = np.zeros((len(frequencies), len(MODES), len(vectors)), np.complex64)
+        step = max(16, _BATCH // len(frequencies) // len(self.angles) // len(MODES))
         for start in range(0, len(vectors), step):
             some = slice(start, start + step)
-            x, y = geometry.dish_frame(l[some], m[some], self.angles[:, None])
-            voltages = self.beam.voltages(x.ravel(), y.ravel(), frequencies)[:, :, 0].real.mean(axis=1)
-            where = (pad(np.tile(own.ravel(), (typical.count, 1)), np.float32) for own in (x, y))
-            for fraction, (_, fields) in zip(self.beam.fractions, typical.aperture_fields(*where, pose), strict=True):
-                products = fields[:, : len(MODES), : x.size] * voltages[:, None]
-                slopes[..., some] += 2 * fraction * products.reshape(*products.shape[:2], *x.shape).mean(axis=2)
-        return slopes * (n > 0)
+            x, y = geometry.dish_frame(l[some, None], m[some, None], self.angles)
+            voltages = self.beam.voltages(x.ravel(), y.ravel(), frequencies)[:, :, 0].reshape(-1, 2, *x.shape)
+            across, up = (pad(np.tile(own.ravel(), (typical.count, 1)), np.float32) for own in (x, y))
+            for kind, (_, fields) in enumerate(typical.aperture_fields(across, up, pose)):
+                by_angle = fields[..., : x.size].reshape(*fields.shape[:2], *x.shape).swapaxes(1, 2)
+                sums = (by_angle @ voltages.transpose(0, 2, 3, 1)).transpose(0, 3, 2, 1)
+                slopes[..., some] += self.beam.fractions[kind] * (to_fields[kind] @ sums).sum(axis=1)
+        return slopes * (n > 0) / len(self.angles)
 
 
 @dataclass(frozen=True)
@@ -171,6 +182,6 @@ def split_apparent(part: Part, mean: MeanBeam, deciding: MeanBeam, frequencies: 
 def split_whole(part: Part, mean: MeanBeam, deciding: MeanBeam, band: tuple[float, float]) -> list[Side]:
     """Likewise, with each component on one side at all frequencies: inside if the beam reaches it in the `band`."""
     frequencies = np.unique(_stepped(np.geomspace(*band, 4 * _STEPS)))
-    inside = deciding.power(part.vectors(), frequencies).max(axis=0) >= 2 * SOFT_FLOOR
+    inside = deciding.power(part.vectors(), frequencies).max(axis=0) >= SOFT_FLOOR
     sides = Side(Unattenuated(part.take(inside), mean), True, inside), Side(part.take(~inside), False, ~inside)
     return [side for side in sides if len(side.part)]

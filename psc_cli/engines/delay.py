@@ -154,7 +154,7 @@ def _sampled(view: View, time: int, block: DelayBlock, pose: Pose, *, derivative
     turn = view.turns()[time]
     for first in range(0, block.flux.shape[1], _SAMPLED_TOGETHER):
         lm = pad(block.components.lm[:, first : first + _SAMPLED_TOGETHER], np.float32)
-        responses = Responses(view, time, turn, lm)
+        responses = Responses(view.beam, view.sources, time, turn, lm)
         yield first, responses, responses.sample(pose, derivatives), view.beam.screens(lm, pose)
 
 

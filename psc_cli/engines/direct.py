@@ -217,7 +217,7 @@ def _calls(
         if not len(wanted.target):
             continue
         is_matrix_product = block.can_factorise(time.uvw_error) and wanted.first.tolist() == wanted.second.tolist()
-        responses = Responses(view, time.number, time.turn, block.lm)
+        responses = Responses(view.beam, view.sources, time.number, time.turn, block.lm)
         for (channels, run), pose in zip(time.runs, time.poses, strict=True):
             checkpoint()
             beams = responses.sample(pose._replace(elements=elements), view.derivatives)

@@ -11,10 +11,18 @@ import numpy as np
 
 from psc_cli.beams.terms import POINTING_TERMS
 from psc_cli.engines import together
-from psc_cli.engines.apparent import FLOOR, REFITTED_FLOOR, Attenuated, Compensated, Side, split_apparent, split_whole
+from psc_cli.engines.apparent import (
+    FLOOR,
+    REFITTED_FLOOR,
+    Attenuated,
+    Compensated,
+    Side,
+    split_apparent,
+    split_whole,
+)
 from psc_cli.engines.choose import summing_engine
 from psc_cli.engines.instrument import Instrument
-from psc_cli.engines.protocol import SourceView, View, aim
+from psc_cli.engines.protocol import SourceView, View, aim, shifted
 from psc_cli.engines.terms import Term, Terms, grid_bytes, plain_terms, sorted_terms, summed, with_derivatives
 from psc_cli.errors import PscError
 from psc_cli.ms.dataset import Chunk, MeasurementSet
@@ -77,8 +85,8 @@ class ForwardModel(Instrument):
     @property
     def _is_compensated(self) -> bool:
         apertures = self.refinement.apertures
-        keeps_apparent = self.refinement.keeps_apparent or bool(apertures and apertures.keeps_apparent)
-        return self.model.sky_flux == "intrinsic" and keeps_apparent
+        keeps_apparent = self.refinement.keeps_apparent or (apertures and apertures.keeps_apparent)
+        return self.model.sky_flux == "intrinsic" and bool(keeps_apparent)
 
     def prepared(self, field: int | None = None) -> Self:
         """Build a field's engines now, by default the first's, so that a grid that cannot fit is refused early."""
@@ -94,7 +102,8 @@ class ForwardModel(Instrument):
         other = copy.copy(self)
         refinement = refinement or Refinement(1.0, [])
         refinement.check(self.sky.parts)
-        other._take(refinement.for_antennas(self.ms.metadata.antennas.names))
+        other.refinement = refinement.for_antennas(self.ms.metadata.antennas.names)
+        other.refine_beams(other.refinement)
         other._changes = {}
         follows = self.model.sky_flux == "apparent" or self.refinement.keeps_apparent or other.refinement.keeps_apparent
         widened = follows and other.refinement.beam_scale != self.refinement.beam_scale
@@ -103,17 +112,11 @@ class ForwardModel(Instrument):
             other.floor, other._terms = REFITTED_FLOOR if other.refinement.corrections else FLOOR, {}
         return other
 
-    def _take(self, refinement: Refinement) -> None:
-        self.refinement = refinement
-        self.beams = {
-            band: replace(beam, stretch=refinement.beam_scale, errors=refinement.apertures)
-            for band, beam in self.beams.items()
-        }
-
     def of_identical_dishes(self) -> Self:
-        """This model as calibrated data should follow it; see `Refinement.of_identical_dishes`. It shares the engines."""
+        """This model with `Refinement.of_identical_dishes`. The two share their engines."""
         other = copy.copy(self)
-        other._take(self.refinement.of_identical_dishes())
+        other.refinement = self.refinement.of_identical_dishes()
+        other.refine_beams(other.refinement)
         return other
 
     def view(
@@ -124,6 +127,8 @@ class ForwardModel(Instrument):
         derivatives: bool = False,
     ) -> View:
         view = super().view(chunk, dish, correlations, derivatives)
+        if self.refinement.beam_shift and not self._is_static:
+            view = view._replace(dish=shifted(dish, view.angles, self.refinement.beam_shift))
         bright = self.refinement.bright
         if bright is None:
             return view
@@ -179,7 +184,7 @@ class ForwardModel(Instrument):
         """The bands, grouped by the fluxes that they are predicted from: each beam has a mean of its own."""
         groups: dict[str, list[Band]] = {}
         converted = (self.model.sky_flux == "apparent") != self._is_static or self._is_compensated
-        converted |= self.refinement.whole_band is not None
+        converted |= bool(self.refinement.whole_band or self.refinement.beam_shift)
         for band in self.ms.bands:
             groups.setdefault(self.beams[band.id].name if converted else "", []).append(band)
         return list(groups.values())
@@ -187,24 +192,35 @@ class ForwardModel(Instrument):
     def sides(self, field: Field, bands: Sequence[Band], given: Sequence[Part] | None = None) -> list[Side]:
         """A field's sky (or the `given` parts) in one of `receivers`, as the engines take it."""
         parts = self.sky.for_field(field.id, field.phase_axes, self.refinement.corrections) if given is None else given
-        beam, apparent = self.beams[bands[0].id], self.model.sky_flux == "apparent"
-        if self._is_compensated and not beam.is_flat:
+        beam = self.beams[bands[0].id]
+        if beam.is_flat:
+            return [Side(part, True) for part in parts]
+        is_as_given = self.model.sky_flux == "apparent" and not (
+            self.refinement.whole_band or self.refinement.beam_shift
+        )
+        if self._is_static and is_as_given:
+            return [Side(part, False) for part in parts]
+        sides = self._intrinsic_sides(field, bands, parts)
+        if not self._is_static:
+            return sides
+        seen = replace(self.mean_beam(field, beam), shift=self.refinement.beam_shift or (0.0, 0.0))
+        return [Side(Attenuated(side.part, seen), False) if side.beamed else side for side in sides]
+
+    def _intrinsic_sides(self, field: Field, bands: Sequence[Band], parts: Sequence[Part]) -> list[Side]:
+        """The fluxes that the beams are to act on, and any apparent ones that lie beyond them."""
+        beam = self.beams[bands[0].id]
+        if self._is_compensated:
             stretch = 1.0 if self.refinement.keeps_apparent else beam.stretch
             means = [self.mean_beam(field, own) for own in (replace(beam, stretch=stretch, errors=None), beam)]
-            parts = [Compensated(part, *means) for part in parts]
-        if beam.is_flat or not (apparent or self._is_static):
+            return [Side(Compensated(part, *means), True) for part in parts]
+        if self.model.sky_flux == "intrinsic":
             return [Side(part, True) for part in parts]
         mean = self.mean_beam(field, beam)
-        if apparent and self.refinement.whole_band:
-            nominal = self.mean_beam(field, replace(beam, stretch=1.0, errors=None))
-            sides = [side for part in parts for side in split_whole(part, mean, nominal, self.refinement.whole_band)]
-            if self._is_static:
-                return [Side(Attenuated(side.part, mean), False) if side.beamed else side for side in sides]
-            return sides
-        if self._is_static:
-            return [Side(part if apparent else Attenuated(part, mean), False) for part in parts]
+        nominal = replace(mean, beam=replace(beam, stretch=1.0, errors=None))
+        if self.refinement.whole_band:
+            return [side for part in parts for side in split_whole(part, mean, nominal, self.refinement.whole_band)]
         frequencies = np.concatenate([band.frequencies for band in bands])
-        deciding = self.mean_beam(field, replace(beam, stretch=1.0)) if self.refinement.nominal_floor else mean
+        deciding = nominal if self.refinement.nominal_floor else mean
         return [side for part in parts for side in split_apparent(part, mean, deciding, frequencies, self.floor)]
 
     def engines(self, field: Field, given: Sequence[Part] | None = None, *, direct: bool = False) -> Terms:

@@ -24,6 +24,7 @@ from psc_cli.ms.hanning import hanning_spacings
 from psc_cli.ms.subtables.metadata import Band, Field
 from psc_cli.options import Model, SettledModel
 from psc_cli.running.pool import Pool
+from psc_cli.sky.refinement import Refinement
 
 _FEED_SPREAD = np.radians(5)  # the most by which one feed may differ from the angle that stands for them all
 
@@ -67,6 +68,13 @@ class Instrument:
                         f"--parang turns all the feeds by one angle, and in field {field.id} they differ by more than "
                         f"{np.degrees(_FEED_SPREAD):g} degrees: correct the data for that, and leave it out"
                     )
+
+    def refine_beams(self, refinement: Refinement) -> None:
+        """Give the beams its width and its apertures, which must be in the order of this set's antennas."""
+        self.beams = {
+            band: replace(beam, stretch=refinement.beam_scale, errors=refinement.apertures)
+            for band, beam in self.beams.items()
+        }
 
     @property
     def beam_name(self) -> str:

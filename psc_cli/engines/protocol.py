@@ -70,7 +70,7 @@ class View(NamedTuple):
     def pose(self, frequencies: np.ndarray, dish: np.ndarray | None) -> Pose:
         """`ArrayBeam.pose`, with room for any errors towards sources."""
         pose = self.beam.pose(frequencies, dish)
-        return pose._replace(elements=max(pose.elements, 2), is_complex=True) if self.sources else pose
+        return pose.complex_in_both_hands() if self.sources else pose
 
     def poses(self, runs: list[slice]) -> list[list[Pose]]:
         """The dishes at each time, over each of some runs of channels."""
@@ -120,6 +120,18 @@ def baselines(uvw: np.ndarray, durations: np.ndarray, field: Field) -> tuple[np.
     """`Rows.delay`, and `Rows.drift` as the Earth turns. Coordinates that are not finite count as zero."""
     delay = np.where(np.isfinite(uvw), uvw / LIGHT_SPEED, 0)
     return delay, np.cross(field.phase_axes[:, 2], delay) * (geometry.EARTH_ROTATION * durations[:, None])
+
+
+def sky_offsets(angles: np.ndarray) -> np.ndarray:
+    """The offsets (..., axis of the dish, axis of the sky) of dishes at `angles` that move a beam east, and north."""
+    return np.stack(geometry.dish_frame([1, 0], [0, 1], angles[..., None]), axis=-2)
+
+
+def shifted(dish: np.ndarray | None, angles: np.ndarray, shift: tuple[float, float]) -> np.ndarray:
+    """A `View.dish` with every beam moved east and north on the sky, for `angles` (time, antenna)."""
+    moves = np.zeros((*angles.shape, 1, 1, 2 if dish is None else dish.shape[-1]))
+    moves[..., 0, 0, :2] = sky_offsets(angles) @ shift
+    return moves if dish is None else dish + moves
 
 
 def aim(vectors: np.ndarray, field: Field) -> tuple[np.ndarray, np.ndarray]:

@@ -10,11 +10,10 @@ BRIGHTNESS: likewise, but multiplied by the beam, and for all antennas at once.
 
 import numpy as np
 
-from psc_cli.beams.array import Pose
-from psc_cli.beams.array_kernel import add_fields
-from psc_cli.engines.protocol import ResponseGradient, View
+from psc_cli.beams.array import ArrayBeam, Pose
+from psc_cli.engines.protocol import ResponseGradient, SourceView
 from psc_cli.kernels.jit import lean_kernel
-from psc_cli.kernels.simd import LANES, aligned, load, pad, store
+from psc_cli.kernels.simd import aligned
 
 MODES = "modes"
 KEPT_MODES = "kept modes"
@@ -23,29 +22,31 @@ BRIGHTNESS = "brightness"
 
 
 class Responses:
-    """At one `time` of a `view`, towards float32 `lm` (2, direction). `turn` is that time's among `View.turns`."""
+    """At one `time` of a view, towards float32 `lm` (2, direction). `turn` is that time's among `View.turns`."""
 
-    def __init__(self, view: View, time: int, turn: np.ndarray, lm: np.ndarray) -> None:
-        self._view = view
+    def __init__(
+        self, beam: ArrayBeam, sources: SourceView | None, time: int, turn: np.ndarray, lm: np.ndarray
+    ) -> None:
+        self._beam = beam
+        self._sources = sources
         self._time = time
         self._x, self._y = turn @ lm
         self._owners = np.full(lm.shape[1], -1)
-        if view.sources:
-            self._owners = view.sources.errors.sources.owners(view.sources.axes, lm)
+        if sources:
+            self._owners = sources.errors.sources.owners(sources.axes, lm)
         self._members = np.flatnonzero(self._owners >= 0)  # the directions that belong to any source
 
     def sample(self, pose: Pose, derivatives: bool) -> np.ndarray:
-        """See `ArrayBeam.sample`. With errors towards sources, the pose must be that of `View.pose`."""
-        view = self._view
-        beams = view.beam.sample(self._x, self._y, pose, derivatives)
+        """See `ArrayBeam.sample`. With errors towards sources, the pose must be `complex_in_both_hands`."""
+        beams = self._beam.sample(self._x, self._y, pose, derivatives)
         if len(self._members):
             residuals, factors = self._source_errors(pose.frequencies)
-            _add_source_errors(self._members, self._owners, residuals, factors, view.beam.members, beams)
+            _add_source_errors(self._members, self._owners, residuals, factors, self._beam.members, beams)
         return beams
 
     def _source_errors(self, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        assert self._view.sources is not None
-        return self._view.sources.at(self._time, frequencies, self._view.beam.count)
+        assert self._sources is not None
+        return self._sources.at(self._time, frequencies, self._beam.count)
 
     def factors(self, frequencies: np.ndarray) -> np.ndarray:
         """Each direction's `SourceErrors.voltage_factors`, as float32 (channel, hand, direction)."""
@@ -58,13 +59,12 @@ class Responses:
         """Zeros for `GradientSums.projections`; none if no errors act on these directions."""
         if not (pose.apertures or len(self._members)):
             return np.zeros((0, 0, 0, 0, 0), np.float32)
-        projections = aligned((len(pose.frequencies), 3, self._view.beam.count, 2, self._x.shape[1]))
+        projections = aligned((len(pose.frequencies), 3, self._beam.count, 2, self._x.shape[1]))
         projections[:] = 0
         return projections
 
     def gradients(self, pose: Pose, projections: np.ndarray) -> list[ResponseGradient]:
         """The gradients for the families' coefficients, from `projections` that `add_gradient` has filled."""
-        view = self._view
         gradients = {}
         if len(self._members):
             factors = self._source_errors(pose.frequencies)[1]
@@ -74,7 +74,7 @@ class Responses:
             gradients[BRIGHTNESS] = along[:, 2].sum(axis=1)[None]
         if pose.apertures:
             by_field = None
-            for members, fields in view.beam.aperture_fields(self._x, self._y, pose):
+            for members, fields in self._beam.aperture_fields(self._x, self._y, pose):
                 own = _conjugate(_along(projections[:, :2], fields))
                 if by_field is None:
                     by_field = own

@@ -53,7 +53,7 @@ def inspect_table(path: Path) -> TableSummary:
     """Describe a table that psc wrote."""
     table = read_solutions(path)
     layers = [(f"prior {_name(layer)}", layer) for layer in table.prior_gains]
-    layers += [(_name(layer), layer) for layer in table.all_gains[len(table.prior_gains) :]]
+    layers += [(_name(layer), layer) for layer in table.own_gains]
     if table.dish:
         layers.append(("dish", table.dish))
     return TableSummary(

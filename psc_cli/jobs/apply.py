@@ -25,6 +25,7 @@ from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.binding import default_tables
 from psc_cli.solutions.calibration import Calibration, load_calibration
 from psc_cli.solutions.dishes import Dishes
+from psc_cli.solutions.hand_ratio import HandRatio
 from psc_cli.solutions.jones import GainChain
 from psc_cli.solutions.lookup import Interpolation, Lookup
 from psc_cli.solutions.records import check_beam, matching_refinement, read_record
@@ -76,6 +77,7 @@ class _ApplyRecipe:
     dishes: Dishes
     gains: tuple[Layer, ...]
     timing: Interpolation
+    keeping_ratio: tuple[Layer, ...]
 
     def forward(self, ms: MeasurementSet, pool: Pool) -> ForwardModel | None:
         if not isinstance(self.model, SettledModel):
@@ -87,6 +89,7 @@ class _ApplyRecipe:
     ) -> Callable[[Piece], _CalibratedChunk]:
         forward, chain = forward or self.forward(ms, pool), GainChain(ms, self.gains, self.timing)
         ready, is_filled = forward and forward.prepared(), not is_blank(ms, self.source)
+        ratio = HandRatio(ms, () if self.mode == "residual" else self.keeping_ratio, self.timing)
         restored = None
         if ready and self.mode != "residual":
             restored = ready.static() if self.mode == "apparent" else ready.of_identical_dishes()
@@ -103,6 +106,7 @@ class _ApplyRecipe:
             elif ready:
                 seen = ready.predict(chunk, dish)
                 values -= (seen - restored.predict(chunk) if restored else seen)[:, :, 0]
+            ratio.restore(chunk, values)
             zeros = (empty & ~ms.read("FLAG", chunk, bool))[chunk.selected].sum() if empty.any() else 0
             counts = _count(chunk, unknown), int(zeros)
             return _CalibratedChunk(np.ascontiguousarray(values.swapaxes(1, 2)), bad | empty | spoilt, *counts)
@@ -154,7 +158,14 @@ class _ApplyArguments:
             columns.check_writable(ms, self.column, name)
         refinement = matching_refinement(last, model) if model else None
         recipe = _ApplyRecipe(
-            mode, solved.column, model or model_column, refinement, solved.dishes, solved.gains, self.timing
+            mode,
+            solved.column,
+            model or model_column,
+            refinement,
+            solved.dishes,
+            solved.gains,
+            self.timing,
+            solved.keeping_ratio,
         )
         if forward := recipe.forward(ms, pool):
             check_model(forward, names=bool({"sky", "field_skies", "sky_flux"} & set(self.changes)))

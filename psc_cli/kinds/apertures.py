@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 _WIDEST = 0.2  # beyond which the errors are no longer small
 _FIRST = 0.02  # about how well holography knows a dish
+_RIPPLE = 0.005  # the most for a round term. They trade against the size of all other errors, and would wander
 _DISH_TERMS = 2  # spectral terms: a wrong surface gives a phase that grows with frequency
 _SQUINT_TERMS = 3
 _WIDTH_TERMS = 8  # as many as a refitted spectrum has
@@ -56,7 +57,7 @@ def _blank(setting: Setting) -> ApertureErrors:
     forward = setting.components.forward
     spectrum = Legendre(min(_WIDTH_TERMS, setting.channels), *setting.band)
     names = tuple(forward.ms.metadata.antennas.names)
-    array = np.zeros((2, spectrum.terms, len(MODES)))
+    array = np.zeros((2, spectrum.terms, len(MODES)), complex)
     dishes = np.zeros((len(names), min(_DISH_TERMS, spectrum.terms), len(MODES)), complex)
     return ApertureErrors(spectrum, array, dishes, names, keeps_apparent=bool(setting.refined & {"sky", "flux"}))
 
@@ -66,6 +67,13 @@ def _with_errors(point: Point, errors: ApertureErrors) -> Point:
     return replace(point, refinement=replace(point.refinement, apertures=errors, whole_band=band))
 
 
+def _terms(family: str, blank: ApertureErrors, places: tuple, frequencies: np.ndarray, sign: int) -> Terms:
+    """For parameters at those `places`: each one's spectral term, mode, and whether it is imaginary."""
+    spectral, modes, parts = places
+    factors = blank.spectrum(frequencies)[:, spectral] * 1j**parts
+    return Terms(family, modes, on_both_hands(factors, sign), np.ones(1))
+
+
 def _earlier(solutions: Solutions, blank: ApertureErrors) -> ApertureErrors:
     """Their errors, if those have the same terms."""
     errors = solutions.refinement and solutions.refinement.apertures
@@ -73,7 +81,7 @@ def _earlier(solutions: Solutions, blank: ApertureErrors) -> ApertureErrors:
 
 
 class DishApertures(EachDish):
-    """Each dish's own. The data size the priors of amplitude and of phase, for each radial order and spectral term."""
+    """Each dish's own. The data size the priors of amplitude and phase, for each radial order and spectral term."""
 
     name = "apertures"
     meaning = "the differences between the dishes' apertures"
@@ -88,7 +96,7 @@ class DishApertures(EachDish):
         if "dishes" in setting.refined:
             is_known |= modes == _WIDTH
         kept = (_ORDERS[modes] > 0) & ~(is_known & (spectral == 0) & (parts == 0))
-        self._places = spectral[kept], modes[kept], parts[kept]
+        self._places: tuple[Any, ...] = spectral[kept], modes[kept], parts[kept]
         self._is_phase = (_ORDERS[modes] + parts)[kept] % 2 == 1
         self.size = self.rows * len(self._is_phase)
         labels = np.column_stack([spectral[kept], _ORDERS[modes[kept]], self._is_phase])
@@ -100,9 +108,7 @@ class DishApertures(EachDish):
         return _with_errors(point, replace(point.refinement.apertures or self._blank, dishes=parts @ [1, 1j]))
 
     def terms_at(self, at: Place, time: int, frequencies: np.ndarray) -> Terms:
-        spectral, modes, parts = self._places
-        factors = self._blank.spectrum(frequencies)[:, spectral] * 1j**parts
-        return Terms(responses.MODES, modes, on_both_hands(factors), np.ones(1))
+        return _terms(responses.MODES, self._blank, self._places, frequencies, 1)
 
     def start(self, earlier: Solutions) -> np.ndarray:
         dishes = _earlier(earlier, self._blank).dishes
@@ -117,7 +123,7 @@ class DishApertures(EachDish):
 
 
 class _ArrayTerms(WholeArray):
-    """The `chosen` (spectral term, mode) of the array's. The second hand has them with that `sign`."""
+    """The `chosen` (spectral term, mode, real or imaginary) of the array's. The second hand has them with that `sign`."""
 
     field_count = len(MODES)
     longest_step = _WIDEST / 2
@@ -132,18 +138,16 @@ class _ArrayTerms(WholeArray):
 
     def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
         earlier = point.refinement.apertures or self._blank
-        array = earlier.array.copy()
-        array[:, *self._places] += np.outer([1, self.sign], values)
-        return _with_errors(point, replace(earlier, array=array))
+        parts = np.zeros((*earlier.array.shape, 2))
+        parts[:, *self._places] = np.outer([1, self.sign], values)
+        return _with_errors(point, replace(earlier, array=earlier.array + parts @ [1, 1j]))
 
     def terms_at(self, at: Place, time: int, frequencies: np.ndarray) -> Terms:
-        spectral, modes = self._places
-        return Terms(
-            self.family, modes, on_both_hands(self._blank.spectrum(frequencies)[:, spectral], self.sign), np.ones(1)
-        )
+        return _terms(self.family, self._blank, self._places, frequencies, self.sign)
 
     def start(self, earlier: Solutions) -> np.ndarray:
-        first, second = _earlier(earlier, self._blank).array[:, *self._places]
+        array = _earlier(earlier, self._blank).array
+        first, second = np.stack([array.real, array.imag], axis=-1)[:, *self._places]
         return (first + self.sign * second) / 2
 
     def _size(self) -> float:
@@ -152,9 +156,11 @@ class _ArrayTerms(WholeArray):
 
 
 class ArrayAperture(_ArrayTerms):
-    """What both hands of every dish share. The sky keeps its apparent fluxes, so only the beam's turning shows these.
+    """What all dishes and both hands share. The sky keeps its apparent fluxes, so only the beam's turning shows it.
 
-    Round terms that are the same at all frequencies do not show even then. `--refine dishes` fits the width instead.
+    Round terms do not turn. Of those only the first is fitted, for the change of the width with frequency: its mean is
+    left to `--refine dishes`. Imaginary terms act only at second order in the main lobe. Further out `--refine sources`
+    has them.
     """
 
     name = "array aperture"
@@ -164,10 +170,12 @@ class ArrayAperture(_ArrayTerms):
 
     def __init__(self, setting: Setting) -> None:
         blank = _blank(setting)
-        spectral, modes = np.indices(blank.array.shape[1:])
-        chosen = (spectral < _DISH_TERMS) & (_ORDERS > 0) | (modes == _WIDTH)
-        chosen[0, (_ORDERS == 1) | (_AZIMUTHS == 0)] = False
-        super().__init__(blank, chosen, np.stack([spectral > 0, modes == _WIDTH], axis=-1))
+        spectral, modes, parts = np.indices((*blank.array.shape[1:], 2))
+        is_round = _AZIMUTHS[modes] == 0
+        chosen = (parts == 0) & ((spectral < _DISH_TERMS) & ~is_round | (spectral > 0) & (modes == _WIDTH))
+        chosen &= (spectral > 0) | (_ORDERS[modes] > 1)
+        super().__init__(blank, chosen, np.stack([spectral > 0, is_round], axis=-1))
+        self.prior.cap(is_round[chosen], _RIPPLE)
 
     def learned(self) -> list[Learned]:
         return [Learned(DishApertures.name, "the whole array's", self._size(), "%")]
@@ -183,8 +191,8 @@ class HandAperture(_ArrayTerms):
 
     def __init__(self, setting: Setting) -> None:
         blank = _blank(setting)
-        spectral, modes = np.indices(blank.array.shape[1:])
-        chosen = (spectral < _SQUINT_TERMS) & np.isin(_ORDERS, (1, 2))
+        spectral, modes, parts = np.indices((*blank.array.shape[1:], 2))
+        chosen = (spectral < _SQUINT_TERMS) & np.isin(_ORDERS[modes], (1, 2)) & (parts == 0)
         if setting.solve.per_pol:
             chosen[0, _ORDERS == 1] = False
         super().__init__(blank, chosen, np.stack([spectral > 0, _ORDERS[modes]], axis=-1))
@@ -244,7 +252,7 @@ class Apertures(Kind):
             figure = antenna_maps(maps, names, "Zernike term", [_mode_name(mode) for mode in range(1, len(MODES))])
             text = (
                 "Errors of the field across the apertures, averaged over the band. The top row is what all dishes "
-                "share. A few bright sources cannot tell all these terms apart, so this is no substitute for holography."
+                "share. A few sources cannot tell all these terms apart, so this is no substitute for holography."
             )
             yield Plate("apertures", "Apertures", text, figure)
 
@@ -252,7 +260,7 @@ class Apertures(Kind):
         """Every term from the second order on, the same in both hands and at all frequencies."""
         size = simulation.errors.aperture_errors * (_ORDERS > 1)
         draws = simulation.dish_rng.normal(size=(1 + len(truth.antennas), 1, 2, len(MODES))) * size
-        array = np.stack([draws[0, :, 0]] * 2)
+        array = np.stack([[1, 1j] @ draws[0]] * 2)
         errors = ApertureErrors(Legendre(1, *simulation.ms.edges), array, [1, 1j] @ draws[1:], truth.antennas)
         refinement = truth.refinement or Refinement(1.0, [])
         return replace(truth, refinement=replace(refinement, apertures=errors, whole_band=simulation.ms.edges))

@@ -46,7 +46,7 @@ class ChannelAxis:
 
     def __init__(self, ms: MeasurementSet) -> None:
         self._places: dict[int, np.ndarray] = {}
-        slots = []
+        slots: list[tuple] = []
         for spw in dict.fromkeys(band.spw for band in sorted(ms.bands, key=lambda band: band.edges())):
             bands = [band for band in ms.bands if band.spw == spw]
             frequencies = bands[0].frequencies
@@ -99,6 +99,7 @@ class DishBandpasses(DishParameters):
 
     name = "bandpass"
     meaning = "the antennas' bandpasses"
+    is_nuisance = True
     longest_step = _WIDEST
 
     def __init__(self, setting: Setting, axis: ChannelAxis) -> None:
@@ -139,7 +140,7 @@ class DishBandpasses(DishParameters):
         """From a chunk's (antenna, correlation, channel), to (antenna, hand, channel of the axis)."""
         out = np.zeros(self._curvature.shape, np.result_type(values, float))
         places = self._axis.places(at.chunk.band.spw, at.chunk.channels)
-        np.add.at(out, (slice(None), at.hands[:, None], places), values)
+        np.add.at(out, (np.arange(len(out))[:, None, None], at.hands[:, None], places), values)
         return out
 
     def terms(self, at: Place) -> Terms:
@@ -212,6 +213,7 @@ class ArrayBandpass(SharedParameters):
 
     name = "array bandpass"
     meaning = DishBandpasses.meaning
+    is_nuisance = True
     longest_step = _WIDEST
 
     def __init__(self, setting: Setting, axis: ChannelAxis, patterns: list[tuple[int, int]]) -> None:

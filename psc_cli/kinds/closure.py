@@ -88,6 +88,7 @@ class BaselineLogs(StructuredParameters):
     """
 
     name = "baselines"
+    meaning = "closure errors"
     longest_step = 0.5
     by_window = True
 

@@ -16,6 +16,7 @@ from psc_cli.report.page import Section, Table, model_section, value_with_error
 from psc_cli.sky.refinement import RefinedSource, name_of
 from psc_cli.solutions.types import Learned, Solutions
 from psc_cli.solve.groups import FieldGroup, apparent_powers, field_groups
+from psc_cli.solve.joint.jacobian import FactoredColumns
 from psc_cli.solve.joint.model import ModelChange, ModelGradient
 from psc_cli.solve.joint.parameters import Place, Point, Setting, SharedParameters
 from psc_cli.solve.joint.prior import Prior
@@ -158,12 +159,13 @@ class SourceScales(StructuredParameters):
         scales, rest, _ = self._unpacked(values)
         sums = [jacobian.model.exact(np.flatnonzero(self._owners == k)) for k in range(len(scales))]
 
-        def columns(piece: JacobianPiece) -> np.ndarray:
+        def columns(piece: JacobianPiece) -> FactoredColumns:
             spectra, logs = self._spectra(piece.at.view.frequencies, values)
             sources = np.stack([own.changed(piece.views, spectra) for own in sums], axis=-1)
             by_rest = (piece.predicted - sources @ (1 + scales))[..., None] / (1 + rest)
             by_index = sources[..., : self._indices] * ((1 + scales[: self._indices]) * logs)
-            return np.concatenate([sources, by_rest[..., : self._scales - len(scales)], by_index], axis=-1)
+            parts = sources, by_rest[..., : self._scales - len(scales)], by_index
+            return FactoredColumns.plain(np.concatenate(parts, axis=-1))
 
         return every_direction(self)._replace(columns=columns)
 

@@ -48,7 +48,17 @@ class Ionosphere(Kind):
         index = places(1, len(positions), 2)
         unit = "rad/deg at 1 GHz"
         return [
-            IntervalParameters(self.name, self.term_names, unit, 1.0, index, scales, is_learned=True, has_common=False)
+            IntervalParameters(
+                self.name,
+                self.term_names,
+                unit,
+                1.0,
+                index,
+                scales,
+                is_learned=True,
+                has_common=False,
+                meaning="the ionosphere",
+            )
         ]
 
     def plates(self, subject: Subject) -> Iterator[Plate]:

@@ -64,11 +64,13 @@ class SourcePolarisation(WholeArray):
         )
 
     def terms_at(self, at: Place, time: int, frequencies: np.ndarray) -> Terms:
-        """A voltage has half the change of the flux."""
-        assert at.view.sources is not None
-        seen = seen_by_feeds(at.view.sources.feed_angles[time], self._shape[1])
+        """The derivatives of ln(voltage) = ln(1 +- fraction) / 2."""
+        view = at.view.sources
+        assert view is not None
+        seen = seen_by_feeds(view.feed_angles[time], self._shape[1])
         factors = self._blank.spectra(frequencies, self._shape[2])[:, self._spectral] * seen[self._stokes] / 2
-        return Terms(responses.BRIGHTNESS, self._sources, on_both_hands(factors, -1), np.ones(1))
+        fluxes = view.errors.hand_fluxes(view.feed_angles[time], frequencies)[..., self._sources]
+        return Terms(responses.BRIGHTNESS, self._sources, on_both_hands(factors, -1) / fluxes, np.ones(1))
 
     def learned(self) -> list[Learned]:
         part = " and ".join(_stokes_names(self._shape[1])) + " of the bright sources"
@@ -93,8 +95,8 @@ class Polarisation(Kind):
     noun = "polarisations of the brightest sources"
 
     def shared_parameters(self, setting: Setting) -> list[SharedParameters]:
-        blank = bright_sources.blank_errors(setting) if setting.sees_hands_apart else None
-        return [SourcePolarisation(setting, blank)] if blank else []
+        picked = bright_sources.pick_sources(setting) if setting.sees_hands_apart else None
+        return [SourcePolarisation(setting, picked.errors)] if picked else []
 
     def record(self, solutions: Solutions) -> dict[str, Any] | None:
         errors = _errors(solutions)
@@ -122,7 +124,7 @@ class Polarisation(Kind):
         ]
         header = ["source", *(f"{name} / I (%)" for name in _stokes_names(fractions.shape[1]))]
         text = (
-            f"As the parallel hands show it at {middle / 1e6:.0f} MHz. It is fitted so that it cannot bias the offsets, "
+            f"As the parallel hands show it at {middle / 1e6:.0f} MHz. It is fitted lest it bias the offsets, "
             "and stays in the data. Errors of the beam and of the gains are mixed into it, so it is not for science."
         )
         yield Section("polarisation", "Polarisation", text, Table(header, rows))

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from psc_cli.kinds.base import Kind
+from psc_cli.measures.series import Legendre
 from psc_cli.report.page import Section, model_section
-from psc_cli.sky.corrections import Corrections, Legendre
+from psc_cli.sky.corrections import Corrections
 
 if TYPE_CHECKING:
     from psc_cli.solutions.types import Solutions
@@ -26,10 +27,12 @@ class ComponentSpectra(Kind):
     refits_components = True
 
     def shared_parameters(self, setting: Setting) -> list[SharedParameters]:
+        from psc_cli.kinds.beam_shift import BeamShift
         from psc_cli.kinds.sky_amplitudes import SkyAmplitudes  # it imports much of SciPy
         from psc_cli.kinds.turning import Turning
 
-        return [SkyAmplitudes(setting), Turning(setting)]
+        amplitudes = SkyAmplitudes(setting)
+        return [amplitudes, Turning(setting), BeamShift(setting, amplitudes.absorbed)]
 
     def record(self, solutions: Solutions) -> dict[str, Any] | None:
         corrections = solutions.refinement.corrections if solutions.refinement else None

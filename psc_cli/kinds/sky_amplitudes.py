@@ -1,8 +1,7 @@
 """The parameters of `--refine sky`: their derivative, their prior and gauges, and the directions that are soft."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +13,11 @@ from psc_cli.engines.protocol import baselines
 from psc_cli.errors import UsageError
 from psc_cli.kinds.sky_blocks import BaselineSample, NeighbourBlocks, clusters, products, rows_needed
 from psc_cli.kinds.sky_groups import SkyGroups, split_columns
-from psc_cli.kinds.sky_spectra import SpectralModes, array_response, middle_fwhm
+from psc_cli.kinds.sky_spectra import SpectralModes, array_response, middle_fwhm, null_doubt
 from psc_cli.sky.corrections import Corrections
 from psc_cli.solutions.types import Learned, Solutions
-from psc_cli.solve.joint.jacobian import Jacobian, JacobianPiece
-from psc_cli.solve.joint.model import ModelChange, ModelGradient
+from psc_cli.solve.joint.jacobian import Columns, FactoredColumns, Jacobian, JacobianPiece
+from psc_cli.solve.joint.model import ComponentSum, ModelChange, ModelGradient
 from psc_cli.solve.joint.parameters import ABSORBED, Place, Point, Setting
 from psc_cli.solve.joint.prior import Prior
 from psc_cli.solve.joint.subspace import StructuredParameters, Subspace
@@ -30,7 +29,6 @@ _NEIGHBOURS = 64  # whose flux counts towards a component's prior
 _SOURCES = 12  # the brightest blocks, whose spectra and positions trade against the instrument
 _HALF_POWER_SLOPE = 2.8  # the relative change of flux at the half-power point, for an offset of one beam width
 _SHIFT = 0.01  # of a resolution element: so small a shift that the prior allows it wherever the components can make it
-_LOOSE_BYTES = 48  # for each amplitude and sky: two gradients, and two copies that the prior makes of them
 _FAINT_BEAM = 0.02
 _FIRST_SIZES = [0.1, 0.01, 0.1]  # of the prior's three parts
 _WIDEST_SIZES = [0.5, 0.2, 2.0]
@@ -66,8 +64,8 @@ class SkyAmplitudes(StructuredParameters):
 
     The gauges need care. In each gain window, free gains can tell neither the flux scale nor the position of the whole
     field, so both are held. An offset of all dishes that is fixed on the sky is nearly a gradient of the fluxes, and
-    an imager's model has absorbed it. So that gradient stays loose, and only what the data and the offsets' own prior
-    say of it counts. In a mosaic, each of the `SkyGroups` has a scale and a position, and each sky a gradient.
+    an imager's model has absorbed it; `beam_shift` deals with that.
+    In a mosaic, each of the `SkyGroups` has a scale and a position.
     """
 
     name = "sky"
@@ -79,6 +77,7 @@ class SkyAmplitudes(StructuredParameters):
             raise UsageError("--refine sky needs a sky model from a file, with flux in Stokes I: give one with --sky")
         forward.pool.memory.hold(self, BYTES_EACH * len(components))
         self._modes = SpectralModes(forward)
+        self._has_sidelobes = forward.model.sky_flux == "apparent" and bool(setting.refined & {"apertures", "sources"})
         self.size = len(components) * self._modes.count
         windows = {(window.low, window.high) for interval in setting.intervals for window in interval.gain_windows}
         self._scale_modes = min(len(windows), self._modes.count) if setting.layout.free else 0
@@ -128,8 +127,6 @@ class SkyAmplitudes(StructuredParameters):
         flux = self._components.flux(nodes) + self._spectra(jacobian.state.values[self.name], nodes)
         blocks, shift_gradients = self._blocks(samples, flux, jacobian)
         flux_gradients = [self._fitted(flux * gradient) for gradient in self._beam_gradient]
-        self._flux_gradients = np.stack(flux_gradients, axis=1)
-        self._loosen()
         self._set_gauges(blocks, samples, flux, shift_gradients)
         solve = blocks.factorised(self.prior.variances)[0]
 
@@ -181,7 +178,6 @@ class SkyAmplitudes(StructuredParameters):
                 remedy,
             )
         self._groups = groups = SkyGroups(components, sample)
-        self._forward.pool.memory.hold(groups, _LOOSE_BYTES * self.size * (groups.sky_count - 1))
         self._response, self._beam_gradient = array_response(components, nodes, groups.fractions)
         self._resolution = sample.resolution(float(np.median(nodes)))
         reach = _REACH * self._resolution
@@ -198,10 +194,14 @@ class SkyAmplitudes(StructuredParameters):
         floor = np.full(len(components), max(float(np.median(flux)), 1e-30))
         beam = np.sqrt((self._response**2).mean(axis=0)).clip(_FAINT_BEAM)
         count = self._modes.count
+        if self._has_sidelobes:
+            doubt = null_doubt(components, nodes, groups.fractions)
+            flux *= doubt
+            nearby *= doubt
         shapes = np.repeat(np.array([flux, nearby, floor]) / beam, count, axis=1)
         sizes = np.outer(_FIRST_SIZES, np.ones(count))
         none = np.zeros((self.size, 0))
-        self.prior = Prior(shapes, np.arange(self.size) % count, sizes, np.array(_WIDEST_SIZES)[:, None], none, none)
+        self.prior = Prior(shapes, np.arange(self.size) % count, sizes, np.array(_WIDEST_SIZES)[:, None], none)
 
         # Weighted least squares (component, mode, node), from a spectrum to its amplitudes.
         weighted = (self._response**2 + 1e-8).T[:, None] * self._modes(nodes).T
@@ -261,17 +261,11 @@ class SkyAmplitudes(StructuredParameters):
         grams = list(jacobian.pool.map(block, self._members))
         return NeighbourBlocks(self._members, grams, self._modes.moments, jacobian.pool), shift_gradients
 
-    def learn(self, mean: np.ndarray, variance: np.ndarray) -> None:
-        self.prior.learn(mean, variance)
-        self._loosen()
-
-    def _loosen(self) -> None:
-        """Free the two gradients of flux by as much as the model may have absorbed of the array's mean offset."""
-        absorbed = ABSORBED
-        if self._forward.model.sky_flux == "intrinsic":  # a catalogue that proves right has absorbed nothing
-            absorbed = min(absorbed, float(np.linalg.norm(self.prior.sizes[:2, 0])) / _HALF_POWER_SLOPE)
-        gradients = split_columns(self._flux_gradients * absorbed, self._groups.skies, self._groups.sky_count)
-        self.prior.loose = gradients.toarray()
+    def absorbed(self) -> float:
+        """How much of the array's mean offset the model may hold, in beam widths. An exact catalogue holds none."""
+        if self._forward.model.sky_flux == "apparent":
+            return ABSORBED
+        return min(ABSORBED, float(np.linalg.norm(self.prior.sizes[:2, 0])) / _HALF_POWER_SLOPE)
 
     def _set_gauges(
         self, blocks: NeighbourBlocks, samples: list[BaselineSample], flux: np.ndarray, shift_gradients: np.ndarray
@@ -323,24 +317,30 @@ class SkyAmplitudes(StructuredParameters):
         kept = np.arange(self._modes.count) <= self._modes.count - modes
         return np.where(kept, self._by_component(amplitudes), 0).ravel()
 
-    def _columns(self, patterns: list[_Pattern], jacobian: Jacobian) -> Callable[[JacobianPiece], np.ndarray]:
+    def _columns(self, patterns: list[_Pattern], jacobian: Jacobian) -> Columns:
         """Each source of a pattern is summed once, for all of its modes."""
-        exact = lru_cache(None)(lambda members: jacobian.model.exact(np.frombuffer(members, np.intp)))
-        sums = []
+
+        @cache
+        def summing(members: bytes) -> ComponentSum:
+            """Most of the sky is summed fastest as all of it, whose beams the sample may have kept."""
+            numbers = np.frombuffer(members, np.intp)
+            return jacobian.components if 2 * len(numbers) > len(self._components) else jacobian.model.exact(numbers)
+
+        sources = []
         for pattern in patterns:
             owners = pattern.owners(self._groups)
-            count = len(pattern.sources) + self._groups.sky_count
-            sums.append([exact(np.flatnonzero(owners == k).tobytes()) for k in range(count)])
+            for source in range(len(pattern.sources) + self._groups.sky_count):
+                is_own = owners == source
+                amplitudes = np.where(is_own[:, None], self._by_component(pattern.amplitudes), 0)
+                sources.append((summing(np.flatnonzero(is_own).tobytes()), amplitudes, pattern.modes))
+        counts = [count for _, _, count in sources]
+        places = np.repeat(np.arange(len(sources)), counts)
+        modes = np.concatenate([np.arange(count) for count in counts])
 
-        def columns(piece: JacobianPiece) -> np.ndarray:
-            view = piece.at.view
-            modes = self._modes(view.frequencies).astype(np.float32)
-            found = []
-            for pattern, sources in zip(patterns, sums, strict=True):
-                flux = self._spectra(pattern.amplitudes, view.frequencies)
-                for source in sources:
-                    found.append(source.changed(piece.views, flux)[..., None] * modes[:, : pattern.modes])
-            return np.concatenate(found, axis=-1)
+        def columns(piece: JacobianPiece) -> FactoredColumns:
+            spectra = self._modes(piece.at.view.frequencies)
+            base = [own.changed(piece.views, spectra @ amplitudes.T) for own, amplitudes, _ in sources]
+            return FactoredColumns(np.stack(base, axis=-1), places, spectra[:, modes])
 
         return columns
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from psc_cli.engines.apparent import SOFT_FLOOR
 from psc_cli.engines.forward import ForwardModel
-from psc_cli.sky.corrections import Legendre
+from psc_cli.measures.series import Legendre
 from psc_cli.solve.groups import mean_power
 from psc_cli.solve.joint.components import Components, band_at
 
@@ -11,6 +12,7 @@ _MODES = 8
 _NODES = 12
 _DISTINCT = 1e-4  # over windows far apart, higher polynomials than this allows are told apart only by huge coefficients
 _STEP = 0.01  # of the beam's width, for the gradient of the mean beam
+_DOUBTFUL = 0.02  # of the power beam: an error of a few percent in the voltage changes so little power by a third
 _NULL = 0.01  # keeps the gradient of the logarithm of the mean beam finite
 
 
@@ -76,3 +78,13 @@ def array_response(
             behind = mean_power(forward, field, vectors - step, nodes)
             gradient[axis][:, seen] += fraction * power * (ahead - behind) / (2 * _STEP)
     return np.sqrt(squared), gradient / np.maximum(total, 1e-300)
+
+
+def null_doubt(components: Components, nodes: np.ndarray, fractions: dict[int, float]) -> np.ndarray:
+    """By how much less certain each apparent flux is, for having to be divided by a power beam that nears a null."""
+    forward = components.forward
+    least = np.zeros(len(components))
+    for field in fractions:
+        power = mean_power(forward, field, components.vectors, nodes).min(axis=0)
+        least = np.maximum(least, power * components.seen(field))
+    return 1 + _DOUBTFUL / (least + SOFT_FLOOR)

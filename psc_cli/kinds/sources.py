@@ -1,7 +1,8 @@
 """`--refine sources`: towards the brightest sources, what is left of each antenna's gain, and each one's variation.
 
 This is peeling, but for what the physical kinds have not explained. A residual is added to the voltage beam and does
-not multiply it, so errors of the beam have one size everywhere, also beside a null. `sky.source_errors` has the equation.
+not multiply it, so errors of the beam have one size everywhere, also beside a null. `sky.source_errors` has the
+equation.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import numpy as np
 from psc_cli.engines import responses
 from psc_cli.kinds import bright_sources
 from psc_cli.kinds.base import Kind
+from psc_cli.kinds.bright_sources import PickedSources
 from psc_cli.measures import geometry
 from psc_cli.measures.series import octaves, time_modes
 from psc_cli.report.page import Section, Table
@@ -22,88 +24,149 @@ from psc_cli.sky.source_errors import SourceErrors
 from psc_cli.solutions.types import Learned, Solutions
 from psc_cli.solve.joint.parameters import Place, Point, Setting, SharedParameters, Terms
 from psc_cli.solve.joint.prior import Prior
-from psc_cli.solve.joint.response_parameters import EachDish, WholeArray, on_both_hands
+from psc_cli.solve.joint.response_parameters import EachDish, ResponseParameters, WholeArray, on_both_hands
 
 if TYPE_CHECKING:
     from psc_cli.simulation.truth import Simulation
 
-_RESIDUAL_MODES = 6  # in time: enough to follow a far field of the fourth order through half a turn of the dish
-_VARIATION_MODES = 12
+_DISH_MODES = 6  # in time: enough to follow a far field of the fourth order through half a turn of the dish
+_ARRAY_MODES = 12  # for what all antennas share, which is measured far better
+_NONE = 1e-7  # a prior that leaves no freedom
+_TEACHERS = 4  # sources: one more than a gain and two offsets can fit
 _WIDE_BAND = 1.5  # the ratio of frequencies from which a residual may be curved
 _WIDEST = 0.5  # a source beyond the beam has a voltage of 1, and may have errors of that size
 _FIRST_RESIDUAL = 0.002  # a tenth of the apertures' first prior, so that the physics comes first
+_FIRST_FAR = 0.02  # as the apertures', so that a misfit far out does not bend the main lobe
 _FIRST_VARIATION = 0.01
 _SIMULATED_MODES = 3
 
 
-class SourceResiduals(EachDish):
-    """Values (antenna, time mode, source, spectral term, real or imaginary).
+class _Residuals(ResponseParameters):
+    """Values (row, time mode, source, spectral term, real or imaginary) for the sources of those `numbers`."""
 
-    The data size a prior for each source, spectral term and octave of the time modes. So a source that the beams
-    explain gets no freedom, and one that they do not gets as much and as fast as it needs.
-    """
-
-    name = "sources"
-    meaning = "what is left of the gains towards the brightest sources"
     longest_step = _WIDEST
+    time_modes: int  # at most
 
-    def __init__(self, setting: Setting, blank: SourceErrors) -> None:
+    def __init__(self, setting: Setting, blank: SourceErrors, numbers: np.ndarray) -> None:
         self._blank = blank
-        self.rows = setting.layout.antennas
+        self._numbers = numbers
+        self._antennas = setting.layout.antennas
         self.field_count = len(blank.sources)
         spectral_terms = min(3 if blank.band[1] > _WIDE_BAND * blank.band[0] else 2, setting.channels)
-        self._shape = self.rows, min(_RESIDUAL_MODES, len(blank.knots)), self.field_count, spectral_terms, 2
+        self._shape = self.rows, min(self.time_modes, len(blank.knots)), len(numbers), spectral_terms, 2
         self.size = int(np.prod(self._shape))
-        modes, sources, spectral, _ = np.indices(self._shape[1:]).reshape(4, -1)
-        labels = np.column_stack([octaves(self._shape[1])[modes], sources, spectral])
-        self.prior = Prior.grouped(labels, _WIDEST, _FIRST_RESIDUAL, self.rows)
 
     def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
-        residuals = values.reshape(self._shape) @ [1, 1j]
+        modes = min(_ARRAY_MODES, len(self._blank.knots))
+        residuals = np.zeros((self._antennas, modes, self.field_count, self._shape[3]), complex)
+        residuals[:, : self._shape[1], self._numbers] = values.reshape(self._shape) @ [1, 1j]
+        if point.refinement.bright and point.refinement.bright.residuals is not None:
+            residuals += point.refinement.bright.residuals
         return replace(point, refinement=bright_sources.with_errors(point.refinement, self._blank, residuals=residuals))
 
     def terms_at(self, at: Place, time: int, frequencies: np.ndarray) -> Terms:
         sources, spectral, parts = np.indices(self._shape[2:]).reshape(3, -1)
         factors = self._blank.spectra(frequencies, self._shape[3])[:, spectral] * 1j**parts
         modes = self._blank.modes(at.chunk.times[time], self._shape[1])
-        return Terms(responses.SOURCES, sources, on_both_hands(factors), modes)
+        return Terms(responses.SOURCES, self._numbers[sources], on_both_hands(factors), modes)
+
+
+class SourceResiduals(_Residuals, EachDish):
+    """Each antenna's. The data size a prior for each spectral term and octave of the time modes.
+
+    Errors of a beam have one size across its main lobe, so the sources there share their priors. Only compact ones
+    teach those: towards an extended source, the residuals would take up whatever its model lacks, and grow. Further
+    out, where beam models fail, each source has priors of its own.
+
+    In the main lobe a residual that never changes cannot be told from the source's own structure, and would rub that
+    out. The only errors of a dish that look so are round ones, which `--refine apertures` has if it is given.
+    """
+
+    name = "sources"
+    meaning = "the gains towards the brightest sources"
+    time_modes = _DISH_MODES
+
+    def __init__(self, setting: Setting, picked: PickedSources) -> None:
+        self.rows = setting.layout.antennas
+        super().__init__(setting, picked.errors, np.arange(len(picked.errors.sources)))
+        modes, sources, spectral, parts = np.indices(self._shape[1:]).reshape(4, -1)
+        is_far = picked.is_far[sources]
+        labels = np.column_stack([octaves(self._shape[1])[modes], np.where(is_far, sources, -1), spectral, parts])
+        self.prior = Prior.grouped(labels, _WIDEST, _FIRST_RESIDUAL, self.rows)
+        self._is_far = picked.is_far
+        is_near = picked.is_compact & ~picked.is_far
+        self._teaches = np.tile(is_far | (is_near & (np.cumsum(is_near) <= _TEACHERS))[sources], self.rows)
+        if not is_near.any():
+            self.prior.cap(np.tile(~is_far, self.rows), _FIRST_RESIDUAL)
+        if "apertures" in setting.refined:
+            self.prior.cap(np.tile(~is_far & (modes == 0), self.rows), _NONE)
+
+    def learn(self, mean: np.ndarray, variance: np.ndarray) -> None:
+        self.prior.learn(np.where(self._teaches, mean, 0), np.where(self._teaches, variance, self.prior.variances))
 
     def learned(self) -> list[Learned]:
-        by_source = self.prior.variances.reshape(self._shape)[0, :, :, 0].sum(axis=(0, 2))
-        name = self._blank.sources.names[by_source.argmax()]
-        return [Learned(self.name, f"largest beam error (towards {name})", 100 * np.sqrt(by_source.max()), "%")]
+        sizes = 100 * np.sqrt(self.prior.variances.reshape(self._shape)[0, :, :, 0].sum(axis=(0, 2)))
+        places = ("in the main lobe", ~self._is_far), ("further out", self._is_far)
+        return [Learned(self.name, f"beam errors {place}", sizes[own].max(), "%") for place, own in places if own.any()]
+
+
+class ArrayResiduals(_Residuals, WholeArray):
+    """What all antennas share, towards the sources outside the main lobe. Near a null, no factor could do as much.
+
+    A real part that never changes is a change of the flux, and is left to the sky if that is refitted.
+    """
+
+    name = "array sources"
+    meaning = SourceResiduals.meaning
+    time_modes = _ARRAY_MODES
+    longest_step = _FIRST_FAR
+
+    def __init__(self, setting: Setting, picked: PickedSources) -> None:
+        super().__init__(setting, picked.errors, np.flatnonzero(picked.is_far))
+        modes, sources, spectral, parts = np.indices(self._shape[1:]).reshape(4, -1)
+        is_flux = (modes == 0) & (parts == 0) & ("sky" in setting.refined)
+        self.prior = Prior.grouped(np.column_stack([sources, spectral, is_flux]), _WIDEST, _FIRST_FAR)
+        self.prior.cap(is_flux, _NONE)
+        self.prior.shapes = 1 / ((1 + spectral[None]) * np.sqrt(1 + modes))
 
 
 class SourceVariation(WholeArray):
-    """Values (time mode, source), from mode 1 on: the mean flux is the sky's. Faster modes have narrower priors."""
+    """Values (time mode, source) of the compact sources in the main lobe, from mode 1 on: their mean is the sky's.
+
+    Each source has a prior of its own, which is narrower for faster modes.
+    """
 
     name = "variation"
     meaning = "the variation of the brightest sources"
     longest_step = _WIDEST
 
-    def __init__(self, blank: SourceErrors) -> None:
-        self._blank = blank
-        self.field_count = len(blank.sources)
-        self._modes = min(_VARIATION_MODES, len(blank.knots))
-        modes, sources = np.indices((self._modes - 1, self.field_count)).reshape(2, -1)
+    def __init__(self, picked: PickedSources) -> None:
+        self._blank = picked.errors
+        self._numbers = np.flatnonzero(picked.is_compact & ~picked.is_far)
+        self.field_count = len(picked.errors.sources)
+        self._modes = min(_ARRAY_MODES, len(picked.errors.knots))
+        modes, sources = np.indices((self._modes - 1, len(self._numbers))).reshape(2, -1)
         self.size = len(modes)
         self.prior = Prior.grouped(sources[:, None], _WIDEST, _FIRST_VARIATION)
         self.prior.shapes = 1 / (1 + modes[None])
 
     def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
-        variation = np.pad(values.reshape(-1, self.field_count), [(1, 0), (0, 0)])
+        variation = np.zeros((self._modes, self.field_count))
+        variation[1:, self._numbers] = values.reshape(-1, len(self._numbers))
         return replace(point, refinement=bright_sources.with_errors(point.refinement, self._blank, variation=variation))
 
     def terms_at(self, at: Place, time: int, frequencies: np.ndarray) -> Terms:
-        factors = np.full((len(frequencies), 2, self.field_count), 0.5)
+        """A voltage has half the change of the flux."""
+        factors = np.full((len(frequencies), 2, len(self._numbers)), 0.5)
         modes = self._blank.modes(at.chunk.times[time], self._modes)[1:]
-        return Terms(responses.BRIGHTNESS, np.arange(self.field_count), factors, modes)
+        return Terms(responses.BRIGHTNESS, self._numbers, factors, modes)
 
     def learned(self) -> list[Learned]:
-        by_source = self.prior.variances.reshape(-1, self.field_count).sum(axis=0)
-        most = int(np.argmax(by_source * self._blank.sources.flux**2))
-        part = f"variation of {self._blank.sources.names[most]}"
-        return [Learned(SourceResiduals.name, part, 100 * np.sqrt(by_source[most]), "%")]
+        """That of the source which varies by most janskys."""
+        sizes = np.sqrt(self.prior.variances.reshape(-1, len(self._numbers)).sum(axis=0))
+        most = int(np.argmax(sizes * self._blank.sources.flux[self._numbers]))
+        part = f"variation of {self._blank.sources.names[self._numbers[most]]}"
+        return [Learned(SourceResiduals.name, part, 100 * sizes[most], "%")]
 
 
 def _errors(solutions: Solutions) -> SourceErrors | None:
@@ -118,12 +181,15 @@ class SourceGains(Kind):
     noun = "gains towards the brightest sources"
 
     def shared_parameters(self, setting: Setting) -> list[SharedParameters]:
-        blank = bright_sources.blank_errors(setting)
-        if blank is None:
+        picked = bright_sources.pick_sources(setting)
+        if picked is None:
             return []
-        if len(blank.knots) == 1:
-            return [SourceResiduals(setting, blank)]
-        return [SourceResiduals(setting, blank), SourceVariation(blank)]
+        parameters: list[SharedParameters] = [SourceResiduals(setting, picked)]
+        if picked.is_far.any():
+            parameters.append(ArrayResiduals(setting, picked))
+        if len(picked.errors.knots) > 1 and (picked.is_compact & ~picked.is_far).any():
+            parameters.append(SourceVariation(picked))
+        return parameters
 
     def record(self, solutions: Solutions) -> dict[str, Any] | None:
         errors = _errors(solutions)

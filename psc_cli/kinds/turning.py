@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from psc_cli.measures import geometry
+from psc_cli.engines.protocol import sky_offsets
 from psc_cli.ms.dataset import Chunk
 from psc_cli.solve.intervals import Interval
 from psc_cli.solve.joint.model import ModelChange, ModelGradient
@@ -36,8 +36,7 @@ class Turning(SharedParameters):
     def __init__(self, setting: Setting) -> None:
         self._forward = forward = setting.components.forward
         self._turns: dict[tuple, np.ndarray] = {}
-        window = setting.intervals[0].window
-        fwhm = forward.beams[next(iter(window.channels))].fwhm((window.low + window.high) / 2)
+        fwhm = setting.fwhm
         some = setting.intervals[:: 1 + len(setting.intervals) // _INTERVALS]
         turned = np.sqrt(np.mean([self._over(interval)[:, forward.ms.active[0]].var() for interval in some]))
         size = min(ABSORBED, _HARMLESS / max(turned, 1e-9))
@@ -57,8 +56,8 @@ class Turning(SharedParameters):
 
     def _pattern(self, interval: Interval, chunk: Chunk) -> np.ndarray:
         """The dishes' offsets (time, antenna, axis of the dish, axis of the sky) for a unit value."""
-        away = (self._at(interval.field, chunk.times) - self._over(interval).mean(axis=0))[..., None]
-        return np.abs(away)[..., None] * np.stack(geometry.dish_frame([1, 0], [0, 1], np.angle(away)), axis=2)
+        away = self._at(interval.field, chunk.times) - self._over(interval).mean(axis=0)
+        return np.abs(away)[..., None, None] * sky_offsets(np.angle(away))
 
     def _motion(self, values: np.ndarray, interval: Interval, chunk: Chunk) -> np.ndarray:
         offsets = self._pattern(interval, chunk) @ values

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _WIDEST = 0.1  # the prior on a width that nothing is known of
 _APPARENT = 0.02  # how far a beam model's width may be off
 _FITTED = 0.003  # how much of that a fit may take up while the apparent fluxes are kept
+_ROUND_TERMS = 0.01  # how much of a width the other round errors of an aperture may imitate
 _TERMS = (DishTerm(WIDTH, UNITS[WIDTH]),)
 
 
@@ -48,6 +49,7 @@ class DishWidths(DishParameters):
     """
 
     name = "dishes"
+    meaning = "the differences between the beams' widths"
     longest_step = _WIDEST
     dish_terms = (WIDTH,)
 
@@ -113,15 +115,18 @@ class ApparentBeamScale(BeamScale):
     fluxes would do the same, but along a curved valley that the fit cannot follow. The slopes go as 1 / width^2, so the
     width also trades against the size of all the offsets. The fit keeps to a narrow prior lest it wander along that
     valley, and the error bars allow for the rest.
+
+    If the apertures have other errors too, this stands in for all the round ones that the dishes share.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, setting: Setting) -> None:
         self.prior = Prior.fixed(1, _FITTED, unfitted_variance=_APPARENT**2)
+        self.is_nuisance = "apertures" in setting.refined
 
     def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
         return super().place(
             values,
-            errors,
+            np.hypot(errors, _ROUND_TERMS) if self.is_nuisance else errors,
             replace(point, refinement=replace(point.refinement, keeps_apparent=True, nominal_floor=True)),
         )
 
@@ -155,7 +160,7 @@ class EachWidth(Kind):
         if "beam" in setting.refined:
             return [DishWidths(setting)]
         if setting.refined & {"sky", "flux"}:
-            return [ApparentBeamScale(), DishWidths(setting)]
+            return [ApparentBeamScale(setting), DishWidths(setting)]
         return [*BEAM.shared_parameters(setting), DishWidths(setting)]
 
     def plates(self, subject: Subject) -> Iterator[Plate]:
@@ -179,7 +184,7 @@ class CommonWidth(Kind):
 
     def shared_parameters(self, setting: Setting) -> list[SharedParameters]:
         is_apparent = setting.components.forward.model.sky_flux == "apparent"
-        return [ApparentBeamScale() if is_apparent else BeamScale()]
+        return [ApparentBeamScale(setting) if is_apparent else BeamScale()]
 
     def inspect_phrases(self, solutions: Solutions) -> Iterator[str]:
         if solutions.refinement and solutions.refinement.beam_scale != 1:

@@ -24,7 +24,7 @@ def antenna_maps(
         panel.grid(False)
         name_ticks(panel.yaxis, antennas)
         figure.colorbar(image, ax=panel, label=label)
-    ticks = np.arange(0, len(columns), 1 + (len(columns) - 1) // _MOST_TICKS)
+    ticks = range(0, len(columns), 1 + (len(columns) - 1) // _MOST_TICKS)
     panels[-1].set_xticks(ticks, [columns[tick] for tick in ticks], rotation=45, ha="right")
     panels[-1].set_xlabel(xlabel)
     return figure

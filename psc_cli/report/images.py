@@ -19,7 +19,10 @@ from psc_cli.solve.plan import plan_gains
 
 
 def before_and_after(subject: Subject, given: ForwardModel) -> Cutouts:
-    """Of the first solved field. `given` is the model as the solve was given it, and the selection is narrowed."""
+    """Of the first solved field. `given` is the model as the solve was given it, and the selection is narrowed.
+
+    Both have the refined sky, so that its refit counts for neither.
+    """
     ms, name = subject.ms, subject.path.name
     is_own = subject.path.parent.samefile(ms.path) and locate(ms.path, name).samefile(subject.path)
     solutions = load_for(ms, name if is_own else str(subject.path))  # by name, a stale table is refused
@@ -28,13 +31,12 @@ def before_and_after(subject: Subject, given: ForwardModel) -> Cutouts:
         raise PscError("every offset is flagged")
     ms.select(replace(ms.selection, field=str(solved[0])))
     ms.require(solutions.data_column)
-    nominal = ForwardModel(ms, given.model, given.pool, given.sky)
     shaped = ForwardModel(ms, given.model, given.pool, given.sky, solutions.terms)
     refined = shaped.refined(matching_refinement(solutions, given.model))
+    nominal = ForwardModel(ms, given.model, given.pool, given.sky).refined(refined.refinement.of_the_sky())
     reader = CalibratedReader(ms, solutions.data_column, [solutions.prior_gains])
-    own_gains = solutions.all_gains[len(solutions.prior_gains) :]
     before = Explanation(GainChain(ms, _gains_alone(reader, nominal, solutions)), nominal, Dishes())
-    after = Explanation(GainChain(ms, own_gains), refined, Dishes.solved(dish, solutions.terms))
+    after = Explanation(GainChain(ms, solutions.own_gains), refined, Dishes.solved(dish, solutions.terms))
     return residual_cutouts(reader, before, after)
 
 

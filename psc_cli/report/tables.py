@@ -7,6 +7,7 @@ import numpy as np
 
 from psc_cli.measures.times import utc
 from psc_cli.plots.tracks import OffsetTracks, antennas_with_data
+from psc_cli.report.effects import describe_effects
 from psc_cli.report.page import Section, Table, model_section
 from psc_cli.report.subject import Subject
 from psc_cli.solutions.summary import common_error
@@ -90,6 +91,12 @@ def _refinements(solutions: Solutions) -> list[Section]:
     return list(sections.values())
 
 
+def _effects(made: dict[str, Any]) -> Iterator[Section]:
+    if lines := describe_effects(made.get("effects") or []):
+        rows = [[own["cause"], f"{own['rms_over_residuals']:.2f}"] for own in made["effects"]]
+        yield Section("effects", "What limited the image", lines[0], Table(["error", "rms / residuals"], rows))
+
+
 def _priors(made: dict[str, Any]) -> Iterator[Section]:
     if priors := made.get("priors"):
         rows = [
@@ -110,6 +117,7 @@ def _priors(made: dict[str, Any]) -> Iterator[Section]:
 
 def closing_sections(subject: Subject) -> Iterator[Section]:
     """The tables that follow the figures."""
+    yield from _effects(subject.solutions.provenance)
     yield from _refinements(subject.solutions)
     yield from _priors(subject.solutions.provenance)
     if subject.tracks:

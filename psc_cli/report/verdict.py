@@ -8,6 +8,7 @@ from psc_cli.imaging.cutouts import Cutouts
 from psc_cli.measures.units import ARCSEC
 from psc_cli.report.subject import Subject
 from psc_cli.solutions.types import Layer
+from psc_cli.solve.checks.validation import Validation
 
 _CLEAR = 0.95  # a fall to less than this share, of chi-square or of an image's rms, is plain to see
 _DETECTED = 2.0  # offsets with a larger mean square, in variances, remove more error than they add
@@ -40,14 +41,15 @@ def _helped(subject: Subject, cutouts: Cutouts | None) -> str:
     layer, dish = subject.layer, subject.solutions.dish
     if layer.flag.all():
         return "No. Every solution is flagged."
+    if "validation" in subject.solutions.provenance:
+        return _validated(Validation(**subject.solutions.provenance["validation"]), cutouts)
     if layer.chi2 is None or not layer.chi2[..., 0].sum() > 0:
         return "Unknown. The table does not record how well it fitted the data."
     share = float(layer.chi2[..., 1].sum() / layer.chi2[..., 0].sum())
     fit = f"Against {'nominal pointing' if dish else 'unit gains'}, chi-square {_change(share)}."
     if cutouts:
         share = cutouts.rms_after / cutouts.rms_before
-        fit += f" Around the brightest sources the residual image's rms {_change(share)} against gains alone, "
-        fit += f"from {1e6 * cutouts.rms_before:.3g} to {1e6 * cutouts.rms_after:.3g} µJy/beam."
+        fit += _in_the_images(cutouts)
     if dish and _sizes(dish)[2] < _DETECTED and not subject.solutions.refinement:
         return f"No. The offsets do not stand out from their noise, so applying them gains nothing. {fit}"
     if share < _CLEAR:
@@ -55,6 +57,25 @@ def _helped(subject: Subject, cutouts: Cutouts | None) -> str:
     if cutouts or not dish:
         return f"Hardly. {fit}"
     return f"Probably. {fit} Errors this far below the noise of one sample show only in an image: try --images."
+
+
+def _validated(validation: Validation, cutouts: Cutouts | None) -> str:
+    """A joint fit has so many parameters that only samples which it has not seen can judge it."""
+    if validation.is_worse:
+        answer = "No."
+    elif validation.is_better:
+        answer = "Yes."
+    else:
+        answer = "Hardly."
+    return f"{answer} {validation.sentence()}{_in_the_images(cutouts) if cutouts else ''}"
+
+
+def _in_the_images(cutouts: Cutouts) -> str:
+    change = _change(cutouts.rms_after / cutouts.rms_before)
+    return (
+        f" Around the brightest sources the residual image's rms {change} against gains alone, "
+        f"from {1e6 * cutouts.rms_before:.3g} to {1e6 * cutouts.rms_after:.3g} µJy/beam."
+    )
 
 
 def _change(share: float) -> str:

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from psc_cli import registry
+from psc_cli.beams.aperture_errors import ApertureErrors
 from psc_cli.imaging.imager import Images
+from psc_cli.measures.series import Legendre
 from psc_cli.ms.fingerprint import Fingerprint
-from psc_cli.sky.corrections import Corrections, Legendre
+from psc_cli.sky.corrections import Corrections
 from psc_cli.sky.refinement import RefinedSource, Refinement
+from psc_cli.sky.source_errors import BrightSources, SourceErrors
 from psc_cli.solutions.types import Layer, Solutions
 
 
@@ -41,5 +44,5 @@ class Progress:
 
 # All that a `Progress` is made of, for the journal.
 STATE_TYPES: tuple[type, ...] = Progress, Round, Images, Solutions, Layer, Fingerprint
-STATE_TYPES += Refinement, RefinedSource, Corrections, Legendre
+STATE_TYPES += Refinement, RefinedSource, Corrections, Legendre, ApertureErrors, SourceErrors, BrightSources
 STATE_TYPES += tuple(kind.layer_type for kind in registry.load_all() if kind.layer_type)

@@ -59,6 +59,8 @@ class Refinement(Scales):
     in or out as `beam_scale` changes. Before format 4, the scaled beam did.
     whole_band: if given, each apparent component lies inside the beam at all frequencies or at none, as the beam
     between these two frequencies decides. It goes with any errors of the `apertures` or towards `bright` sources.
+    beam_shift: radians east and north by which every beam is moved on the sky. It is no part of the offsets;
+    `kinds.beam_shift` says why.
     """
 
     corrections: Corrections | None = None
@@ -67,13 +69,14 @@ class Refinement(Scales):
     whole_band: tuple[float, float] | None = None
     apertures: ApertureErrors | None = None
     bright: SourceErrors | None = None
+    beam_shift: tuple[float, float] | None = None
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
         """From `record`, which lacks the corrections and the errors: they are too many for JSON."""
         sources = [RefinedSource(**source) for source in record["sources"]]
-        band = record.get("whole_band")
-        return replace(cls(**record), sources=sources, whole_band=band and tuple(band))
+        pairs: dict[str, Any] = {name: tuple(record[name]) for name in ("whole_band", "beam_shift") if record.get(name)}
+        return replace(cls(**record), sources=sources, **pairs)
 
     def scales(self) -> Scales:
         return Scales(**{own.name: getattr(self, own.name) for own in fields(Scales)})
@@ -103,13 +106,23 @@ class Refinement(Scales):
         apertures = self.apertures and self.apertures.of_the_array()
         return replace(self, apertures=apertures, bright=self.bright and self.bright.of_the_sky())
 
+    def of_the_sky(self) -> Self:
+        """Without what it says of the beams, and with the sky as it appears through them."""
+        beam_scale = 1.0 if self.keeps_apparent else self.beam_scale
+        apertures = None
+        if self.apertures and not self.apertures.keeps_apparent:
+            apertures = self.apertures.of_both_hands()
+        return replace(self.of_identical_dishes(), beam_scale=beam_scale, apertures=apertures)
+
     def times(self, factor: float) -> Self:
         """With every flux multiplied by `factor`."""
         sources = [replace(source, scale=source.scale * factor) for source in self.sources]
         return replace(self, sources=sources, rest_scale=self.rest_scale * factor)
 
     def record(self) -> dict[str, Any]:
-        settings = {name: getattr(self, name) for name in ("keeps_apparent", "nominal_floor", "whole_band")}
+        settings = {
+            name: getattr(self, name) for name in ("keeps_apparent", "nominal_floor", "whole_band", "beam_shift")
+        }
         return asdict(self.scales()) | settings
 
     def check(self, parts: Sequence[Part]) -> None:

@@ -13,7 +13,7 @@ _LEAST_FLUX = 1e-3  # the fraction of a source's flux that each hand keeps, howe
 
 @dataclass(frozen=True, eq=False)
 class BrightSources:
-    """A source is whatever lies within `radius` radians of one of the unit `vectors` (source, 3), and of no earlier one.
+    """A source is whatever lies within `radius` radians of one of the `vectors` (source, 3), and of no earlier one.
 
     centres: (source, 3), the pointing centre of the field in which each is seen. flux: (source,), apparent, in Jy.
     """
@@ -83,16 +83,20 @@ class SourceErrors:
         now = np.tensordot(self.modes(time, self.residuals.shape[1]), self.residuals, (0, 1))
         return self.spectra(frequencies, now.shape[-1]) @ now.mT
 
+    def hand_fluxes(self, feed_angle: float, frequencies: np.ndarray) -> np.ndarray:
+        """1 +- polarisation (frequency, hand, source). `feed_angle` is the first feed's position angle."""
+        if self.polarisation is None:
+            return np.ones((len(frequencies), 2, len(self.sources)))
+        seen = seen_by_feeds(feed_angle, self.polarisation.shape[1]) @ self.polarisation
+        fractions = self.spectra(frequencies, seen.shape[-1]) @ seen.T
+        return np.maximum(1 + fractions[:, None] * [[1], [-1]], _LEAST_FLUX)
+
     def voltage_factors(self, time: float, feed_angle: float, frequencies: np.ndarray) -> np.ndarray:
-        """The root in the equation (frequency, hand, source). `feed_angle` is the first feed's position angle."""
-        factors = np.ones((len(frequencies), 2, len(self.sources)))
+        """The root in the equation (frequency, hand, source)."""
+        fluxes = self.hand_fluxes(feed_angle, frequencies)
         if self.variation is not None:
-            factors *= np.exp(self.modes(time, len(self.variation)) @ self.variation)
-        if self.polarisation is not None:
-            seen = seen_by_feeds(feed_angle, self.polarisation.shape[1]) @ self.polarisation
-            fractions = self.spectra(frequencies, seen.shape[-1]) @ seen.T
-            factors *= np.maximum(1 + fractions[:, None] * [[1], [-1]], _LEAST_FLUX)
-        return np.sqrt(factors)
+            fluxes *= np.exp(self.modes(time, len(self.variation)) @ self.variation)
+        return np.sqrt(fluxes)
 
 
 def seen_by_feeds(feed_angle: float, parameters: int) -> np.ndarray:

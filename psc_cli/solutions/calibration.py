@@ -11,6 +11,7 @@ from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.selection import find_fields
 from psc_cli.solutions.binding import is_own, load_for
 from psc_cli.solutions.dishes import Dishes
+from psc_cli.solutions.hand_ratio import layers_to_keep
 from psc_cli.solutions.lookup import Interpolation, across_subarrays
 from psc_cli.solutions.types import Layer, Solutions
 
@@ -19,7 +20,7 @@ from psc_cli.solutions.types import Layer, Solutions
 class Calibration:
     """The tables' `names`, all their gains, the dishes' state, and the `last` table, whose model goes with them.
 
-    column: the data that they are to be applied to.
+    column: the data that they are to be applied to. keeping_ratio: see `hand_ratio.layers_to_keep`.
     """
 
     names: list[str]
@@ -27,6 +28,7 @@ class Calibration:
     dishes: Dishes
     last: Solutions | None
     column: str
+    keeping_ratio: tuple[Layer, ...] = ()
 
     @property
     def size(self) -> int:
@@ -61,7 +63,8 @@ def load_calibration(
     if from_field is not None:
         tables = {name: _carried(name, table, ms, from_field) for name, table in tables.items()}
     used, dishes = [tables[name] for name in (*gains, pointing) if name], Dishes.of(tables, pointing, shape, timing)
-    return Calibration(names, gain_layers(used), dishes, used[-1] if used else None, column)
+    keeping_ratio = layers_to_keep([tables[name] for name in chain])
+    return Calibration(names, gain_layers(used), dishes, used[-1] if used else None, column, keeping_ratio)
 
 
 def gain_layers(tables: Iterable[Solutions]) -> tuple[Layer, ...]:

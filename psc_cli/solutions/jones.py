@@ -56,7 +56,7 @@ class GainChain:
         if self._further and not invert:
             values *= self._factors(chunk, hands)
         if self.lookups or self._further_gains:
-            jones, bad = self._compose(chunk, invert)
+            jones, bad = self.matrices(chunk, invert=invert)
             rows = chunk.time_index, chunk.antenna1, chunk.antenna2
             scaled = np.zeros((0, 0, 0), np.float32) if weight is None else weight
             _sandwich(jones, bad, *rows, hands, self.is_full, values, scaled, flagged)
@@ -83,7 +83,8 @@ class GainChain:
         self.transform(chunk, chunk.band.hands[needed], samples.data, invert=True, weight=samples.weight)
         return Samples(*(np.ascontiguousarray(part[:, correlations]) for part in samples)) if self.is_full else samples
 
-    def _compose(self, chunk: Chunk, invert: bool) -> tuple[np.ndarray, np.ndarray]:
+    def matrices(self, chunk: Chunk, *, invert: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The product of the antennas' gains (time, antenna, channel or 1, 2, 2), and its flags (..., hand)."""
         jones, bad = np.eye(2, dtype=complex), np.zeros(2, bool)
         for lookup in self.lookups:
             value, flag = lookup.at(chunk)

@@ -76,6 +76,8 @@ def matching_refinement(solutions: Solutions, model: SettledModel) -> Refinement
     if (refinement.apertures or refinement.bright) and not record.has_beam_of(model):
         log.info("the errors of the apertures and towards bright sources belong to another beam, and are left out")
         refinement = replace(refinement, apertures=None, bright=None)
+    if refinement.beam_shift and not (record.has_beam_of(model) and refinement.corrections):
+        refinement = replace(refinement, beam_shift=None)
     return refinement
 
 

@@ -104,7 +104,7 @@ def attach(ms: MeasurementSet, path: Path) -> None:
 def write_solutions(path: Path, solutions: Solutions, timeout: float = 0) -> None:
     """Write a table, replacing any earlier one in a single step, once no other process is writing to that."""
     layers = [(_PRIOR + _kind_of(layer), layer) for layer in solutions.prior_gains]
-    layers += [(_kind_of(layer), layer) for layer in solutions.all_gains[len(solutions.prior_gains) :]]
+    layers += [(_kind_of(layer), layer) for layer in solutions.own_gains]
     if solutions.dish:
         layers.append(("DISH", solutions.dish))
     rows = sum(len(layer.slots) for _, layer in layers)

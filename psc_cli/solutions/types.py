@@ -129,6 +129,14 @@ class Learned:
 
 
 @dataclass(frozen=True)
+class Effect:
+    """What a `cause` would leave in the data if only gains were solved: its rms, over that of the fit's residuals."""
+
+    cause: str
+    rms_over_residuals: float
+
+
+@dataclass(frozen=True)
 class Solutions:
     """The contents of a solution table.
 
@@ -162,8 +170,13 @@ class Solutions:
     @property
     def all_gains(self) -> tuple[Layer, ...]:
         """Every layer of gains or further factors, in the order in which they are divided out."""
+        return self.prior_gains + self.own_gains
+
+    @property
+    def own_gains(self) -> tuple[Layer, ...]:
+        """Those of them that were solved in this run."""
         gains = (self.gains,) if self.gains else ()
-        return self.prior_gains + gains + self.factors
+        return gains + self.factors
 
     def factor(self, kind: str) -> FactorLayer | None:
         """The layer of that kind that was solved in this run."""

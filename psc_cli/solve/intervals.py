@@ -85,7 +85,10 @@ class Interval:
     def thinned(self, count: int) -> "Interval":
         """The interval with at most `count` of its integrations, evenly spread."""
         times = np.unique(self.runs["time"])
-        kept = times[np.unique((2 * np.arange(count) + 1) * len(times) // (2 * count))]
+        return self.at_times(times[np.unique((2 * np.arange(count) + 1) * len(times) // (2 * count))])
+
+    def at_times(self, kept: np.ndarray) -> "Interval":
+        """The interval with only those of its integrations."""
         gain_times = self.gain_times[np.unique(self.time_slots(kept))]
         return replace(self, runs=self.runs[np.isin(self.runs["time"], kept)], gain_times=gain_times)
 

@@ -25,7 +25,7 @@ from psc_cli.running.journal import Journal, journal_path, read_header
 from psc_cli.running.pool import Pool, progress
 from psc_cli.sky.load import Sky
 from psc_cli.sky.refinement import Scales
-from psc_cli.solutions import table
+from psc_cli.solutions import hand_ratio, table
 from psc_cli.solutions.binding import blank_solutions
 from psc_cli.solutions.calibration import load_calibration
 from psc_cli.solutions.destination import Destination
@@ -41,12 +41,13 @@ from psc_cli.solutions.summary import (
     antenna_terms,
     common_error,
 )
-from psc_cli.solutions.types import Layer, Learned, Solutions
+from psc_cli.solutions.types import Effect, Layer, Learned, Solutions
 from psc_cli.solve import loop
 from psc_cli.solve.checks import gate
 from psc_cli.solve.checks.readings import COMPONENTS, Readings
+from psc_cli.solve.checks.validation import Validation, validate
 from psc_cli.solve.checks.warnings import check_solution
-from psc_cli.solve.choose import model_terms, refined_kinds
+from psc_cli.solve.choose import model_terms, refined_kinds, refinements
 from psc_cli.solve.joint.components import apparent_strengths
 from psc_cli.solve.loop import Found
 from psc_cli.solve.plan import Plan, plan_gains, plan_pointing, require_dishes
@@ -84,6 +85,8 @@ class Solved:
     common_error_arcsec: likewise, the part of the offsets' uncertainty that all antennas share.
     gains, flagged_gains: as `solutions` and `flagged`, which in a solve for pointing count only the offsets.
     tables: that of each set; `table` is the first.
+    effects: of a joint fit, how much each kind of error had spoilt the data, largest first.
+    validation: how it does on samples that it has not seen; None for other solves, and if the data were too few.
     """
 
     table: str
@@ -107,6 +110,8 @@ class Solved:
     gains: int
     flagged_gains: int
     tables: list[str]
+    effects: list[Effect]
+    validation: Validation | None
 
 
 @dataclass(frozen=True)
@@ -298,12 +303,28 @@ class SolveJob:
             )
         made = {"warnings": self.warnings, "settled": found.is_settled, "priors": list(map(asdict, found.learned))}
         made["jumps"] = list(map(asdict, _jumps(found, solutions)))
+        made["effects"] = list(map(asdict, found.effects))
+        made[hand_ratio.KEY] = self._keeps_hand_ratio(found, solutions)
         made["failed"] = gate.failure(solutions, self.recipe.solve.max_flagged)
         return replace(solutions, provenance=blank.provenance | self.record | made)
+
+    def _keeps_hand_ratio(self, found: Found, solutions: Solutions) -> bool:
+        """The data do if the sky's polarisation is unknown: it was refined, or an imager's model has none."""
+        solve = self.recipe.solve
+        if not isinstance(solve, PointingSolve) or solutions.gains is None:
+            return False
+        forward = found.plan.forward
+        is_polarised = any(part.shines(stokes).any() for part in forward.sky.parts for stokes in (1, 2, 3))
+        is_image = forward.model.sky_flux == "apparent" and not is_polarised
+        is_unknown = is_image or "polarisation" in refinements(solve)
+        return is_unknown and hand_ratio.could_be_the_skys(solutions.gains)
 
     def checked(self, found: Found, blank: Solutions, pool: Pool) -> Solutions:
         """`solutions`, after every check that may warn."""
         solutions = self.solutions(found, blank)
+        if validation := validate(found, pool):
+            solutions.provenance["validation"] = asdict(validation)
+            solutions.provenance["failed"] = solutions.provenance["failed"] or validation.failure()
         if solutions.dish:  # the provenance holds this list
             is_misread = self.decisions is not None and self.decisions.is_misread
             self.warnings.extend(check_solution(found, solutions, pool, misread=is_misread))
@@ -342,6 +363,8 @@ class SolveJob:
             int(solutions.gains.attempted.sum()) if solutions.gains else 0,
             int(solutions.gains.failed.sum()) if solutions.gains else 0,
             paths,
+            found.effects,
+            Validation(**solutions.provenance["validation"]) if "validation" in solutions.provenance else None,
         )
 
 

@@ -7,7 +7,7 @@ from psc_cli.beams.terms import ordered
 from psc_cli.running.pool import Pool, progress
 from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.jones import GainChain
-from psc_cli.solutions.types import Layer, Learned, Solutions
+from psc_cli.solutions.types import Effect, Layer, Learned, Solutions
 from psc_cli.solve.absorbed import on_the_datas_scale, with_absorbed_offset
 from psc_cli.solve.footprint import reserved
 from psc_cli.solve.joint.fit import JointFit
@@ -24,6 +24,7 @@ class Found:
     """Each interval's outcome, and the `plan` with any shared kinds fixed at the `point` that was found.
 
     stored: the dish terms that the shared kinds set. learned, jumps: what the priors made of the data.
+    effects: how much each kind of error had spoilt the data.
     """
 
     plan: Plan
@@ -33,6 +34,7 @@ class Found:
     learned: list[Learned] = field(default_factory=list)
     jumps: list[Jump] = field(default_factory=list)
     is_settled: bool = True
+    effects: list[Effect] = field(default_factory=list)
 
     def filled(self, blank: Solutions) -> Solutions:
         """`blank` with all that was solved."""
@@ -98,4 +100,4 @@ def _jointly(plan: Plan, run: Run, pool: Pool, earlier: Solutions | None) -> Fou
     )
     stored = tuple(term for kind in problem.shared for term in kind.dish_terms)
     solved = replace(plan, inputs=inputs, joint=None)
-    return Found(solved, outcomes, point, stored, result.learned, result.jumps, result.is_settled)
+    return Found(solved, outcomes, point, stored, result.learned, result.jumps, result.is_settled, result.effects)

@@ -29,6 +29,7 @@ from psc_cli.solve.joint.problem import Problem
 from psc_cli.solve.outcome import Judge, Outcome, Rules, Uncertainty, assess
 from psc_cli.solve.refitting import ALWAYS_REFITTED, MOST_REFITTED
 from psc_cli.solve.tasks import Solve, Task
+from psc_cli.solve.withheld import WithholdingReader, withheld_times
 
 _MOST_CELLS = 500_000  # in one solve for gains alone; more are shared out by frequency
 _THINNING, _FEWEST_INTEGRATIONS, _FEWEST_COMPONENTS = 12, 8, 200  # of a head start, and where one is worth its time
@@ -205,6 +206,9 @@ def plan_pointing(reader: SampleReader, model: ForwardModel, solve: PointingSolv
 
 def _jointly(plan: Plan, solve: PointingSolve) -> Plan:
     """The plan as a joint fit of what `solve` refines."""
+    times = withheld_times(plan.intervals, len(np.unique(plan.layout.pairs)))
+    if len(times):
+        plan = replace(plan, inputs=replace(plan.inputs, reader=WithholdingReader(plan.inputs.reader, times)))
     count = plan.forward.model.refitted or MOST_REFITTED
     if not any(kind.refits_components for kind in choose.refined_kinds(solve)):
         count = min(count, ALWAYS_REFITTED)

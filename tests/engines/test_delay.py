@@ -12,10 +12,11 @@ from psc_cli.engines import choose, delay, delay_plan
 from psc_cli.engines.delay import DelayEngine
 from psc_cli.engines.direct import DirectEngine
 from psc_cli.engines.forward import ForwardModel
+from psc_cli.measures.series import Legendre
 from psc_cli.ms.dataset import open_set
 from psc_cli.options import Resources
 from psc_cli.running.pool import open_pool
-from psc_cli.sky.corrections import Corrected, Legendre
+from psc_cli.sky.corrections import Corrected
 from psc_cli.sky.load import Sky
 from psc_cli.sky.model import Sources
 from tests import builders, reference

@@ -7,10 +7,11 @@ import pytest
 
 from psc_cli.beams.terms import ordered
 from psc_cli.engines.forward import ForwardModel
+from psc_cli.measures.series import Legendre
 from psc_cli.ms.dataset import open_set
 from psc_cli.options import Resources
 from psc_cli.running.pool import open_pool
-from psc_cli.sky.corrections import Corrected, Legendre
+from psc_cli.sky.corrections import Corrected
 from psc_cli.sky.load import Sky
 from psc_cli.sky.model import Sources
 from psc_cli.solve.joint.components import Components

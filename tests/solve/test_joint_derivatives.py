@@ -13,6 +13,7 @@ from psc_cli.running.pool import open_pool
 from psc_cli.solve.job import SolveJob
 from psc_cli.solve.joint.jacobian import Jacobian, Surveyed
 from psc_cli.solve.joint.model import ModelChange
+from psc_cli.solve.joint.parameters import DishParameters
 from psc_cli.solve.joint.passes import Measure, Position
 from psc_cli.solve.joint.problem import Vector
 from psc_cli.solve.joint.sample import plan_cells
@@ -22,7 +23,7 @@ from tests.reference import column, put, rms
 
 DISHES = 7
 NUDGE = 0.1  # of a typical value
-TYPICAL = {"turning": 1e-3}  # radians; any other parameter is typically 0.02 of its unit
+TYPICAL = {"turning": 1e-3, "beam shift": 2e-4}  # radians; any other parameter is typically 0.02 of its unit
 REFINEMENTS = [*registry.names(), "all", "flux,dishes,baselines"]
 
 every_refinement = pytest.mark.parametrize("refine", REFINEMENTS)
@@ -152,7 +153,8 @@ def test_with_free_gains_it_is_the_slope_of_the_least_chi_square(field, rng, ref
             step = nudge.times(0.3)  # chi-square curves more than the prediction does
             ahead = case.measure(point.plus(step)).misfit.squared.sum()
             behind = case.measure(point.plus(step, -1)).misfit.squared.sum()
-            assert gradient.dot(step) == pytest.approx((behind - ahead) / 4, rel=0.01), name
+            rounding = 1e-7 * ahead
+            assert gradient.dot(step) == pytest.approx((behind - ahead) / 4, rel=0.01, abs=rounding), name
 
 
 @every_refinement
@@ -166,7 +168,8 @@ def test_the_samples_jacobian_matches_finite_differences_of_the_prediction(field
         for name, step in nudges(problem, rng).items():
             expected = central_difference(problem, point, step, chunk)
             found = applied(problem, piece, step) * factors(problem, point, chunk)
-            assert rms(found - expected) < 3e-3 * rms(expected), name
+            is_lumped = any(kind.changes_responses for kind in problem.shared if kind.name == name)
+            assert rms(found - expected) < (0.02 if is_lumped else 3e-3) * rms(expected), name
 
 
 @every_refinement
@@ -191,7 +194,8 @@ def without_gains(pieces, change):
         first, second = (np.eye(DISHES)[own][:, None, None, None] for own in piece.incidence[:2])
         by_hand = (np.sqrt(piece.weight) * piece.predicted)[..., None, None] * np.eye(2)[:, None, :, None]
         columns = np.concatenate([by_hand * (first + second), 1j * by_hand * (first - second)], axis=-1)
-        design.append(columns.reshape(piece.weight.size, -1))
+        slopes = (columns[..., DISHES:].sum(axis=-2) * piece.incidence.rates[:, None]).reshape(piece.weight.size, -1)
+        design.append(np.hstack([columns.reshape(piece.weight.size, -1), slopes]))
     weighted = np.concatenate(
         [(np.sqrt(piece.weight) * own).ravel() for piece, own in zip(pieces, change, strict=True)]
     )
@@ -200,11 +204,18 @@ def without_gains(pieces, change):
     return values - matrix @ np.linalg.lstsq(matrix, values, rcond=1e-9)[0]
 
 
+def normal_product(jacobian, vector):
+    return jacobian.normal_product(vector.shared, lambda _: vector.dishes)[1]
+
+
 def step_along(problem, subspaces, rng):
     """A random step within the subspaces, and its coordinates: those of the dishes, and then of each direction."""
     step = typical(problem, rng)
+    for kind in problem.shared:
+        if kind not in subspaces:
+            step.shared[kind.name][:] = 0
     coordinates = [step.dishes[0]]
-    for kind, subspace in zip(problem.shared, subspaces, strict=True):
+    for kind, subspace in subspaces.items():
         along = rng.normal(size=subspace.vectors.shape[1])
         along *= rms(step.shared[kind.name]) / rms(subspace.vectors @ along)
         step.shared[kind.name] = subspace.vectors @ along
@@ -217,13 +228,15 @@ def test_the_normal_matrix_is_that_of_the_jacobian_with_the_gains_eliminated(fie
     with planned(field, refine, "apparent", fit_gains=True) as case:
         problem = case.problem
         jacobian = case.jacobian(typical(problem, rng))
-        subspaces = [subspace_of(kind, jacobian) for kind in problem.shared]
-        directions = sum(subspace.vectors.shape[1] for subspace in subspaces)
-        normals = jacobian.normals([subspace.columns for subspace in subspaces], directions)
+        subspaces = {
+            kind: subspace_of(kind, jacobian) for kind in problem.shared if not isinstance(kind, DishParameters)
+        }
+        directions = sum(subspace.vectors.shape[1] for subspace in subspaces.values())
+        normals = jacobian.normals([subspace.columns for subspace in subspaces.values()], directions)
         steps, coordinates = zip(*(step_along(problem, subspaces, rng) for _ in range(3)), strict=True)
         pieces = jacobian.pieces
         left = np.array([without_gains(pieces, [applied(problem, piece, step) for piece in pieces]) for step in steps])
-        products = [[first.dot(jacobian.normal_product(second)) for second in steps] for first in steps]
+        products = [[first.dot(normal_product(jacobian, second)) for second in steps] for first in steps]
     expected = left @ left.T
     matrix = np.block([[normals.dishes[0], normals.cross[0]], [normals.cross[0].T, normals.shared]])
     explicit = coordinates @ matrix @ np.transpose(coordinates)

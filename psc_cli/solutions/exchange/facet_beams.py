@@ -4,14 +4,17 @@ An imager takes the nearest time and frequency, so the grid need only be as fine
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from psc_cli.engines.instrument import Instrument
-from psc_cli.engines.protocol import aim
+from psc_cli.engines.protocol import SourceView, aim, shifted
+from psc_cli.engines.responses import Responses
 from psc_cli.errors import PscError
 from psc_cli.measures import geometry
 from psc_cli.ms.subtables.metadata import Band, Field
+from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.exchange.sampling import moments
 from psc_cli.solutions.types import Layer
@@ -21,9 +24,14 @@ _STEP = 0.01  # between two of its frequencies, as a share
 
 
 class FacetBeams:
-    """The beams of `instrument`'s fields and bands towards unit `vectors` (n, 3), with the parameters in `dish`."""
+    """The beams of `instrument`'s fields and bands towards unit `vectors` (n, 3), with the parameters in `dish`.
 
-    def __init__(self, instrument: Instrument, dish: Layer, vectors: np.ndarray) -> None:
+    Towards one of the `refinement`'s bright sources they have its errors too, but not its polarisation.
+    """
+
+    def __init__(self, instrument: Instrument, dish: Layer, vectors: np.ndarray, refinement: Refinement) -> None:
+        self._bright = refinement.bright and replace(refinement.bright, polarisation=None)
+        self._shift = refinement.beam_shift or (0.0, 0.0)
         self.instrument, self.vectors, self._dishes = instrument, vectors, Dishes.solved(dish, instrument.terms)
         ms, fields = instrument.ms, list(instrument.fields.values())
         observed = np.concatenate([ms.field_times(field.id) for field in fields])
@@ -54,12 +62,15 @@ class FacetBeams:
 
     def _voltages(self, field: Field, time: float, band: Band, channels: np.ndarray) -> np.ndarray:
         instrument, times = self.instrument, np.array([time])
-        beam, dish = instrument.beams[band.id], self._dishes.at(moments(field, band, times))
-        assert dish is not None
+        beam = instrument.beams[band.id]
+        angles = instrument.ms.metadata.antennas.dish_angles(times, field.pointing_axes)
+        dish = shifted(self._dishes.at(moments(field, band, times)), angles, self._shift)
         pose = beam.pose(band.frequencies[channels], dish[0][:, channels] if dish.shape[2] > 1 else dish[0])
-        angles = instrument.ms.metadata.antennas.dish_angles(times, field.pointing_axes).astype(np.float32).T
         lm, used = aim(self.vectors, field)[1], instrument.ms.active
-        values = _complex(beam.sample(*geometry.dish_frame(lm[0], lm[1], angles), pose)[used, :, :2, 0])
+        sources = SourceView(self._bright, field.pointing_axes, times, np.zeros(1)) if self._bright else None
+        turn = np.array(geometry.dish_frame([1, 0], [0, 1], angles.T), np.float32)
+        beams = Responses(beam, sources, 0, turn, lm).sample(pose.complex_in_both_hands(), derivatives=False)
+        values = _complex(beams[used, :, :2, 0])
         if len(screens := beam.screens(lm, pose).phasors):
             values = values * _complex(screens[used])[:, :, None]
         if instrument.model.derotated and band.feeds == "XY":  # XX and YY then each hold both feeds
@@ -70,8 +81,8 @@ class FacetBeams:
 
 
 def _complex(parts: np.ndarray) -> np.ndarray:
-    """From (..., part, direction), with or without an imaginary part."""
-    return parts[..., 0, :] + 1j * (parts[..., 1, :] if parts.shape[-2] == 2 else 0)
+    """From (..., part, direction)."""
+    return parts[..., 0, :] + 1j * parts[..., 1, :]
 
 
 def _nodes(values: np.ndarray, steps: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """From a solution table to the two files that an imager needs to correct facet by facet."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +16,7 @@ from psc_cli.ms.working import working_on
 from psc_cli.options import Resources, Selection
 from psc_cli.running.files import check_destination, replacing, write_text
 from psc_cli.running.pool import Pool
+from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.binding import load_for
 from psc_cli.solutions.exchange.facet_beams import FacetBeams
 from psc_cli.solutions.exchange.facets import Facet, choose_facets, format_regions, is_psc_regions, read_regions
@@ -51,8 +51,10 @@ def export(path: Path, output: Path, table: str, facets: int | str | Path, resou
             raise PscError(f"{table} has no unflagged offsets: solve again, or use another table")
         ms.select(Selection(field=",".join(str(field.id) for field in solved_fields(ms, dish))))
         instrument = _instrument(ms, solutions, table, pool)
+        refinement = (solutions.refinement or Refinement(1.0, [])).for_antennas(ms.metadata.antennas.names)
+        instrument.refine_beams(refinement)
         found = _chosen(instrument, solutions, facets) if isinstance(facets, int) else read_regions(regions)
-        beams = FacetBeams(instrument, dish, np.array([facet.direction for facet in found]))
+        beams = FacetBeams(instrument, dish, np.array([facet.direction for facet in found]), refinement)
         with replacing(output) as scratch:
             write_h5parm(scratch, beams, names)
             if is_chosen:
@@ -71,16 +73,12 @@ def _antenna_names(ms: MeasurementSet) -> list[str]:
 
 
 def _instrument(ms: MeasurementSet, solutions: Solutions, table: str, pool: Pool) -> Instrument:
-    """The beams as they were solved, for which the sky model's files need not be there."""
+    """The beams that the solve was given, for which the sky model's files need not be there."""
     record = read_record(solutions)
     if record is None:
         raise PscError(f"{table} records no beam: name a table that solve-pointing wrote")
     model = settle({"sky": ("point",), "smearing": False}, ms, record)
-    instrument = Instrument(ms, model, pool, solutions.terms)
-    if solutions.refinement:
-        width = solutions.refinement.beam_scale
-        instrument.beams = {band: replace(beam, stretch=width) for band, beam in instrument.beams.items()}
-    return instrument
+    return Instrument(ms, model, pool, solutions.terms)
 
 
 def _chosen(instrument: Instrument, solutions: Solutions, count: int) -> list[Facet]:

@@ -17,7 +17,7 @@ from psc_cli.measures.units import LIGHT_SPEED
 from psc_cli.options import Model, SettledModel
 from psc_cli.running.pool import Pool
 from psc_cli.solve.fitting.fit import Fit
-from psc_cli.solve.fitting.model_error import gain_pulls, gain_scatter
+from psc_cli.solve.fitting.model_error import MODEL_ERRORS, gain_pulls, gain_scatter
 from psc_cli.solve.fitting.noise import OUTLIER, Noise
 from psc_cli.solve.intervals import Interval
 from psc_cli.solve.plan import Plan
@@ -88,9 +88,24 @@ class Readings:
         forward = self.plan.forward
         hands_differ = any(beam.pose(np.array([forward.ms.edges[1]])).elements > 1 for beam in forward.beams.values())
         is_open = given.derotated is None and can_be_derotated(given, forward.ms) and hands_differ
-        if is_open and self._adopts(replace(self.model, derotated=not self.model.derotated)):
+        other = replace(self.model, derotated=not self.model.derotated)
+        if is_open and self._is_better(other) and self._has_no_other_cause(other):
+            self.model = other
             log.info("the data fit better as %scorrected for parallactic angle", "not " * (not self.model.derotated))
         return self.model
+
+    def _has_no_other_cause(self, turned: SettledModel) -> bool:
+        """Whether only the other state of the parallactic angle's correction explains why the data fit it better.
+
+        That correction blurs the difference between the hands' beams. So would a weaker squint than the model's, and
+        any other error of the model can favour either state by chance.
+        """
+        ours = self._score(self.model)
+        theirs = self._score(turned)
+        unsquinted = self._score(replace(self.model, squint="none"))
+        if not (ours and theirs and unsquinted and theirs.beats(unsquinted)):
+            return False
+        return theirs.inflation < MODEL_ERRORS or ours.variance > _FAR_BETTER * theirs.variance
 
     def misread_fluxes(self) -> str | None:
         """A warning, if the data or a file's name speak for the other kind of fluxes."""

@@ -13,12 +13,12 @@ from psc_cli.running.pool import Pool
 from psc_cli.solutions.types import Layer, Solutions
 from psc_cli.solve.checks.residuals import diagnosis, residual_over_noise
 from psc_cli.solve.checks.wrong_fluxes import has_wrong_fluxes
+from psc_cli.solve.fitting.model_error import MODEL_ERRORS
 from psc_cli.solve.loop import Found
 from psc_cli.solve.outcome import Outcome
 from psc_cli.solve.plan import Plan
 
 _LOUD = 1.5  # residuals over noise
-_MODEL_ERRORS = 1.3  # the inflation of the variances from which the sky model's fluxes are tested
 _NEGLIGIBLE = 1e-3  # beam widths
 _ELONGATED, _MANY_FLAGGED = 4, 0.25  # an error ellipse's axial ratio, and a share of the offsets
 _DOMINANT = 0.8  # of the apparent power
@@ -62,7 +62,7 @@ def _loud(found: Found, excess: float, pool: Pool) -> str:
 def _worth_refitting(found: Found, pool: Pool) -> str | None:
     """A model that was made from these data has absorbed part of the errors, and still leaves small residuals."""
     inflation = np.median([outcome.inflation for outcome in found.outcomes if outcome.samples])
-    if inflation < _MODEL_ERRORS or found.plan.forward.refinement.corrections or not has_wrong_fluxes(found, pool):
+    if inflation < MODEL_ERRORS or found.plan.forward.refinement.corrections or not has_wrong_fluxes(found, pool):
         return None
     return (
         "the residuals show errors in the fluxes of the sky model, so the offsets hold those errors too: "

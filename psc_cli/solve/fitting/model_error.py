@@ -14,6 +14,7 @@ import numpy as np
 from psc_cli.solve.fitting.blocks import Blocks, Totals
 from psc_cli.solve.fitting.equations import Layout
 
+MODEL_ERRORS = 1.3  # the inflation of the variances from which a model counts as wrong
 _SIGNIFICANT = 2.5  # standard deviations of the ratio, within which it is taken for 1
 
 

@@ -26,13 +26,13 @@ _DAMPING = 1e-6  # of the diagonal: the derivatives are float32
 class DishBlocks(NamedTuple):
     """H for each antenna's n parameters of the `kinds`, and for the d that it has in each interval.
 
-    index: (antenna, d), the places of the latter among an interval's. They are in units of their ranges.
+    places: (antenna, d), those of the latter among an interval's. They are in units of their ranges.
     shared: (antenna, n, n). cross: (interval, antenna, d, n). dishes: (interval, antenna, d, d).
     counts: how many of the n each kind has. diagonals: see `DishParameters.survey`.
     """
 
     kinds: Sequence[DishParameters]
-    index: np.ndarray
+    places: np.ndarray
     shared: np.ndarray
     cross: np.ndarray
     dishes: np.ndarray
@@ -52,7 +52,7 @@ def dish_blocks(jacobian: Jacobian, kinds: Sequence[DishParameters]) -> DishBloc
     shared = np.zeros((antennas, size, size))
     by_interval = np.zeros((len(jacobian.surveyed), antennas, d, size))
     matrices = jacobian.pool.map(lambda slot: _slot_matrices(slot, own_terms, kinds, problem), jacobian.slots)
-    for slot, (matrix, terms) in zip(jacobian.slots, matrices, strict=True):
+    for slot, (terms, matrix) in zip(jacobian.slots, matrices, strict=True):
         places, modes = _time_modes(terms)
         _add_expanded(matrix, places, modes, shared)
         by_interval[slot.interval] += matrix[:, :d, places] * modes
@@ -69,7 +69,7 @@ def dish_blocks(jacobian: Jacobian, kinds: Sequence[DishParameters]) -> DishBloc
 
 
 def _interval_terms(problem: Problem) -> tuple[np.ndarray, Terms]:
-    """The interval parameters that belong to one antenna alone: `DishBlocks.index`, and how they act."""
+    """The interval parameters that belong to one antenna alone: `DishBlocks.places`, and how they act."""
     index = problem.term_index
     is_own = (index[:, 0] >= 0) & (index[:, 0] != index[:, -1])
     _, firsts = np.unique(index[:, 0][is_own], return_index=True)
@@ -81,8 +81,8 @@ def _interval_terms(problem: Problem) -> tuple[np.ndarray, Terms]:
 
 def _slot_matrices(
     slot: GainSlot, own_terms: Terms, kinds: Sequence[DishParameters], problem: Problem
-) -> tuple[np.ndarray, list[Terms]]:
-    """H (antenna, term, term) with the gains eliminated, for the `own_terms` and then the kinds', and all those terms."""
+) -> tuple[list[Terms], np.ndarray]:
+    """The `own_terms` and then the kinds', and H (antenna, term, term) for them with the gains eliminated."""
     matrix = None
     for piece in slot.pieces:
         gains = _gain_terms(piece, slot.shape[0], slot.shape[1] if problem.layout.free else 0)
@@ -97,7 +97,7 @@ def _slot_matrices(
     slopes = np.arange(2 * slot.shape[0], count)
     among[:, slopes, slopes] += slot.precision
     taken = matrix[:, count:, :count] @ np.linalg.solve(damped(among, _DAMPING), matrix[:, :count, count:])
-    return matrix[:, count:, count:] - taken, terms
+    return terms, matrix[:, count:, count:] - taken
 
 
 def _gain_terms(piece: JacobianPiece, blocks: int, parameters: int) -> Terms:
@@ -194,11 +194,11 @@ class DishLevel:
 
     def __init__(self, blocks: DishBlocks, scale: float, prior: IntervalPrior, free: np.ndarray) -> None:
         self._blocks = blocks
-        antennas = len(blocks.index)
-        is_free = free[:, blocks.index]
+        antennas = len(blocks.places)
+        is_free = free[:, blocks.places]
         cross = np.where(is_free[..., None], scale * blocks.cross, 0)
         information = np.where(is_free[..., None] & is_free[..., None, :], scale * blocks.dishes, 0)
-        coupling = prior.solved_alone(blocks.index, information, cross)
+        coupling = prior.solved_alone(blocks.places, information, cross)
         by_antenna = [own.swapaxes(0, 1).reshape(antennas, -1, cross.shape[-1]) for own in (cross, coupling)]
         priors = [kind.prior.variances.reshape(antennas, -1) for kind in blocks.kinds]
         in_block = np.hstack([own[:, :count] for own, count in zip(priors, blocks.counts, strict=True)])
@@ -210,7 +210,7 @@ class DishLevel:
         spread = (by_antenna[1] @ self._covariances).reshape(antennas, len(cross), *cross.shape[2:]).swapaxes(0, 1)
         self.dish_covariances = spread @ coupling.mT
 
-        self._has_data = blocks.shared.any(axis=(1, 2))
+        self._has_data = np.einsum("aii->a", blocks.shared) > 0
         self._of_the_sum = _inverse(self._covariances[self._has_data].sum(axis=0)) if self._has_data.any() else None
         self._others = [
             1 / (scale * diagonal + 1 / own[:, count:])

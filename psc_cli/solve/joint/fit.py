@@ -16,7 +16,7 @@ import numpy as np
 
 from psc_cli import log
 from psc_cli.running.pool import Countdown, Pool
-from psc_cli.solutions.types import Learned
+from psc_cli.solutions.types import Effect, Learned
 from psc_cli.solve.fitting.trust import LONGEST_STEP, SETTLED
 from psc_cli.solve.intervals import Interval
 from psc_cli.solve.joint.anderson import StepHistory
@@ -24,14 +24,15 @@ from psc_cli.solve.joint.passes import Conclude, Measure, Measurement, Misfit, P
 from psc_cli.solve.joint.problem import Problem, Values, Vector
 from psc_cli.solve.joint.quadratic import Minimum, QuadraticModel, log_variance
 from psc_cli.solve.joint.sample import SAMPLE_SIZE, Cells, plan_cells
-from psc_cli.solve.joint.slopes import learned_size
+from psc_cli.solve.joint.slopes import SlopeEstimates, learned_size
 from psc_cli.solve.joint.smoothing import IntervalPrior, Jump
 from psc_cli.solve.outcome import Uncertainty
 from psc_cli.solve.tasks import Run, Task
 
-MOST_PASSES = int(__import__("os").environ.get("MP", 30))
+MOST_PASSES = 30
 NEAR = 1.0  # sigma from the minimum, in rms. So near, the residuals show the noise and the priors' sizes
 _VARIANCE_TOLERANCE = 2 * SETTLED  # of a variance, for error bars that are right to a fraction SETTLED
+_ROUGHLY_SETTLED = 0.3  # sigma, which adds 4% to an error. Errors of the beams multiply the offsets, and settle slowly
 _REACH = NEAR / 2  # how far the fit may move before the normal matrix is out of date along its softest directions
 _BACKTRACK = 0.25  # of a step that has made the fit worse
 _THINNED_TIMES = 2  # of each interval, in the first stage of a long fit
@@ -50,6 +51,7 @@ class JointResult:
     learned: list[Learned]
     jumps: list[Jump]
     is_settled: bool
+    effects: list[Effect]
 
 
 class _MajorCycle(NamedTuple):
@@ -80,6 +82,8 @@ class JointFit:
         self._lag_fraction: float | None = None  # see `_faint_error`
         self._slope_size = problem.slopes.widest if problem.slopes else 0.0  # of their prior
         self._slopes_changed = 0.0  # the fraction of them that is measured, since the quadratic model was made
+        self._slopes: list[SlopeEstimates] = []  # of the last pass
+        self._freedom = 0.0  # likewise, in complex samples
         self._before: list[Misfit] = []
         self._model: QuadraticModel | None = None
         self._moved = 0.0  # sigma, since that was made
@@ -97,7 +101,8 @@ class JointFit:
             self._faint = self.point
         if is_long:
             self._converge(thinned, NEAR, "thinned pass")
-        is_settled = self._converge(intervals, SETTLED, "pass")
+        is_bilinear = any(kind.changes_responses for kind in self.problem.shared)
+        is_settled = self._converge(intervals, _ROUGHLY_SETTLED if is_bilinear else SETTLED, "pass")
         return self._result(is_settled)
 
     def _converge(self, intervals: list[Interval], tolerance: float, label: str) -> bool:
@@ -115,20 +120,12 @@ class JointFit:
             if not any(found.misfit.kept.any() for found in measured):
                 return True
             if last and log_variance(measured) > last.log_variance + last.rise:
-                log.debug("variance %.4g", np.exp(log_variance(measured)))
                 log.debug("%s: the fit is worse, so the step is shortened", name)
                 self.point = last.start.plus(self.point.plus(last.start, -1), _BACKTRACK)
                 continue
             self._latest = last = self._cycle(intervals, cells, measured, last)
             progress = history.advance(self.point, last.minimum, is_new_objective=learns)
             self.point = self.point.plus(self._bounded(progress.step))
-            log.debug(
-                "STEP %s",
-                " ".join(
-                    f"{k}={np.sqrt(np.mean(v**2)):.2g}/{abs(v).max():.2g}({np.sqrt(np.mean(v**2 / last.minimum.variances.shared[k])):.2g})"
-                    for k, v in last.minimum.step.vector.shared.items()
-                ),
-            )
             self._moved += progress.distance
             log.debug("%s: a step of %.3g sigma leaves about %.2g", name, progress.distance, progress.left)
             faint_error = self._faint_error(last, intervals, max(progress.left, tolerance))
@@ -161,6 +158,8 @@ class JointFit:
         positions = self._positions(intervals, self.point)
         tasks: list[Task] = [Measure(*own) for own in zip(positions, cells, map(tuple, seeds), strict=True)]
         measured = list(self._run(tasks, label))
+        self._freedom = sum(found.misfit.freedom for found in measured)
+        self._slopes = [own for found in measured for own in found.slopes]
         self._before = self._before or [found.misfit for found in measured]
         return measured
 
@@ -187,21 +186,19 @@ class JointFit:
         gradient = model.gradient(measured)
         minimum = model.minimum(self.point, gradient, self._prior, learn=learns)
         step = minimum.step
-        log.debug("variance %.4g", np.exp(log_variance(measured)))
-        log.debug("%d minor cycles; model errors x %.3g", step.iterations, np.sqrt(inflation))
+        variance = np.exp(log_variance(measured))
+        log.debug("variance %.4g; %d minor cycles; model errors x %.3g", variance, step.iterations, np.sqrt(inflation))
         is_learned = False
         if last and not is_noisier:
             change = log_variance(measured) - last.log_variance + np.log(inflation / last.inflation)
             is_learned = minimum.priors_settled and abs(change) < _VARIANCE_TOLERANCE
         if learns and self.problem.slopes:
-            estimates = [own for found in measured for own in found.slopes]
-            self._slope_size, change = learned_size(self.problem.slopes, self._slope_size, estimates)
+            self._slope_size, change = learned_size(self.problem.slopes, self._slope_size, self._slopes)
             self._slopes_changed += change
             is_learned &= change < _VARIANCE_TOLERANCE
         # The model predicts a change of curvature / 2 - gradient . step, and may err by half of the first term.
         curvature = step.vector.dot(step.normal_product)
-        freedom = max(sum(found.misfit.freedom for found in measured), 1)
-        rise = max(0.75 * curvature - gradient.dot(step.vector), 0) * inflation / freedom + SETTLED**2
+        rise = max(0.75 * curvature - gradient.dot(step.vector), 0) * inflation / max(self._freedom, 1) + SETTLED**2
         return _MajorCycle(self.point, minimum, log_variance(measured), inflation, rise, is_learned)
 
     def _bounded(self, step: Vector) -> Vector:
@@ -247,7 +244,7 @@ class JointFit:
             unknown = Uncertainty.of(layout, np.diag(ranges**2), ranges, ranges, 1.0)
             for position, before in zip(positions, self._before, strict=True):
                 tasks.append(Conclude(position, unknown, np.zeros((2, layout.antennas)), before))
-            return JointResult(tasks, values, values, [], [], is_settled)
+            return JointResult(tasks, values, values, [], [], is_settled, [])
         last_step = self.point.dishes - cycle.start.dishes
         posterior = self._model.posterior(self._prior)
         for number, (position, before) in enumerate(zip(positions, self._before, strict=True)):
@@ -264,4 +261,14 @@ class JointFit:
         learned = [*self._prior.learned(ranges), *(size for kind in problem.shared for size in kind.learned())]
         if problem.slopes:
             learned.append(problem.slopes.learned(self._slope_size))
-        return JointResult(tasks, values, shared_errors, learned, self._prior.jumps(), is_settled)
+        return JointResult(
+            tasks, values, shared_errors, learned, self._prior.jumps(), is_settled, self._effects(self._model)
+        )
+
+    def _effects(self, model: QuadraticModel) -> list[Effect]:
+        chi_squares = model.chi_squares(self.point)
+        if self.problem.slopes:
+            chi_squares[self.problem.slopes.meaning] += sum(own.chi_square(self._slope_size) for own in self._slopes)
+        samples = 2 * max(self._freedom, 1)
+        effects = [Effect(cause, float(np.sqrt(max(own, 0) / samples))) for cause, own in chi_squares.items()]
+        return sorted(effects, key=lambda effect: -effect.rms_over_residuals)

@@ -251,7 +251,7 @@ class Jacobian:
         self.pool = pool
         self.model = self.state.model
         self._point = point
-        self._components = self.model.exact(np.arange(len(problem.components)))
+        self.components = self.model.exact(np.arange(len(problem.components)))
         self._slope_size = slope_size
         self._patches = {}
         if any(kind.changes_responses for kind in problem.shared):
@@ -291,28 +291,30 @@ class Jacobian:
                 at = at._replace(view=at.view._replace(widths=np.zeros_like(at.view.widths)))
             views = DirectViews(chunk, at.view)
             if self._keeps_responses:
-                self._components.keep_responses(views)
+                self.components.keep_responses(views)
             differentiated = at.view._replace(derivatives=True)
-            planes = self._components.predict(chunk, differentiated)
-            widened = None
-            if self.model.forward.refinement.keeps_apparent:
-                widths = np.zeros((len(at.hands), problem.layout.antennas, len(at.view.beam.terms)))
-                widths[..., at.view.beam.terms.index(WIDTH)] = width_rates(at.view)
-                widened = through_dishes(chunk.antenna1, chunk.antenna2, planes, widths)
-                widened += self._components.widened(views)
+            planes = self.components.predict(chunk, differentiated)
+            widened = self._widened(at, views, planes)
             self.model.add_rest(chunk, differentiated, planes)
             blocks = 2 * np.searchsorted(windows, own_windows) + at.hands[:, None]
             rates = problem.slopes.rates_in(interval, chunk) if problem.slopes else np.zeros(len(own_windows))
             incidence = Incidence(chunk.antenna1, chunk.antenna2, blocks, problem.term_index[at.hands], rates)
             patches = None
             if self._patches:
-                patches = self._patches[interval.field].piece(chunk, at.view, at.hands, self._components)
+                patches = self._patches[interval.field].piece(chunk, at.view, at.hands, self.components)
             weight = weight * np.float32(scale)
-            linearised.append(JacobianPiece(at, views, weight, planes, widened, self._components, incidence, patches))
+            linearised.append(JacobianPiece(at, views, weight, planes, widened, self.components, incidence, patches))
         # Each of the sample's slopes stands for several, and has all their priors.
         sampled = len(np.unique(interval.time_slots(cells.times))) * len(windows)
         precision = len(interval.gain_times) * len(interval.gain_windows) / sampled / self._slope_size**2
         return GainSlot(number, linearised, 2 * len(windows), problem, precision)
+
+    def _widened(self, at: Place, views: DirectViews, planes: np.ndarray) -> np.ndarray | None:
+        if not self.model.forward.refinement.keeps_apparent:
+            return None
+        widths = np.zeros((len(at.hands), self.problem.layout.antennas, len(at.view.beam.terms)))
+        widths[..., at.view.beam.terms.index(WIDTH)] = width_rates(at.view)
+        return through_dishes(at.chunk.antenna1, at.chunk.antenna2, planes, widths) + self.components.widened(views)
 
     def normals(self, directions: Sequence[Columns], k: int) -> Normals:
         """For `directions` that are `k` in all, and dish parameters in units of their ranges.
@@ -359,9 +361,9 @@ class Jacobian:
 
         rows = problem.zeros().dishes
         changes = []
-        for slot, (own_changes, part) in zip(self.slots, self.pool.map(of_shared, self.slots), strict=True):
+        for slot, (own_changes, own_rows) in zip(self.slots, self.pool.map(of_shared, self.slots), strict=True):
             changes.append(own_changes)
-            rows[slot.interval] += part
+            rows[slot.interval] += own_rows
         vector = Vector(dishes(rows), shared)
         at = self.pieces[0].at
         has_fluxes = any(kind.change(sampled[kind.name], at).flux is not None for kind in problem.shared)
@@ -384,6 +386,17 @@ class Jacobian:
                 total.shared[name] += values
         products = {kind.name: kind.unsampled(shared[kind.name], total.shared[kind.name]) for kind in problem.shared}
         return vector, total._replace(shared=products)
+
+    def chi_square(self, kind: SharedParameters, values: np.ndarray) -> float:
+        """values^T H values for one kind, which needs no adjoint."""
+        sampled = kind.sampled(values)
+
+        def of_slot(slot: GainSlot) -> float:
+            changes = [piece.apply(kind.change(sampled, piece.at)) for piece in slot.pieces]
+            pairs = zip(changes, slot.without_gains(changes), strict=True)
+            return sum(float(np.vdot(change.astype(complex), weighted).real) for change, weighted in pairs)
+
+        return sum(self.pool.map(of_slot, self.slots)) + float(values @ kind.unsampled(values, np.zeros(kind.size)))
 
     def lag_gradient(self, dishes: np.ndarray, faint: Vector) -> np.ndarray:
         """What predicting the faint rest at the point `faint`, and not with these `dishes`, does to their gradient."""

@@ -119,9 +119,8 @@ class Route:
     def _widening(self, frequencies: np.ndarray) -> np.ndarray:
         part = self.side.part
         if self.side.beamed and isinstance(part, FollowsBeam):
-            return (
-                part.flux(frequencies) * part.log_slope(frequencies) * part.mean.widening(part.vectors(), frequencies)
-            )
+            slopes = part.mean.widening(part.vectors(), frequencies)
+            return self.fluxes(frequencies) * part.log_slope(frequencies) * slopes
         return np.zeros((len(frequencies), len(part)))
 
     def fluxes(self, frequencies: np.ndarray) -> np.ndarray:
@@ -132,7 +131,7 @@ class Route:
         return self.side.part.flux(frequencies)
 
     def keeping(self, frequencies: np.ndarray) -> np.ndarray:
-        """The change of ln(flux) (frequency, mode, component) that goes with a unit coefficient of the KEPT_MODES."""
+        """The change of ln(flux) (frequency, mode, component) that goes with the KEPT_MODES: Re(conj(this) c)."""
         return self._spectra(self._keeping, frequencies)
 
     def _keeping(self, frequencies: np.ndarray) -> np.ndarray:
@@ -146,7 +145,8 @@ class Route:
         key = function.__name__, frequencies.tobytes()
         if key in self._kept:
             return self._kept[key]
-        spectra = function(frequencies).astype(np.float32)
+        spectra = function(frequencies)
+        spectra = spectra.astype(np.complex64 if np.iscomplexobj(spectra) else np.float32)
         if sum(kept.size for kept in list(self._kept.values())) < _KEPT_SPECTRA:
             self._kept[key] = spectra
         return spectra
@@ -249,7 +249,7 @@ def _kept_modes(route: Route, gradient: EngineGradient) -> Iterator[ResponseGrad
     """The gradient for the KEPT_MODES: that for all antennas' MODES, and that for the fluxes that make up for them."""
     for own in gradient.responses:
         if own.family == MODES:
-            yield own._replace(family=KEPT_MODES, values=own.values.real.sum(axis=0, keepdims=True))
+            yield own._replace(family=KEPT_MODES, values=own.values.sum(axis=0, keepdims=True))
     for frequencies, members, values in gradient.flux:
         by_log = values * route.fluxes(frequencies)[:, members]
         by_mode = (route.keeping(frequencies)[..., members] @ by_log[..., None])[..., 0]

@@ -35,6 +35,7 @@ class IntervalParameters:
     scales: (dish,), the relative size of each dish's prior.
     is_learned: whether the prior's size comes from the data even without smoothing. Such terms are never flagged.
     has_common: whether a change of all dishes alike does anything. If not, the prior fixes that gauge.
+    meaning: the cause of an `Effect`, in plain words.
     """
 
     name: str
@@ -45,6 +46,7 @@ class IntervalParameters:
     scales: np.ndarray
     is_learned: bool = False
     has_common: bool = True
+    meaning: str = "the dishes' shapes"
 
 
 def places(hands: int, dishes: int, terms: int) -> np.ndarray:
@@ -53,7 +55,8 @@ def places(hands: int, dishes: int, terms: int) -> np.ndarray:
 
 
 def offsets(hands: int, dishes: int) -> IntervalParameters:
-    return IntervalParameters("offsets", POINTING_TERMS, "arcsec", ARCSEC, places(hands, dishes, 2), np.ones(dishes))
+    index = places(hands, dishes, 2)
+    return IntervalParameters("offsets", POINTING_TERMS, "arcsec", ARCSEC, index, np.ones(dishes), meaning="pointing")
 
 
 def aperture_term(term: str, dishes: int) -> IntervalParameters:
@@ -78,6 +81,7 @@ class PhaseSlopes(ABC):
     """
 
     widest: float
+    meaning: str
 
     @abstractmethod
     def rates(self, frequencies: np.ndarray, middles: np.ndarray) -> np.ndarray:
@@ -113,6 +117,12 @@ class Setting(NamedTuple):
         ms = self.components.forward.ms
         edges = np.array([ms.selected_edges(band) for band in ms.bands])
         return float(edges.min()), float(edges.max())
+
+    @property
+    def fwhm(self) -> float:
+        """Of the beam in the middle of the first interval's window, in radians."""
+        window = self.intervals[0].window
+        return self.components.forward.beams[next(iter(window.channels))].fwhm((window.low + window.high) / 2)
 
     @property
     def channels(self) -> int:
@@ -169,6 +179,8 @@ class SharedParameters(ABC):
     longest_step: how far any of them may move before the linear model fails.
     dish_terms: the dish terms that `place` sets, which the table then keeps.
     by_window: whether each gain window has values of its own, so that a sample of the data must hold every window.
+    meaning: the cause of an `Effect`, in plain words; empty if it is no error of the instrument.
+    is_nuisance: whether only its effect on the data matters, so that a fit may end while its values still trade.
     changes_responses: whether `change` gives any `ModelChange.responses`.
     """
 
@@ -178,6 +190,8 @@ class SharedParameters(ABC):
     longest_step: float = np.inf
     dish_terms: tuple[str, ...] = ()
     by_window: bool = False
+    meaning: str = ""
+    is_nuisance: bool = False
     changes_responses: bool = False
 
     @abstractmethod

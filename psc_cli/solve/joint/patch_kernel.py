@@ -55,7 +55,7 @@ def add_patch_gradient(
     weighted: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """The adjoint: add G to `out`, which is shaped like the changes. Then Re sum conj(weighted) dV = Re sum conj(G) d."""
+    """The adjoint: add G, in the shape of the changes, to `out`. Then Re sum conj(weighted) dV = Re sum conj(G) d."""
     for row, k, channel in np.ndindex(weighted.shape):
         p = antenna1[row]
         q = antenna2[row]

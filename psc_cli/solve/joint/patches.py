@@ -32,7 +32,7 @@ class PatchPiece:
 
     hands: (correlation,). pose: that of the apertures, if they have errors.
     fields: complex64 (channel, field, patch), their `far_fields`.
-    keeping: float32 (channel, mode, patch), the change of ln(voltage) that keeps the apparent flux.
+    keeping: complex64 (channel, mode, patch). ln(voltage) changes by Re(conj(keeping) c) to keep the apparent flux.
     sources: float32 (source, patch), 1 where the patch is that source.
     factors: float32 (channel, correlation, patch), by which a source's variation and polarisation scale a voltage.
     """
@@ -55,7 +55,7 @@ class PatchPiece:
             amounts = np.asarray(coefficients.get(MODES, 0) + coefficients.get(KEPT_MODES, 0))
             added += _combined(self.pose.to_fields(amounts)[:, :, self.hands], self.fields)
         if KEPT_MODES in coefficients:
-            relative += coefficients[KEPT_MODES][0][:, self.hands].real @ self.keeping
+            relative += (coefficients[KEPT_MODES][0][:, self.hands] @ self.keeping.conj()).real
         if SOURCES in coefficients:
             added += _combined(coefficients[SOURCES][:, :, self.hands], self.sources[None])
         if BRIGHTNESS in coefficients:
@@ -78,7 +78,7 @@ class PatchPiece:
         if self.pose:
             by_family[MODES] = self.pose.to_modes(self._by_hand(_combined(added, self.fields.mT)))
             kept = self._by_hand(relative @ self.keeping.mT)
-            by_family[KEPT_MODES] = by_family[MODES].real.sum(axis=0, keepdims=True) + kept
+            by_family[KEPT_MODES] = by_family[MODES].sum(axis=0, keepdims=True) + kept
         return [ResponseGradient(family, 0, self.chunk.frequencies, values) for family, values in by_family.items()]
 
     def _by_hand(self, values: np.ndarray) -> np.ndarray:
@@ -88,7 +88,7 @@ class PatchPiece:
         return out
 
     def patterns(self) -> np.ndarray:
-        """The MODES and then the SOURCES towards the patches: complex64 (antenna, channel, correlation, patch, field)."""
+        """The MODES and then the SOURCES: complex64 (antenna, channel, correlation, patch, field)."""
         modes = len(aperture_errors.MODES)
         patterns = np.zeros((*self.responses[..., 0, :].shape, modes + len(self.sources)), np.complex64)
         if self.pose:
@@ -165,7 +165,7 @@ class Patches:
         count = len(self._centres)
         flux = np.zeros((len(frequencies), len(self._power)), np.float32)
         is_beamed = np.zeros(len(self._power), bool)
-        keeping = np.zeros((len(frequencies), len(aperture_errors.MODES), self._lm.shape[1]), np.float32)
+        keeping = np.zeros((len(frequencies), len(aperture_errors.MODES), self._lm.shape[1]), np.complex64)
         for route in components.routes(chunk):
             flux[:, route.numbers] = route.fluxes(frequencies)
             is_beamed[route.numbers] = route.side.beamed
@@ -173,12 +173,15 @@ class Patches:
                 _, patches, own = np.intersect1d(self._centres, route.numbers, return_indices=True)
                 keeping[..., patches] = route.keeping(frequencies)[..., own] / 2
 
-        # Each component gets the flux with which it would look as bright at its patch's centre.
+        # In a wide patch, each component gets the flux with which it would look as bright at the centre.
         power = np.where(is_beamed, self._power, 1)
         plain = PreparedView(view.unbeamed()._replace(sources=None, correlations=view.correlations[:1]))
         unbeamed = np.zeros((count, len(chunk.rows), 1, 1, len(frequencies)), np.complex64)
         for patch, numbers, engine in self._engines:
-            engine.add_fluxes(plain, flux[:, numbers] * power[numbers] / power[self._centres[patch]], unbeamed[patch])
+            moved = power[numbers] / power[self._centres[patch]]
+            if self._sources[:, patch].any():
+                moved[is_beamed[numbers] == is_beamed[self._centres[patch]]] = 1
+            engine.add_fluxes(plain, flux[:, numbers] * moved, unbeamed[patch])
 
         is_inside = pad(is_beamed[self._centres], np.float32) > 0
         responses = np.where(is_inside, self._responses(view, hands), self._responses(view.unbeamed(), hands))
@@ -186,9 +189,10 @@ class Patches:
         pose = view.poses([slice(None)])[0][0]
         fields = np.zeros(0, np.complex64)
         if pose.apertures:
-            by_kind = [fields for _, fields in view.beam.aperture_fields(*(turn @ self._lm), pose)]
+            x, y = turn @ self._lm
+            by_kind = [fields for _, fields in view.beam.aperture_fields(x, y, pose)]
             fields = (np.tensordot(view.beam.fractions, by_kind, 1) * is_inside).astype(np.complex64)
-        factors = Responses(view, 0, turn, self._lm).factors(frequencies)[:, hands]
+        factors = Responses(view.beam, view.sources, 0, turn, self._lm).factors(frequencies)[:, hands]
         by_row = _parts(np.moveaxis(unbeamed[:, :, 0, 0], 0, -1))
         return PatchPiece(
             chunk, by_row, pad(responses, np.float32), hands, pose.apertures, fields, keeping, self._sources, factors
@@ -196,9 +200,8 @@ class Patches:
 
     def _responses(self, view: View, hands: np.ndarray) -> np.ndarray:
         """Towards the centres, without the screens."""
-        pose = view.poses([slice(None)])[0][0]
-        pose = pose._replace(elements=max(pose.elements, 2), is_complex=True)
-        beams = Responses(view, 0, view.turns()[0], self._lm).sample(pose, derivatives=False)
+        pose = view.poses([slice(None)])[0][0].complex_in_both_hands()
+        beams = Responses(view.beam, view.sources, 0, view.turns()[0], self._lm).sample(pose, derivatives=False)
         responses = np.zeros((len(beams), len(view.frequencies), len(hands), *beams.shape[4:]), np.float32)
         responses[view.beam.members] = beams[view.beam.members][:, :, hands, 0]
         return responses

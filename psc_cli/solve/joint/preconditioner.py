@@ -150,7 +150,7 @@ class Preconditioner:
         """The same with the shared kinds marginalised, as in `covariance`."""
         variances = self.own_variances + np.abs(((self._coupling @ self._widened) * self._coupling).sum(axis=-1))
         if self._blocks and self._dish_level:
-            variances[:, self._blocks.index] += np.einsum("taii->tai", self._dish_level.dish_covariances)
+            variances[:, self._blocks.places] += np.einsum("taii->tai", self._dish_level.dish_covariances)
         return variances
 
     @cached_property
@@ -189,7 +189,7 @@ class Preconditioner:
         coupling = self._coupling[interval]
         covariance = self._own_covariance[interval] + coupling @ self._widened @ coupling.T
         if self._blocks and self._dish_level:
-            index = self._blocks.index
+            index = self._blocks.places
             covariance[index[:, :, None], index[:, None]] += self._dish_level.dish_covariances[interval]
         return covariance
 

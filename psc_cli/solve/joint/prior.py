@@ -12,10 +12,9 @@ _ITERATIONS = 30  # of the fixed point in one update
 
 @dataclass
 class Prior:
-    """A Gaussian about zero, with covariance diag(variances) + loose loose^T, and `gauges` held near zero.
+    """A Gaussian about zero, with covariance diag(variances), and `gauges` held near zero.
 
     Parameter i has variance sum over j of (sizes[j, groups[i]] shapes[j, i])^2. No size exceeds `widest` (j, 1).
-    loose: (n, a), directions that may move by their own length, however small the sizes are.
     gauges: (n, g), dense or sparse: combinations that the data cannot fix, each in units of what it may stray.
     unfitted_variance: a further variance of each parameter, which goes into the error bars but not into the fit.
     """
@@ -24,7 +23,6 @@ class Prior:
     groups: np.ndarray
     sizes: np.ndarray
     widest: np.ndarray
-    loose: np.ndarray
     gauges: Any
     is_learned: bool = True
     unfitted_variance: float = 0.0
@@ -34,7 +32,7 @@ class Prior:
         """One size to learn for each group, starting at the `first` size or else at its widest."""
         none = np.zeros((len(groups), 0))
         sizes = np.array([widest], float)
-        return cls(np.ones((1, len(groups))), groups, np.minimum(sizes, first), sizes, none, none)
+        return cls(np.ones((1, len(groups))), groups, np.minimum(sizes, first), sizes, none)
 
     @classmethod
     def grouped(cls, labels: np.ndarray, widest: float, first: float, repeats: int = 1) -> "Prior":
@@ -50,6 +48,11 @@ class Prior:
         prior.unfitted_variance = unfitted_variance
         return prior
 
+    def cap(self, chosen: np.ndarray, widest: float) -> None:
+        """Keep the sizes of the `chosen` parameters' groups from growing beyond that."""
+        self.widest[:, self.groups[chosen]] = widest
+        self.sizes = np.minimum(self.sizes, self.widest)
+
     @property
     def variances(self) -> np.ndarray:
         return ((self.sizes[:, self.groups] * self.shapes) ** 2).sum(axis=0)
@@ -58,27 +61,15 @@ class Prior:
         """How many parameters' worth the data decide, and not the prior."""
         return float((1 - posterior_variances / self.variances).clip(0).sum())
 
-    def _loosened(self) -> np.ndarray:
-        """V (n, a), such that the inverse of the covariance is diag(1 / variances) - V V^T."""
-        scaled = self.loose / self.variances[:, None]
-        root = np.linalg.cholesky(np.eye(scaled.shape[1]) + self.loose.T @ scaled)
-        return np.linalg.solve(root, scaled.T).T
-
-    def ungauged_precision_times(self, values: np.ndarray) -> np.ndarray:
-        """The precision without the gauges times `values` (n,)."""
-        loosened = self._loosened()
-        return values / self.variances - loosened @ (loosened.T @ values)
-
     def precision_times(self, values: np.ndarray) -> np.ndarray:
         """The precision times `values` (n,)."""
-        return self.ungauged_precision_times(values) + self.gauges @ (self.gauges.T @ values)
+        return values / self.variances + self.gauges @ (self.gauges.T @ values)
 
     def precision_along(self, directions: Any) -> np.ndarray:
         """Z^T precision Z, for sparse `directions` Z (n, k)."""
-        loosened = directions.T @ self._loosened()
         gauges = directions.T @ self.gauges
         diagonal = (directions.T @ directions.multiply(1 / self.variances[:, None])).toarray()
-        return diagonal - loosened @ loosened.T + gauges @ gauges.T
+        return diagonal + gauges @ gauges.T
 
     def learn(self, mean: np.ndarray, variance: np.ndarray) -> None:
         """Move the sizes towards the greatest evidence, given each parameter's posterior `mean` and `variance`.
@@ -90,7 +81,7 @@ class Prior:
             return
         old = self.variances
         measured = np.clip(1 - variance / old, 1e-12, 1)
-        estimate = self.ungauged_precision_times(mean) * old / measured
+        estimate = mean / measured
         noise = old / measured - old
         least = np.maximum(self.sizes / np.sqrt(_MOST_CHANGE), _SMALLEST * self.widest)
         most = np.minimum(self.sizes * _MOST_CHANGE, self.widest)

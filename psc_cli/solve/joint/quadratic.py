@@ -1,5 +1,6 @@
 """The quadratic model of a joint fit about one point, and the minor cycles that find its minimum."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -26,7 +27,7 @@ _MOST_UPDATES = 6  # of the priors, between two passes
 class Minimum(NamedTuple):
     """Where a quadratic model is least.
 
-    step: the way there. variances: of each parameter.
+    step: the way there. variances: of each parameter that is no nuisance.
     measured: how many parameters' worth the data decide.
     priors_settled: whether the last update of the priors has hardly changed the uncertainties.
     """
@@ -72,6 +73,7 @@ class QuadraticModel:
         self._blocks = dish_blocks(jacobian, of_dishes) if of_dishes else None
         self._jacobian = jacobian if of_dishes or any(subspace.blocks for subspace in subspaces) else None
         self._preconditioner: Preconditioner | None = None
+        self._has_offsets = bool(point.dishes.any())  # if not, no shared kind can change how they act
         self.scale = 1.0
 
     def _excess(self, measured: Sequence[Measurement]) -> np.ndarray:
@@ -119,6 +121,18 @@ class QuadraticModel:
         gradient = self.scale * self._jacobian.lag_gradient(point.dishes, faint)
         return self._constrained(prior).smoothed(gradient[..., None])[..., 0]
 
+    def chi_squares(self, point: Vector) -> dict[str, float]:
+        """By each kind's `meaning`, what its values at the `point` do to the data that gains cannot undo."""
+        found: dict[str, float] = defaultdict(float)
+        for own in self.problem.by_interval:
+            dishes = np.zeros_like(point.dishes)
+            dishes[:, own.index] = point.dishes[:, own.index]
+            found[own.meaning] += np.einsum("ti,tij,tj", dishes, self.normals.dishes, dishes)
+        for kind in self.problem.shared:
+            if kind.meaning and self._jacobian:
+                found[kind.meaning] += self._jacobian.chi_square(kind, point.shared[kind.name])
+        return found
+
     def posterior(self, prior: IntervalPrior) -> Preconditioner:
         """With data for all the dishes."""
         self._preconditioner = None
@@ -149,7 +163,9 @@ class QuadraticModel:
                 self._learn(here, gradient_here, prior)
             preconditioner = self._constrained(prior)
             step = step.plus(self._step(here, gradient_here, preconditioner, prior.smooth))
-            variances = Vector(preconditioner.dish_variances, preconditioner.shared_variances(widened=True))
+            shared = preconditioner.shared_variances(widened=True)
+            wanted = {kind.name: shared[kind.name] for kind in self.problem.shared if not kind.is_nuisance}
+            variances = Vector(preconditioner.dish_variances, wanted)
             found = Minimum(step, variances, preconditioner.measured, priors_settled=not learn)
             del preconditioner
             if earlier and _uncertainty_change(earlier, found) < SETTLED:
@@ -167,7 +183,7 @@ class QuadraticModel:
         prior.learn(self.scale * self.normals.dishes, point.dishes, gradient.dishes)
 
     def _step(self, point: Vector, gradient: Vector, preconditioner: Preconditioner, smooth: bool) -> Step:
-        if smooth:
+        if smooth and self._has_offsets:
             offsets = preconditioner.measured_dishes[self.problem.by_interval[0].index].sum()
             shared = {
                 kind.name: gradient.shared[kind.name] + kind.evidence_gradient(offsets) for kind in self.problem.shared

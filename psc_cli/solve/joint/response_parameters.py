@@ -18,6 +18,7 @@ class ResponseParameters(SharedParameters):
     """
 
     changes_responses = True
+    is_nuisance = True
     rows: int
     field_count: int
 
@@ -57,22 +58,23 @@ class EachDish(ResponseParameters, DishParameters):
 
 
 class WholeArray(ResponseParameters, StructuredParameters):
-    """Those that all antennas share. Their factors are real, since a phase that all share does nothing."""
+    """Those that all antennas share. The factors of each are either real or imaginary."""
 
     rows = 1
 
     def subspace(self, jacobian: Jacobian) -> Subspace:
-        """Each field is summed once, for all of its terms."""
+        """Each part of a field is summed once, for all of its terms."""
 
         def columns(piece: JacobianPiece) -> FactoredColumns:
             terms = self.terms(piece.at)
-            fields, places = np.unique(terms.fields, return_inverse=True)
+            is_imaginary = terms.factors.imag.any(axis=(0, 1))
+            distinct, places = np.unique(2 * terms.fields + is_imaginary, return_inverse=True)
             changes = []
-            for field in fields:
-                unit = np.zeros((1, *terms.factors.shape[:2], self.field_count), np.float32)
-                unit[..., field] = 1
+            for field, part in zip(*np.divmod(distinct, 2), strict=True):
+                unit = np.zeros((1, *terms.factors.shape[:2], self.field_count), np.complex64)
+                unit[..., field] = 1j**part
                 changes.append(piece.apply(ModelChange(responses={terms.family: unit})))
-            factors = np.kron(terms.modes, terms.factors.swapaxes(0, 1)[piece.at.hands])
+            factors = np.kron(terms.modes, (terms.factors.real + terms.factors.imag).swapaxes(0, 1)[piece.at.hands])
             return FactoredColumns(np.stack(changes, axis=-1), np.tile(places, len(terms.modes)), factors)
 
         return Subspace(sparse.eye_array(self.size, format="csr"), columns)

@@ -33,6 +33,10 @@ class SlopeEstimates(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
 
+    def chi_square(self, size: float) -> float:
+        """What leaving them out would add to it, if their prior has that `size`."""
+        return float(self.mean**2 @ (1 / self.variance - 1 / size**2).clip(0))
+
 
 def learned_size(kind: PhaseSlopes, size: float, estimates: Sequence[SlopeEstimates]) -> tuple[float, float]:
     """A better size than the one that the `estimates` had, and by how much it changes the fraction that is measured."""
@@ -117,7 +121,7 @@ class SlopeFit:
         return power, gradient
 
     def _find_step(self, found: Fit) -> float:
-        """The Gauss-Newton step of the slopes and the gains. Gives the weighted squared residual that it would remove."""
+        """The Gauss-Newton step of the slopes and the gains. Gives by how much it would lower the misfit."""
         slots, antennas = self.values.shape
         power = np.zeros((2 * slots, 3, antennas, antennas))
         gradient = np.zeros((2 * slots, 3, antennas, 1))

@@ -1,0 +1,17 @@
+"""What had spoilt the data most, in plain words."""
+
+from typing import Any
+
+_NOTICEABLE = 0.1  # of the residuals' rms, which adds half a percent to an image's noise
+
+
+def describe_effects(effects: list[dict[str, Any]]) -> list[str]:
+    """Lines of text, from the fields of each `Effect`, largest first."""
+    noticeable = [own for own in effects if own["rms_over_residuals"] >= _NOTICEABLE]
+    if not noticeable:
+        return []
+    heading = (
+        f"With gains alone, the image would be limited most by {noticeable[0]['cause']}. "
+        "Each error's rms in the visibilities, over that of what is left now:"
+    )
+    return [heading, *(f"  {own['rms_over_residuals']:5.2f}  {own['cause']}" for own in noticeable)]
