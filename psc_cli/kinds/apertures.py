@@ -1,7 +1,7 @@
 """`--refine apertures`: Zernike terms of the field across each dish's aperture, and of that of the whole array.
 
 `beams.aperture_errors` has the equation. A coefficient is the rms of its error over the aperture, as a fraction of the
-field or in radians. The piston is a gain and the tilt of the phase is an offset, so those are left out.
+field or in radians. The piston is a gain and the slope of the phase is an offset, so those are left out.
 """
 
 from __future__ import annotations
@@ -30,13 +30,13 @@ if TYPE_CHECKING:
 
 _WIDEST = 0.2  # beyond which the errors are no longer small
 _FIRST = 0.02  # about how well holography knows a dish
-_RIPPLE = 0.005  # the most for a round term. They trade against the size of all other errors, and would wander
+_RIPPLE = 0.002  # the most for a round term. They trade against the size of all other errors, and would wander
 _DISH_TERMS = 2  # spectral terms: a wrong surface gives a phase that grows with frequency
 _SQUINT_TERMS = 3
 _WIDTH_TERMS = 8  # as many as a refitted spectrum has
 _ORDERS, _AZIMUTHS, _ = np.array(MODES).T
 _WIDTH = MODES.index((2, 0, 0))  # a taper of the amplitude, which changes the beam's width
-_NAMES = {(1, 1): "tilt", (2, 0): "defocus", (2, 2): "astigmatism", (3, 1): "coma", (3, 3): "trefoil"}
+_NAMES = {(1, 1): "slope", (2, 0): "defocus", (2, 2): "astigmatism", (3, 1): "coma", (3, 3): "trefoil"}
 _NAMES |= {(4, 0): "spherical", (4, 2): "astigmatism2", (4, 4): "quadrafoil"}
 
 
@@ -123,7 +123,7 @@ class DishApertures(EachDish):
 
 
 class _ArrayTerms(WholeArray):
-    """The `chosen` (spectral term, mode, real or imaginary) of the array's. The second hand has them with that `sign`."""
+    """The `chosen` (spectral term, mode, real or imaginary) of the array's. The second hand's have that `sign`."""
 
     field_count = len(MODES)
     longest_step = _WIDEST / 2

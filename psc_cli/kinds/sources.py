@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 _DISH_MODES = 6  # in time: enough to follow a far field of the fourth order through half a turn of the dish
 _ARRAY_MODES = 12  # for what all antennas share, which is measured far better
 _NONE = 1e-7  # a prior that leaves no freedom
+_FAINTEST_TEACHER = 0.1  # of the brightest source. Errors of the sky model count for more towards fainter ones
 _TEACHERS = 4  # sources: one more than a gain and two offsets can fit
 _WIDE_BAND = 1.5  # the ratio of frequencies from which a residual may be curved
 _WIDEST = 0.5  # a source beyond the beam has a voltage of 1, and may have errors of that size
@@ -74,7 +75,7 @@ class _Residuals(ResponseParameters):
 class SourceResiduals(_Residuals, EachDish):
     """Each antenna's. The data size a prior for each spectral term and octave of the time modes.
 
-    Errors of a beam have one size across its main lobe, so the sources there share their priors. Only compact ones
+    Errors of a beam have one size across its main lobe, so the sources there share their priors. Only bright, compact ones
     teach those: towards an extended source, the residuals would take up whatever its model lacks, and grow. Further
     out, where beam models fail, each source has priors of its own.
 
@@ -94,7 +95,8 @@ class SourceResiduals(_Residuals, EachDish):
         labels = np.column_stack([octaves(self._shape[1])[modes], np.where(is_far, sources, -1), spectral, parts])
         self.prior = Prior.grouped(labels, _WIDEST, _FIRST_RESIDUAL, self.rows)
         self._is_far = picked.is_far
-        is_near = picked.is_compact & ~picked.is_far
+        flux = picked.errors.sources.flux
+        is_near = picked.is_compact & ~picked.is_far & (flux > _FAINTEST_TEACHER * flux.max())
         self._teaches = np.tile(is_far | (is_near & (np.cumsum(is_near) <= _TEACHERS))[sources], self.rows)
         if not is_near.any():
             self.prior.cap(np.tile(~is_far, self.rows), _FIRST_RESIDUAL)

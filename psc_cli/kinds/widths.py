@@ -122,6 +122,7 @@ class ApparentBeamScale(BeamScale):
     def __init__(self, setting: Setting) -> None:
         self.prior = Prior.fixed(1, _FITTED, unfitted_variance=_APPARENT**2)
         self.is_nuisance = "apertures" in setting.refined
+        self.is_damped = self.is_nuisance
 
     def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
         return super().place(

@@ -15,7 +15,7 @@ _BASELINE_STRIDE = 8
 _TIME_STRIDE = 16
 _MOST_TIMES = 16
 _FEWEST_TIMES = 8  # in all: with fewer, even one integration's would cost more than 1% in the error bars
-_FEWEST_ANTENNAS = 6  # so that each keeps four baselines for its gain
+_FEWEST_ANTENNAS = 10  # whose withheld baselines are enough for a standard error
 
 
 def withheld_times(intervals: Sequence[Interval], antennas: int) -> np.ndarray:

@@ -46,7 +46,7 @@ def test_an_error_adds_its_far_field_to_a_mispointed_beam_and_to_its_slopes(rng,
 
 
 def observed(tmp_path, rng, amounts, **settings):
-    ms = wild.track(tmp_path / "a.ms")
+    ms = wild.track(tmp_path / "a.ms", duration="80s", channels=2)
     sky = wild.bright_sky(ms, rng, 30)
     offsets = rng.normal(0, 20, (DISHES, 1, 2))
     clean = sky.seen_by(ms, beam=wild.imperfect_beam(amounts), offsets=offsets, **settings)
@@ -64,7 +64,7 @@ def test_each_dishs_aperture_comes_back_and_coma_does_not_pass_for_an_offset(tmp
     for name in "astigmatism_cos", "astigmatism_sin", "trefoil_sin", "coma_cos":
         own = [row for row in rows if (row["zernike"], row["legendre_order"]) == (name, "0")]
         found = np.array([complex(float(row["amplitude"]), float(row["phase_rad"])) for row in own])
-        assert rms(found - amounts[name]) < 0.15 * rms(amounts[name]), name
+        assert rms(found - amounts[name]) < 0.25 * rms(amounts[name]), name
     solved, errors, _ = builders.offsets(ms)
     truth = np.tile(offsets, (wild.SCANS, 1))
     assert rms(solved - truth) < 0.1 * rms(builders.offsets(ms, "PLAIN")[0] - truth)

@@ -13,7 +13,7 @@ from tests.reference import rms
 
 def solved(tmp_path, rng, logs, flagged=(), **settings):
     """The result, and the error (antenna, channel, hand) of ln(bandpass), less each antenna's mean, which is a gain."""
-    ms = wild.track(tmp_path / "a.ms", channels=logs.shape[1], scans=4)
+    ms = wild.track(tmp_path / "a.ms", channels=logs.shape[1], scans=4, duration="40s")
     sky = wild.bright_sky(ms, rng, 8)
     logs = logs - logs.mean(axis=0)
     builders.observe(ms, rng, wild.with_channel_gains(ms, sky.seen_by(ms, offsets=[20, -10]), np.exp(logs)), NOISE)

@@ -35,9 +35,8 @@ def hand_fractions(ms, sky, name):
     return ((first - second) / (first + second))[:3]
 
 
-@pytest.mark.parametrize("mode", ["correct", "apparent"])
 @pytest.mark.parametrize("settings", [{"refine": "sky,polarisation"}, {"refine": "all"}])
-def test_stokes_v_stays_in_the_data_and_out_of_the_offsets(tmp_path, rng, mode, settings):
+def test_stokes_v_stays_in_the_data_and_out_of_the_offsets(tmp_path, rng, settings):
     fractions = np.r_[0.06, -0.02, 0.0, np.zeros(7)]
     ms, sky, offsets = polarised(tmp_path, rng, "RL", fractions)
     model = sky.model(squint="60,-20")
@@ -45,9 +44,9 @@ def test_stokes_v_stays_in_the_data_and_out_of_the_offsets(tmp_path, rng, mode, 
     solved, errors, _ = builders.offsets(ms)
     assert rms((solved - np.tile(offsets, (wild.SCANS, 1))) / errors) < 2
     assert wild.residual(ms) < 1.02
-    apply(ms, mode=mode)
-    expected = fractions[:3] if mode == "apparent" else hand_fractions(ms, sky, "DATA")
-    assert np.abs(hand_fractions(ms, sky, "CORRECTED_DATA") - expected).max() < 4e-3
+    for mode, expected in ("apparent", fractions[:3]), ("correct", hand_fractions(ms, sky, "DATA")):
+        apply(ms, mode=mode)
+        assert np.abs(hand_fractions(ms, sky, "CORRECTED_DATA") - expected).max() < 4e-3
 
 
 def test_q_and_u_come_back_as_the_feeds_turn(tmp_path, rng):

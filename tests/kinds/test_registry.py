@@ -47,8 +47,10 @@ def test_every_line_leads_to_its_kind():
     assert [kind.name for kind in registry.load_all()] == registry.names()
     assert all(kind.layer_type.kind == kind.name for kind in registry.load_all() if kind.layer_type)
     assert registry.refine_help() == (
-        "Also solve for: sky (every component's spectrum), dishes (each beam's width), ionosphere, all (those three), "
-        "baselines (closure errors), flux (bright sources), beam (one width)."
+        "Also solve for: sky (every component's spectrum), dishes (each beam's width), ionosphere, delays, bandpass, "
+        "apertures (each beam's shape), sources (gains towards the brightest), "
+        "polarisation (of the brightest sources), all (those eight), baselines (closure errors), "
+        "flux (one factor for each bright source), beam (one width)."
     )
 
 
@@ -155,7 +157,7 @@ def test_a_new_kind_reaches_the_table_and_the_data(lossy):
 
 def test_a_new_kind_reaches_the_exports_and_inspect(lossy, psc, tmp_path, caplog):
     ms, losses = lossy
-    assert "losses (of cables), all (those four)" in registry.refine_help()
+    assert "losses (of cables), all (those nine)" in registry.refine_help()
     header, *rows = export_text(ms, "LOSSY", part="losses").splitlines()
     assert header == "antenna,loss"
     assert [float(row.split(",")[1]) for row in rows] == losses.tolist()

@@ -23,7 +23,7 @@ POLYNOMIALS = {  # of unit rms over the disc, in the aperture's x (cross-elevati
 
 def track(path, **settings):
     """Twelve dishes that turn by about 150 degrees, in eight scans of two integrations."""
-    track = {"antennas": DISHES, "duration": "20s", "scans": SCANS, "scan_gap": "50min", "hour_angle": 0}
+    track = {"antennas": DISHES, "duration": "160s", "scans": SCANS, "scan_gap": "50min", "hour_angle": 0}
     return builders.empty_set(path, **track | settings)
 
 

@@ -26,7 +26,7 @@ from psc_cli.solve.withheld import WithholdingReader
 
 SIGNIFICANT = 3.0  # standard errors
 _HARMLESS = 1.01  # a ratio of chi-squares: so small a rise leaves a tenth of the noise in an image
-_FEWEST_ROWS = 10  # whose scatter gives a standard error
+_FEWEST_ROWS = 5  # whose scatter gives a standard error
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,9 @@ gradient is that of all the data and the normal matrix that of a sample (Pilanci
 where one on all the data would. As in CLEAN, a major cycle makes one pass over the data, and the minor cycles that
 find its step read none.
 
+Errors that all beams share act strongly, and far from linearly, on a source beside a null. Their steps would wander
+along curved valleys that change nothing else. So those are damped as in Levenberg-Marquardt, more firmly in each pass.
+
 Nothing here reads the data, and the same results of the tasks always lead to the same next tasks. So a journal of
 those results can resume the fit.
 """
@@ -34,6 +37,7 @@ NEAR = 1.0  # sigma from the minimum, in rms. So near, the residuals show the no
 _VARIANCE_TOLERANCE = 2 * SETTLED  # of a variance, for error bars that are right to a fraction SETTLED
 _ROUGHLY_SETTLED = 0.3  # sigma, which adds 4% to an error. Errors of the beams multiply the offsets, and settle slowly
 _REACH = NEAR / 2  # how far the fit may move before the normal matrix is out of date along its softest directions
+_DAMPING_GROWTH = 3.0  # in each pass, from the precision of the priors themselves
 _BACKTRACK = 0.25  # of a step that has made the fit worse
 _THINNED_TIMES = 2  # of each interval, in the first stage of a long fit
 _THINNING = 8  # the least factor by which that stage must have fewer data, for its passes to pay
@@ -123,7 +127,7 @@ class JointFit:
                 log.debug("%s: the fit is worse, so the step is shortened", name)
                 self.point = last.start.plus(self.point.plus(last.start, -1), _BACKTRACK)
                 continue
-            self._latest = last = self._cycle(intervals, cells, measured, last)
+            self._latest = last = self._cycle(intervals, cells, measured, last, _DAMPING_GROWTH ** (number - 1))
             progress = history.advance(self.point, last.minimum, is_new_objective=learns)
             self.point = self.point.plus(self._bounded(progress.step))
             self._moved += progress.distance
@@ -164,7 +168,12 @@ class JointFit:
         return measured
 
     def _cycle(
-        self, intervals: list[Interval], cells: list[Cells], measured: list[Measurement], last: _MajorCycle | None
+        self,
+        intervals: list[Interval],
+        cells: list[Cells],
+        measured: list[Measurement],
+        last: _MajorCycle | None,
+        damping: float,
     ) -> _MajorCycle:
         """The step from a pass. The weights and the priors are learned anew until two passes agree on them."""
         model = self._model
@@ -184,7 +193,7 @@ class JointFit:
             inflation = model.inflation(measured)
             model.reweight(measured, inflation)
         gradient = model.gradient(measured)
-        minimum = model.minimum(self.point, gradient, self._prior, learn=learns)
+        minimum = model.minimum(self.point, gradient, self._prior, learn=learns, damping=damping)
         step = minimum.step
         variance = np.exp(log_variance(measured))
         log.debug("variance %.4g; %d minor cycles; model errors x %.3g", variance, step.iterations, np.sqrt(inflation))

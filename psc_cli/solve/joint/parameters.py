@@ -181,6 +181,7 @@ class SharedParameters(ABC):
     by_window: whether each gain window has values of its own, so that a sample of the data must hold every window.
     meaning: the cause of an `Effect`, in plain words; empty if it is no error of the instrument.
     is_nuisance: whether only its effect on the data matters, so that a fit may end while its values still trade.
+    is_damped: whether it can move along curved valleys, so that its steps are damped; see `fit`.
     changes_responses: whether `change` gives any `ModelChange.responses`.
     """
 
@@ -192,6 +193,7 @@ class SharedParameters(ABC):
     by_window: bool = False
     meaning: str = ""
     is_nuisance: bool = False
+    is_damped: bool = False
     changes_responses: bool = False
 
     @abstractmethod

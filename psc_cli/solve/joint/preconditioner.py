@@ -106,6 +106,7 @@ class Preconditioner:
         reduced = self._shared - np.tensordot(self._cross, self._coupling, ((0, 1), (0, 1)))
         for space, place in zip(spaces, self._places, strict=True):
             reduced[place, place] += space.prior_precision()
+        self._reduced = reduced
         self._shared_covariance = _inverse(reduced)
         self._own_covariance = prior.unchained(self._smoother.covariances())
         self._blocks = blocks
@@ -132,13 +133,26 @@ class Preconditioner:
             for space, place in zip(self.spaces, self._places, strict=True)
         }
 
-    def solve(self, residual: Values) -> Values:
-        """M^-1 residual for the shared kinds, with the dish parameters eliminated."""
-        coarse = [space.restricted(residual[space.kind.name]) for space in self.spaces]
-        solved = self._by_kind(self._shared_covariance @ np.concatenate([np.zeros(0), *coarse]))
-        for name, level in self._fine.items():
-            solved[name] += level.solve(residual[name])
-        return solved | (self._dish_level.solve(residual) if self._dish_level else {})
+    def solver(self, damping: Values) -> Callable[[Values], Values]:
+        """Multiplies by (M + diag(damping))^-1 for the shared kinds, with the dish parameters eliminated.
+
+        Only kinds without blocks may be damped.
+        """
+        inverse = self._shared_covariance
+        if damping:
+            diagonal = np.zeros(len(inverse))
+            for space, place in zip(self.spaces, self._places, strict=True):
+                diagonal[place] = damping.get(space.kind.name, 0)
+            inverse = _inverse(self._reduced + np.diag(diagonal))
+
+        def solve(residual: Values) -> Values:
+            coarse = [space.restricted(residual[space.kind.name]) for space in self.spaces]
+            solved = self._by_kind(inverse @ np.concatenate([np.zeros(0), *coarse]))
+            for name, level in self._fine.items():
+                solved[name] += level.solve(residual[name])
+            return solved | (self._dish_level.solve(residual) if self._dish_level else {})
+
+        return solve
 
     @cached_property
     def own_variances(self) -> np.ndarray:

@@ -152,8 +152,13 @@ class QuadraticModel:
                 self._preconditioner = Preconditioner(self.normals, self.scale, prior, self._spaces, self._blocks, free)
         return self._preconditioner
 
-    def minimum(self, point: Vector, gradient: Vector, prior: IntervalPrior, *, learn: bool) -> Minimum:
-        """To `learn` the priors, updates of them take turns with the steps. That needs no new pass."""
+    def minimum(
+        self, point: Vector, gradient: Vector, prior: IntervalPrior, *, learn: bool, damping: float = 0.0
+    ) -> Minimum:
+        """To `learn` the priors, updates of them take turns with the steps. That needs no new pass.
+
+        A damped kind's whole step has `damping` times the precision of its prior against it.
+        """
         step = Step(self.problem.zeros(), self.problem.zeros(), 0)
         earlier = None
         for _ in range(_MOST_UPDATES if learn else 1):
@@ -162,7 +167,10 @@ class QuadraticModel:
             if learn:
                 self._learn(here, gradient_here, prior)
             preconditioner = self._constrained(prior)
-            step = step.plus(self._step(here, gradient_here, preconditioner, prior.smooth))
+            diagonals = {kind.name: damping / kind.prior.variances for kind in self.problem.shared if kind.is_damped}
+            for name, diagonal in diagonals.items():
+                gradient_here.shared[name] -= diagonal * step.vector.shared[name]
+            step = step.plus(self._step(here, gradient_here, preconditioner, prior.smooth, diagonals))
             shared = preconditioner.shared_variances(widened=True)
             wanted = {kind.name: shared[kind.name] for kind in self.problem.shared if not kind.is_nuisance}
             variances = Vector(preconditioner.dish_variances, wanted)
@@ -182,7 +190,9 @@ class QuadraticModel:
         self._preconditioner = None
         prior.learn(self.scale * self.normals.dishes, point.dishes, gradient.dishes)
 
-    def _step(self, point: Vector, gradient: Vector, preconditioner: Preconditioner, smooth: bool) -> Step:
+    def _step(
+        self, point: Vector, gradient: Vector, preconditioner: Preconditioner, smooth: bool, damping: Values
+    ) -> Step:
         if smooth and self._has_offsets:
             offsets = preconditioner.measured_dishes[self.problem.by_interval[0].index].sum()
             shared = {
@@ -197,7 +207,7 @@ class QuadraticModel:
             return vector, unscaled.times(self.scale)
 
         negligible = (SETTLED / 3) ** 2 * preconditioner.measured
-        return gauss_newton_step(point, gradient, product, preconditioner, negligible)
+        return gauss_newton_step(point, gradient, product, preconditioner, negligible, damping)
 
 
 def _uncertainty_change(earlier: Minimum, later: Minimum) -> float:

@@ -61,6 +61,7 @@ class WholeArray(ResponseParameters, StructuredParameters):
     """Those that all antennas share. The factors of each are either real or imaginary."""
 
     rows = 1
+    is_damped = True
 
     def subspace(self, jacobian: Jacobian) -> Subspace:
         """Each part of a field is summed once, for all of its terms."""

@@ -36,8 +36,13 @@ def gauss_newton_step(
     normal_product: NormalProduct,
     preconditioner: Preconditioner,
     negligible: float,
+    damping: Values,
 ) -> Step:
-    """The iteration also ends once what is left would lower chi-square by less than `negligible`."""
+    """The iteration also ends once what is left would lower chi-square by less than `negligible`.
+
+    `damping` is added to the diagonal of H + P, for any of the shared kinds.
+    """
+    solve = preconditioner.solver(damping)
 
     free = preconditioner.free
 
@@ -64,7 +69,7 @@ def gauss_newton_step(
     step, step_product = with_dishes(point.times(0).shared, lambda _: smoothed(right_hand_side) - point.dishes)
     residual = _shared(gradient.shared).plus(prior_product(point.shared), -1).plus(_shared(step_product.shared), -1)
 
-    direction = _shared(preconditioner.solve(residual.shared))
+    direction = _shared(solve(residual.shared))
     remaining = residual.dot(direction)
     lowered = 0.0
     iterations = 0
@@ -72,6 +77,8 @@ def gauss_newton_step(
         iterations += 1
         whole_direction, product = with_dishes(direction.shared, lambda rows: -smoothed(rows))
         reduced_product = _shared(product.shared).plus(prior_product(direction.shared))
+        for name, diagonal in damping.items():
+            reduced_product.shared[name] += diagonal * direction.shared[name]
         curvature = direction.dot(reduced_product)
         if not curvature > 0:  # only by rounding
             break
@@ -80,7 +87,7 @@ def gauss_newton_step(
         step_product = step_product.plus(product, length)
         residual = residual.plus(reduced_product, -length)
         lowered += length * remaining
-        solved = _shared(preconditioner.solve(residual.shared))
+        solved = _shared(solve(residual.shared))
         earlier = remaining
         remaining = residual.dot(solved)
         if remaining < max(FORCING**2 * lowered, negligible):
