@@ -133,6 +133,12 @@ def offsets(ms, name="PSC_POINTING"):
     return values, errors, np.array([row["flagged"] == "true" for row in rows])
 
 
+def own_errors(ms, name="PSC_POINTING"):
+    """The errors (solution, 2) in arcsec, without the part that all antennas share."""
+    common = [[float(row[f"{axis}_common_err_arcsec"]) for axis in ("xel", "el")] for row in exported(ms, name)]
+    return np.sqrt(offsets(ms, name)[1] ** 2 - np.square(common))
+
+
 def gains(ms, name="PSC_GAINS"):
     """Complex gains, signal-to-noise ratios and flags, in the order exported."""
     rows = exported(ms, name, "gains")

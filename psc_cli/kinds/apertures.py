@@ -132,7 +132,7 @@ class _ArrayTerms(WholeArray):
 
     def __init__(self, blank: ApertureErrors, chosen: np.ndarray, labels: np.ndarray) -> None:
         self._blank = blank
-        self._places = np.nonzero(chosen)
+        self._places: tuple[Any, ...] = np.nonzero(chosen)
         self.size = int(chosen.sum())
         self.prior = Prior.grouped(labels[chosen], _WIDEST, _FIRST)
 

@@ -5,6 +5,8 @@ ellipticity tell the two apart, so a little polarisation or a slightly wrong bea
 with a tiny formal error. This shift has the same effect on the data, and a far wider prior that is never learned. So it
 takes up that signal, true or false. It stays in the model, and is not counted among the offsets. Their mean then rests
 on their own prior, which is in the frame of the dishes, and their error bars say so.
+
+Without `--smooth` the offsets have no such prior, and there is no shift; `solve.absorbed` widens their errors instead.
 """
 
 from collections.abc import Callable
@@ -31,6 +33,7 @@ class BeamShift(SharedParameters):
     name = "beam shift"
     size = 2
     is_nuisance = True
+    is_damped = True
 
     def __init__(self, setting: Setting, absorbed: Callable[[], float]) -> None:
         self._absorbed = absorbed

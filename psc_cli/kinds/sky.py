@@ -32,7 +32,10 @@ class ComponentSpectra(Kind):
         from psc_cli.kinds.turning import Turning
 
         amplitudes = SkyAmplitudes(setting)
-        return [amplitudes, Turning(setting), BeamShift(setting, amplitudes.absorbed)]
+        parameters = [amplitudes, Turning(setting)]
+        if setting.solve.smooth:
+            parameters.append(BeamShift(setting, amplitudes.absorbed))
+        return parameters
 
     def record(self, solutions: Solutions) -> dict[str, Any] | None:
         corrections = solutions.refinement.corrections if solutions.refinement else None

@@ -96,7 +96,8 @@ class SkyAmplitudes(StructuredParameters):
 
     def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
         corrections = replace(self._corrections, coefficients=self._modes.mixing @ self._by_component(values).T)
-        return replace(point, refinement=replace(point.refinement, corrections=corrections))
+        refinement = replace(point.refinement, corrections=corrections)
+        return replace(point, refinement=refinement, absorbed=self.absorbed())
 
     def change(self, step: np.ndarray, at: Place) -> ModelChange:
         return ModelChange(flux=self._spectra(step, at.view.frequencies))
@@ -263,7 +264,7 @@ class SkyAmplitudes(StructuredParameters):
 
     def absorbed(self) -> float:
         """How much of the array's mean offset the model may hold, in beam widths. An exact catalogue holds none."""
-        if self._forward.model.sky_flux == "apparent":
+        if self._forward.model.sky_flux == "apparent" or not self._members:
             return ABSORBED
         return min(ABSORBED, float(np.linalg.norm(self.prior.sizes[:2, 0])) / _HALF_POWER_SLOPE)
 

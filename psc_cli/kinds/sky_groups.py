@@ -11,7 +11,7 @@ from psc_cli.solve.joint.components import Components
 
 _BASELINES = 6000  # that stand for all of a group's in the blocks
 _SCALE = 1e-3  # how far the flux scale may stray from one gain window to another
-_POSITION = 0.01  # of a resolution element: how well calibration fixes the position of a whole field
+_POSITION = 0.00125  # of a resolution element: how well calibration fixes the position of a whole field
 
 
 class SkyGroups:

@@ -75,12 +75,13 @@ class _Residuals(ResponseParameters):
 class SourceResiduals(_Residuals, EachDish):
     """Each antenna's. The data size a prior for each spectral term and octave of the time modes.
 
-    Errors of a beam have one size across its main lobe, so the sources there share their priors. Only bright, compact ones
-    teach those: towards an extended source, the residuals would take up whatever its model lacks, and grow. Further
-    out, where beam models fail, each source has priors of its own.
+    Errors of a beam have one size across its main lobe, so the sources there share their priors. Only bright, compact
+    ones teach those: towards an extended source, the residuals would take up whatever its model lacks, and grow.
+    Further out, where beam models fail, each source has priors of its own.
 
     In the main lobe a residual that never changes cannot be told from the source's own structure, and would rub that
     out. The only errors of a dish that look so are round ones, which `--refine apertures` has if it is given.
+    Without that, the compact sources keep such a residual.
     """
 
     name = "sources"
@@ -92,7 +93,9 @@ class SourceResiduals(_Residuals, EachDish):
         super().__init__(setting, picked.errors, np.arange(len(picked.errors.sources)))
         modes, sources, spectral, parts = np.indices(self._shape[1:]).reshape(4, -1)
         is_far = picked.is_far[sources]
-        labels = np.column_stack([octaves(self._shape[1])[modes], np.where(is_far, sources, -1), spectral, parts])
+        is_structure = ~is_far & (modes == 0) & ("apertures" in setting.refined or ~picked.is_compact[sources])
+        owners = np.where(is_far, sources, -1)
+        labels = np.column_stack([octaves(self._shape[1])[modes], owners, spectral, parts, is_structure])
         self.prior = Prior.grouped(labels, _WIDEST, _FIRST_RESIDUAL, self.rows)
         self._is_far = picked.is_far
         flux = picked.errors.sources.flux
@@ -100,8 +103,7 @@ class SourceResiduals(_Residuals, EachDish):
         self._teaches = np.tile(is_far | (is_near & (np.cumsum(is_near) <= _TEACHERS))[sources], self.rows)
         if not is_near.any():
             self.prior.cap(np.tile(~is_far, self.rows), _FIRST_RESIDUAL)
-        if "apertures" in setting.refined:
-            self.prior.cap(np.tile(~is_far & (modes == 0), self.rows), _NONE)
+        self.prior.cap(np.tile(is_structure, self.rows), _NONE)
 
     def learn(self, mean: np.ndarray, variance: np.ndarray) -> None:
         self.prior.learn(np.where(self._teaches, mean, 0), np.where(self._teaches, variance, self.prior.variances))

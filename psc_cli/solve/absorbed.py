@@ -1,4 +1,4 @@
-"""What a model of apparent fluxes has absorbed of the data that it was made from."""
+"""What an imager's model has absorbed of the data that it was made from."""
 
 from dataclasses import replace
 
@@ -9,17 +9,17 @@ from psc_cli.engines.forward import ForwardModel
 from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.types import Layer, Solutions
 from psc_cli.solve.groups import FieldGroup, apparent_powers, field_groups
-from psc_cli.solve.joint.parameters import ABSORBED
 
 _DECORRELATION = 0.05  # the most by which a model and its data may differ in flux scale, and still count as calibrated
 _SHARED = 0.01  # of a field's power. Components with a tenth of its amplitude are too faint to set its flux scale
 _FREQUENCIES = 64  # at which corrections are fitted to the model's spectra
 
 
-def with_absorbed_offset(dish: Layer, fwhm: float) -> Layer:
+def with_absorbed_offset(dish: Layer, most: float) -> Layer:
     """The errors widened by the array's mean offset on the sky, which such a model holds and no fit against it shows.
 
-    It is taken to be as large as what is left of the mean offset, plus what the dishes' scatter would give their mean.
+    It is taken to be as large as what is left of the mean offset, plus what the dishes' scatter would give their mean,
+    but no more than `most` radians.
     """
     good = ~dish.flag.max(axis=2)
     counts, values = good.sum(axis=1), np.where(good[..., None], dish.value[..., :2].mean(axis=2), 0)
@@ -29,7 +29,7 @@ def with_absorbed_offset(dish: Layer, fwhm: float) -> Layer:
     means = values.sum(axis=1) / counts
     scatter = ((values - means[:, None]) ** 2 * good[..., None]).sum(axis=1) / counts**2
     added = np.zeros(dish.value.shape[-1])
-    added[:2] = min(np.sqrt(np.mean(means**2 + scatter)), ABSORBED * fwhm)
+    added[:2] = min(np.sqrt(np.mean(means**2 + scatter)), most)
     return replace(dish, error=np.hypot(dish.error, added), common_error=np.hypot(dish.common_error, added))
 
 

@@ -11,7 +11,7 @@ from psc_cli.solutions.types import Effect, Layer, Learned, Solutions
 from psc_cli.solve.absorbed import on_the_datas_scale, with_absorbed_offset
 from psc_cli.solve.footprint import reserved
 from psc_cli.solve.joint.fit import JointFit
-from psc_cli.solve.joint.parameters import Point
+from psc_cli.solve.joint.parameters import ABSORBED, Point
 from psc_cli.solve.joint.problem import Vector
 from psc_cli.solve.joint.smoothing import Jump
 from psc_cli.solve.outcome import Outcome
@@ -46,7 +46,10 @@ class Found:
         plan = self.plan
         layer = Layer.join(dishes)
         refinement = Refinement(1.0, [])
+        is_apparent = plan.forward.model.sky_flux == "apparent"
+        absorbed = ABSORBED if is_apparent else 0.0
         if self.point:
+            absorbed = max(absorbed, self.point.absorbed)
             refinement = self.point.refinement
             layer = replace(layer, error=layer.error + self.point.dish_error[:, None])
             solutions = replace(solutions, factors=self.point.factors)
@@ -56,9 +59,8 @@ class Found:
         terms = ordered(self.stored, plan.fitted_terms)
         kept = [plan.forward.terms.index(term) for term in terms]
         layer = replace(layer, **{name: getattr(layer, name)[..., kept] for name in ("value", "error", "common_error")})
-        is_apparent = plan.forward.model.sky_flux == "apparent"
-        if is_apparent and not refinement.corrections:
-            layer = with_absorbed_offset(layer, plan.ranges(plan.intervals[0])[0])
+        if absorbed and refinement.beam_shift is None:
+            layer = with_absorbed_offset(layer, absorbed * plan.ranges(plan.intervals[0])[0])
         refined = ordered(self.stored, *(kind.terms for kind in plan.by_interval if kind.is_learned))[2:]
         solutions = replace(solutions, dish=layer, terms=terms, refined_terms=refined)
         if refinement.changes_anything:

@@ -32,13 +32,20 @@ def test_delays_come_back_with_their_sign_and_honest_errors(tmp_path, rng, nanos
     result = solve_pointing(ms, sky.model(), SOLVE)
     rows = builders.exported(ms, part="delays")
     found, errors = (np.array([float(row[key]) for row in rows]) for key in ("delay_ns", "delay_err_ns"))
-    assert rms(found - delays.ravel()) < 2e-4 + 2e-4 * nanoseconds
-    assert rms((found - delays.ravel()) / errors) < 1.3
+    assert rms(errors) < 3e-4
+    assert 0.75 < rms((found - delays.ravel()) / errors) < 1.3
     assert wild.learned(result, "delays") == [pytest.approx(nanoseconds, rel=0.2)]
     assert wild.residual(ms) < 1.02
     predict(ms, sky.model(), pointing="PSC_POINTING", gains=["PSC_POINTING"])
     assert rms(column(ms, "MODEL_DATA") - clean) < 0.5 * NOISE
-    assert result.effects[0].cause == "the antennas' delays"
+
+
+def test_their_effect_is_what_they_add_to_the_data_that_gains_cannot_undo(tmp_path, rng):
+    ms, sky, delays, clean = observed(tmp_path, rng, 0.05)
+    effects = {own.cause: own.rms_over_residuals for own in solve_pointing(ms, sky.model(), SOLVE).effects}
+    from_middle = wild.frequencies(ms) - wild.frequencies(ms).mean()
+    undone = wild.with_channel_gains(ms, clean, np.exp(-2e-9j * np.pi * delays[..., None, None] * from_middle[:, None]))
+    assert effects["the antennas' delays"] == pytest.approx(rms(clean - undone) / np.sqrt(2) / NOISE, rel=0.1)
 
 
 def test_each_gain_window_has_a_delay_of_its_own(tmp_path, rng):

@@ -57,11 +57,14 @@ def solved(field, sky, refine):
     assert not flagged.any()
     assert result.chi2_after == pytest.approx(1, abs=0.1)
     assert rms((offsets - field.true) / errors) < 2
-    return SimpleNamespace(offsets=offsets, errors=errors)
+    return SimpleNamespace(offsets=offsets, errors=errors, own_errors=builders.own_errors(field.ms))
 
 
 def sigmas_apart(found, expected):
-    return rms((found.offsets - expected.offsets) / expected.errors)
+    """The larger of that for the offsets, and that for their differences, whose errors may be far smaller."""
+    moved = (found.offsets - expected.offsets).reshape(-1, DISHES, 2)
+    apart = (moved - moved.mean(axis=1, keepdims=True)).reshape(-1, 2)
+    return max(rms(moved.reshape(-1, 2) / expected.errors), rms(apart / expected.own_errors))
 
 
 def instances(monkeypatch, cls):
@@ -87,6 +90,7 @@ def test_a_small_sample_ends_where_all_the_data_do(tmp_path, rng, monkeypatch, r
     field = observed(tmp_path, rng, integrations=6, channels=16)
     jacobians = instances(monkeypatch, Jacobian)
     monkeypatch.setattr("psc_cli.solve.joint.fit.MOST_PASSES", 10)
+    monkeypatch.setattr("psc_cli.solve.withheld._FEWEST_TIMES", 1000)
     whole = solved(field, field.wrong, refine)
     assert sample_size(jacobians[-1]) == column(field.ms, "DATA").size
     size = SCANS * 2 * channels * DISHES * (DISHES - 1) // 2
@@ -94,7 +98,7 @@ def test_a_small_sample_ends_where_all_the_data_do(tmp_path, rng, monkeypatch, r
     sampled = solved(field, field.wrong, refine)
     assert sample_size(jacobians[-1]) == 2 * size
     assert sigmas_apart(sampled, whole) < SAME
-    assert rms(np.log(sampled.errors / whole.errors)) < 0.15
+    assert rms(np.log(sampled.own_errors / whole.own_errors)) < 0.15
 
 
 def test_long_intervals_start_thinned_and_end_at_the_same_answer(tmp_path, rng, monkeypatch, caplog):

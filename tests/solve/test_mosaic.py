@@ -197,17 +197,13 @@ def test_each_calibrated_field_keeps_its_own_scale_under_an_apparent_model(tmp_p
 
 @pytest.mark.parametrize(("windows", "scale_modes", "position_modes"), [(1, 1, 2), (3, 3, 6), (5, 5, 8)])
 def test_delays_hold_the_position_in_twice_as_many_modes(
-    tmp_path, rng, monkeypatch, subspaces, windows, scale_modes, position_modes
+    tmp_path, rng, subspaces, windows, scale_modes, position_modes
 ):
-    made = SkyAmplitudes.__init__
-    monkeypatch.setattr(
-        SkyAmplitudes, "__init__", lambda kind, setting: made(kind, setting._replace(refined={"sky", "delays"}))
-    )
     ms = builders.empty_set(tmp_path / "a.ms", spws=windows, channels=15 // windows)
     east, north = rng.uniform(-12, 12, (2, 5, 1)) + np.array([[0, 0.3, 0], [0, 0, 0.3]])[:, None]
     sky = builders.sky_at(ms, east.ravel(), north.ravel(), rng.uniform(0.1, 0.5, 15))
     builders.observe(ms, rng, sky.seen_by(ms), NOISE)
-    solve_pointing(ms, sky.model(), replace(SOLVE, max_error="1deg"), resources=ONE)
+    solve_pointing(ms, sky.model(), replace(SOLVE, refine="sky,delays", max_error="1deg"), resources=ONE)
     kind, subspace, jacobian = subspaces[-1]
     gauges = kind.prior.gauges.toarray()
     assert gauges.shape[1] == scale_modes + 2 * position_modes
@@ -215,5 +211,6 @@ def test_delays_hold_the_position_in_twice_as_many_modes(
     assert vectors.shape[1] == (5 + 1) * (5 + 2 * position_modes) + 2  # five sources and the rest; two gradients
     piece = jacobian.pieces[-1]
     changes = np.stack([piece.apply(kind.change(vector, piece.at)) for vector in vectors.T], axis=-1)
-    misses = np.linalg.norm((subspace.columns(piece) - changes).reshape(-1, len(vectors.T)), axis=0)
+    base, places, factors = subspace.columns(piece)
+    misses = np.linalg.norm((base[..., places] * factors - changes).reshape(-1, len(vectors.T)), axis=0)
     assert (misses <= 1e-3 * np.linalg.norm(changes.reshape(-1, len(vectors.T)), axis=0)).all()

@@ -43,7 +43,7 @@ def field(tmp_path, rng):
     turns = np.exp(2j * np.pi * (np.arange(8) + rng.random(8) / 2) / 8) * rng.uniform(6, 15, 8)
     sky = builders.sky_at(ms, turns.real, turns.imag, rng.uniform(0.1, 1, 8))
     true, gains = rng.normal(0, 20, (SCANS, DISHES, 2)), np.exp(rng.normal(size=(1, DISHES, 2, 2)) @ [0.05, 0.5j])
-    gains /= np.exp(np.log(abs(gains)).mean())
+    gains /= np.exp(np.log(abs(gains)).mean(axis=1, keepdims=True))
     clean = sky.seen_by(ms, offsets=np.repeat(true, 2, axis=0)[:, :, None], squint=(70, 0))
     builders.observe(ms, rng, reference.with_gains(ms, clean, gains), NOISE)
     east, north = np.mgrid[-1:2, -1:2].reshape(2, 1, 9) * 15 * ARCSEC
@@ -105,7 +105,8 @@ def test_an_imagers_model_is_mended_under_real_weights_and_flags(field, rng, kin
     result = solve_pointing(ms, model, SKY, refined_sky=ms.with_name("refined.txt"))
     relative, honesty = misses(field)
     assert relative < 1.3 * best
-    assert 0.3 < honesty < 1.8
+    assert honesty < 1.8
+    assert 0.7 < relative / rms(builders.own_errors(ms)) < 1.4
     assert result.refined_components == 72 and result.chi2_after == pytest.approx(1, abs=0.06)
     assert not caplog.text
     predict(ms, model, pointing="PSC_POINTING")
@@ -149,8 +150,9 @@ def test_freedom_that_is_not_needed_costs_nothing(field):
     model = field.sky.model(squint="70,0")
     solve_pointing(field.ms, model, PointingSolve("scan"), name="FIXED")
     result = solve_pointing(field.ms, model, PointingSolve("scan", refine="all"))
-    (fixed, bound, _), (free, errors, _) = builders.offsets(field.ms, "FIXED"), builders.offsets(field.ms)
-    assert np.median(errors / bound) < 1.15
+    fixed, bound, _ = builders.offsets(field.ms, "FIXED")
+    free = builders.offsets(field.ms)[0]
+    assert np.median(builders.own_errors(field.ms) / builders.own_errors(field.ms, "FIXED")) < 1.15
     assert rms((free - fixed) / bound) < 0.6
     learned = {(prior.kind, prior.part): prior.size for prior in result.priors}
     assert (
@@ -166,6 +168,15 @@ def test_a_drift_inside_the_intervals_is_not_taken_for_a_gradient_of_the_fluxes(
     result = solve_pointing(field.ms, apparent(field), replace(SKY, gain_solint="int"))
     assert misses(field)[1] < 2
     assert max(result.common_error_arcsec) < 10
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("kind", ["intrinsic", "apparent"])
+def test_the_mean_offset_is_honest_if_the_squint_is_a_little_wrong(field, kind, smooth):
+    """Only the squint tells that offset from a gradient of the fluxes."""
+    model = apparent(field) if kind == "apparent" else written(field, field.listed)
+    solve_pointing(field.ms, replace(model, squint="66,3"), replace(SKY, smooth=smooth, max_error="1deg"))
+    assert misses(field)[1] < 2
 
 
 @pytest.mark.parametrize("engine", ["direct", "aproject"])

@@ -38,12 +38,17 @@ class Validation:
     samples: int
 
     @property
+    def _rise(self) -> float:
+        """That of the ratio's logarithm, in standard errors. A large ratio has a large error, but is far from 1."""
+        return float(np.log(max(self.chi2_ratio, 1e-300)) * self.chi2_ratio / max(self.error, 1e-300))
+
+    @property
     def is_better(self) -> bool:
-        return self.chi2_ratio < 1 - SIGNIFICANT * self.error
+        return self._rise < -SIGNIFICANT
 
     @property
     def is_worse(self) -> bool:
-        return self.chi2_ratio > max(1 + SIGNIFICANT * self.error, _HARMLESS)
+        return self._rise > SIGNIFICANT and self.chi2_ratio > _HARMLESS
 
     def sentence(self) -> str:
         return (

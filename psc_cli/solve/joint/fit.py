@@ -124,8 +124,11 @@ class JointFit:
             if not any(found.misfit.kept.any() for found in measured):
                 return True
             if last and log_variance(measured) > last.log_variance + last.rise:
-                log.debug("%s: the fit is worse, so the step is shortened", name)
+                log.debug("%s: a variance of %.4g, so the step is shortened", name, np.exp(log_variance(measured)))
+                is_faint_here = self._faint is self.point
                 self.point = last.start.plus(self.point.plus(last.start, -1), _BACKTRACK)
+                if is_faint_here:
+                    self._faint = self.point
                 continue
             self._latest = last = self._cycle(intervals, cells, measured, last, _DAMPING_GROWTH ** (number - 1))
             progress = history.advance(self.point, last.minimum, is_new_objective=learns)
@@ -277,7 +280,7 @@ class JointFit:
     def _effects(self, model: QuadraticModel) -> list[Effect]:
         chi_squares = model.chi_squares(self.point)
         if self.problem.slopes:
-            chi_squares[self.problem.slopes.meaning] += sum(own.chi_square(self._slope_size) for own in self._slopes)
+            chi_squares[self.problem.slopes.meaning] += sum(own.chi_square for own in self._slopes)
         samples = 2 * max(self._freedom, 1)
         effects = [Effect(cause, float(np.sqrt(max(own, 0) / samples))) for cause, own in chi_squares.items()]
         return sorted(effects, key=lambda effect: -effect.rms_over_residuals)

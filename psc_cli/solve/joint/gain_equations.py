@@ -29,7 +29,8 @@ class GainEquations:
         if power.shape[1] > 1:
             self._coupling = self._inverses[:, 0] @ phases[:, 1]
             reduced = phases[:, 2] - self._coupling.mT @ self._coupling + _ROUNDING * totals[:, 2]
-            self._slope_inverses = _inverse_factor(_both_hands(reduced) + precision * identity)
+            self.slope_information = _both_hands(reduced)  # (slot, antenna, antenna), without the prior
+            self._slope_inverses = _inverse_factor(self.slope_information + precision * identity)
 
     def _whitened(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         gains = self._inverses @ gradient[:, :2]

@@ -150,6 +150,7 @@ class Point:
     dish, dish_error: (antenna, term), added to every interval's own parameters.
     factors: layers that multiply the visibilities.
     motions: each gives a further addition (time, antenna, hand, term) to the dishes. No table keeps those.
+    absorbed: in beam widths, the most that refitted fluxes may hide of the array's mean offset.
     """
 
     refinement: Refinement
@@ -157,6 +158,7 @@ class Point:
     dish_error: np.ndarray
     factors: tuple[FactorLayer, ...] = ()
     motions: tuple[Callable[[Interval, Chunk], np.ndarray], ...] = ()
+    absorbed: float = 0.0
 
 
 class Place(NamedTuple):

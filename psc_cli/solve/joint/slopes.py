@@ -28,19 +28,17 @@ _NEGLIGIBLE = SETTLED**3  # of chi-square: a tenth of the rise that would shorte
 
 
 class SlopeEstimates(NamedTuple):
-    """The posterior `mean` and `variance` of the slopes that had data."""
+    """The posterior `mean` and `variance` of the slopes that had data. Leaving them out would add `chi_square`."""
 
     mean: np.ndarray
     variance: np.ndarray
-
-    def chi_square(self, size: float) -> float:
-        """What leaving them out would add to it, if their prior has that `size`."""
-        return float(self.mean**2 @ (1 / self.variance - 1 / size**2).clip(0))
+    chi_square: float
 
 
 def learned_size(kind: PhaseSlopes, size: float, estimates: Sequence[SlopeEstimates]) -> tuple[float, float]:
     """A better size than the one that the `estimates` had, and by how much it changes the fraction that is measured."""
-    mean, variance = (np.concatenate(values) for values in zip(*estimates, strict=True))
+    mean = np.concatenate([own.mean for own in estimates])
+    variance = np.concatenate([own.variance for own in estimates])
     if not len(mean):
         return size, 0.0
     prior = Prior.simple(np.zeros(len(mean), int), [kind.widest])
@@ -75,14 +73,18 @@ class SlopeFit:
             self.found = solver.free_fit(start_gains=self.found.state.gains)
 
     def estimates(self) -> SlopeEstimates:
-        return SlopeEstimates((self.values + self._step[::2, 2])[self.has_data], self.variances[self.has_data])
+        mean = self.values + self._step[::2, 2]
+        chi_square = float(np.einsum("sa,sab,sb", mean, self._information, mean))
+        return SlopeEstimates(mean[self.has_data], self.variances[self.has_data], chi_square)
 
     def measured(self) -> float:
         """How many slopes' worth the data decide, and not the prior."""
         return float((1 - self.variances / self._size**2).clip(0).sum())
 
     def layer(self) -> FactorLayer:
-        errors = np.where(self.has_data, np.sqrt(self.variances), np.inf)
+        """The errors are about the array's mean slope, which does nothing and which only the prior holds."""
+        of_mean = self._size**2 / np.maximum(self.has_data.sum(axis=1, keepdims=True), 1)
+        errors = np.where(self.has_data, np.sqrt(np.abs(self.variances - of_mean)), np.inf)
         return self._kind.layer(self.found.parts.interval.gain_slots, self.values, errors)
 
     def _rates(self, loaded: Loaded) -> np.ndarray:
@@ -133,6 +135,7 @@ class SlopeFit:
         equations = GainEquations(power, precision)
         self._step = equations.step(gradient)[..., 0]
         self.variances = equations.slope_variances() * found.variance / 2
+        self._information = equations.slope_information * 2 / found.variance
         self.has_data = (power[:, 0] + power[:, 0].mT).any(axis=-1).reshape(slots, 2, antennas).any(axis=1)
         return float(np.vdot(self._step, gradient))
 
