@@ -33,7 +33,6 @@ class BeamShift(SharedParameters):
     name = "beam shift"
     size = 2
     is_nuisance = True
-    is_damped = True
 
     def __init__(self, setting: Setting, absorbed: Callable[[], float]) -> None:
         self._absorbed = absorbed

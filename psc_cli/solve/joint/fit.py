@@ -7,11 +7,14 @@ find its step read none.
 
 Errors that all beams share act strongly, and far from linearly, on a source beside a null. Their steps would wander
 along curved valleys that change nothing else. So those are damped as in Levenberg-Marquardt, more firmly in each pass.
+A step along such a valley may still make the fit worse, by an error that the next step mends. So the line search is
+nonmonotone (Grippo, Lampariello & Lucidi 1986).
 
 Nothing here reads the data, and the same results of the tasks always lead to the same next tasks. So a journal of
 those results can resume the fit.
 """
 
+from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -38,6 +41,7 @@ _VARIANCE_TOLERANCE = 2 * SETTLED  # of a variance, for error bars that are righ
 _ROUGHLY_SETTLED = 0.3  # sigma, which adds 4% to an error. Errors of the beams multiply the offsets, and settle slowly
 _REACH = NEAR / 2  # how far the fit may move before the normal matrix is out of date along its softest directions
 _DAMPING_GROWTH = 3.0  # in each pass, from the precision of the priors themselves
+_REMEMBERED = 2  # cycles, the worse of which a step must beat
 _BACKTRACK = 0.25  # of a step that has made the fit worse
 _THINNED_TIMES = 2  # of each interval, in the first stage of a long fit
 _THINNING = 8  # the least factor by which that stage must have fewer data, for its passes to pay
@@ -117,13 +121,14 @@ class JointFit:
         self._model = None
         last: _MajorCycle | None = None
         history = StepHistory()
+        recent: deque[float] = deque(maxlen=_REMEMBERED)
         for number in range(1, 1 + MOST_PASSES):
             name = f"{label} {number}"
             learns = last is None or not last.is_learned
             measured = self._measure(intervals, cells, name, with_bootstrap=learns)
             if not any(found.misfit.kept.any() for found in measured):
                 return True
-            if last and log_variance(measured) > last.log_variance + last.rise:
+            if last and log_variance(measured) > max(recent) + last.rise:
                 log.debug("%s: a variance of %.4g, so the step is shortened", name, np.exp(log_variance(measured)))
                 is_faint_here = self._faint is self.point
                 self.point = last.start.plus(self.point.plus(last.start, -1), _BACKTRACK)
@@ -131,6 +136,7 @@ class JointFit:
                     self._faint = self.point
                 continue
             self._latest = last = self._cycle(intervals, cells, measured, last, _DAMPING_GROWTH ** (number - 1))
+            recent.append(last.log_variance)
             progress = history.advance(self.point, last.minimum, is_new_objective=learns)
             self.point = self.point.plus(self._bounded(progress.step))
             self._moved += progress.distance
