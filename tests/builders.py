@@ -133,10 +133,10 @@ def offsets(ms, name="PSC_POINTING"):
     return values, errors, np.array([row["flagged"] == "true" for row in rows])
 
 
-def own_errors(ms, name="PSC_POINTING"):
-    """The errors (solution, 2) in arcsec, without the part that all antennas share."""
+def own_error(ms, name="PSC_POINTING"):
+    """The rms of the errors in arcsec, without the part that all antennas share."""
     common = [[float(row[f"{axis}_common_err_arcsec"]) for axis in ("xel", "el")] for row in exported(ms, name)]
-    return np.sqrt(offsets(ms, name)[1] ** 2 - np.square(common))
+    return np.sqrt(np.mean(offsets(ms, name)[1] ** 2 - np.square(common)))
 
 
 def gains(ms, name="PSC_GAINS"):

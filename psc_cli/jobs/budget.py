@@ -194,7 +194,9 @@ class _ThermalReader(SampleReader):
     """Gives every unflagged sample the weight that the radiometer equation does."""
 
     def __init__(self, ms: MeasurementSet, dish_sefd: float) -> None:
-        self.ms, self.sefd = ms, dish_sefd
+        self.ms = ms
+        self.column = "DATA"
+        self.sefd = dish_sefd
 
     def read(self, chunk: Chunk, correlations: np.ndarray) -> Samples:
         usable = self.ms.usable_rows(chunk)[:, None] & chunk.selected

@@ -17,10 +17,8 @@ import numpy as np
 from psc_cli.engines.protocol import sky_offsets
 from psc_cli.solutions.types import Solutions
 from psc_cli.solve.joint.model import ModelChange, ModelGradient
-from psc_cli.solve.joint.parameters import ABSORBED, Place, Point, Setting, SharedParameters
+from psc_cli.solve.joint.parameters import Place, Point, Setting, SharedParameters
 from psc_cli.solve.joint.prior import Prior
-
-_MARGIN = 2.0  # on what the sky model may have absorbed
 
 
 class BeamShift(SharedParameters):
@@ -36,11 +34,11 @@ class BeamShift(SharedParameters):
 
     def __init__(self, setting: Setting, absorbed: Callable[[], float]) -> None:
         self._absorbed = absorbed
-        self._scale = _MARGIN * setting.fwhm
-        self.prior = Prior.fixed(2, self._scale * ABSORBED)
+        self._fwhm = setting.fwhm
+        self.prior = Prior.fixed(2, self._fwhm * absorbed())
 
     def learn(self, mean: np.ndarray, variance: np.ndarray) -> None:
-        self.prior.sizes[:] = self._scale * self._absorbed()
+        self.prior.sizes[:] = self._fwhm * self._absorbed()
 
     def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
         return replace(point, refinement=replace(point.refinement, beam_shift=(float(values[0]), float(values[1]))))

@@ -28,6 +28,7 @@ _LARGEST_BLOCK = 160
 _NEIGHBOURS = 64  # whose flux counts towards a component's prior
 _SOURCES = 12  # the brightest blocks, whose spectra and positions trade against the instrument
 _HALF_POWER_SLOPE = 2.8  # the relative change of flux at the half-power point, for an offset of one beam width
+_FALSE_SIGNAL = 2.0  # the factor by which a refit under a wrong beam may add to the offset that a model hides
 _SHIFT = 0.01  # of a resolution element: so small a shift that the prior allows it wherever the components can make it
 _FAINT_BEAM = 0.02
 _FIRST_SIZES = [0.1, 0.01, 0.1]  # of the prior's three parts
@@ -97,7 +98,8 @@ class SkyAmplitudes(StructuredParameters):
     def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
         corrections = replace(self._corrections, coefficients=self._modes.mixing @ self._by_component(values).T)
         refinement = replace(point.refinement, corrections=corrections)
-        return replace(point, refinement=refinement, absorbed=self.absorbed())
+        absorbed = max(self.absorbed(), self._imitated_offset()) if self._members else 0.0
+        return replace(point, refinement=refinement, absorbed=absorbed)
 
     def change(self, step: np.ndarray, at: Place) -> ModelChange:
         return ModelChange(flux=self._spectra(step, at.view.frequencies))
@@ -263,10 +265,15 @@ class SkyAmplitudes(StructuredParameters):
         return NeighbourBlocks(self._members, grams, self._modes.moments, jacobian.pool), shift_gradients
 
     def absorbed(self) -> float:
-        """How much of the array's mean offset the model may hold, in beam widths. An exact catalogue holds none."""
-        if self._forward.model.sky_flux == "apparent" or not self._members:
-            return ABSORBED
-        return min(ABSORBED, float(np.linalg.norm(self.prior.sizes[:2, 0])) / _HALF_POWER_SLOPE)
+        """How much of the array's mean offset the fluxes may hide, in beam widths. An exact catalogue hides none."""
+        absorbed = ABSORBED
+        if self._forward.model.sky_flux == "intrinsic" and self._members:
+            absorbed = min(absorbed, self._imitated_offset())
+        return _FALSE_SIGNAL * absorbed
+
+    def _imitated_offset(self) -> float:
+        """In beam widths, the offset that would change the fluxes by as much as their prior says."""
+        return float(np.linalg.norm(self.prior.sizes[:2, 0])) / _HALF_POWER_SLOPE
 
     def _set_gauges(
         self, blocks: NeighbourBlocks, samples: list[BaselineSample], flux: np.ndarray, shift_gradients: np.ndarray

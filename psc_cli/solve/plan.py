@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from psc_cli import log
 from psc_cli.beams.terms import POINTING_TERMS, parse_terms
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import PscError, UsageError
+from psc_cli.kinds.base import Kind
 from psc_cli.measures.units import frequency_span, quantity, time_span
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.samples import SampleReader
@@ -23,7 +25,14 @@ from psc_cli.solve.fitting.solver import IntervalSolver
 from psc_cli.solve.fitting.sweep import Inputs
 from psc_cli.solve.intervals import Interval, Span, plan_intervals
 from psc_cli.solve.joint.components import Components
-from psc_cli.solve.joint.parameters import IntervalParameters, Setting, aperture_term, numbered, offsets
+from psc_cli.solve.joint.parameters import (
+    IntervalParameters,
+    Setting,
+    SharedParameters,
+    aperture_term,
+    numbered,
+    offsets,
+)
 from psc_cli.solve.joint.passes import Measure, Measurement, Passes
 from psc_cli.solve.joint.problem import Problem
 from psc_cli.solve.outcome import Judge, Outcome, Rules, Uncertainty, assess
@@ -204,6 +213,15 @@ def plan_pointing(reader: SampleReader, model: ForwardModel, solve: PointingSolv
     return plan.with_model(model.sorted_by_brightness() if model.terms == POINTING_TERMS else model.differentiated())
 
 
+def _fitted(kind: Kind, setting: Setting) -> list[SharedParameters]:
+    """A kind's shared parameters. Errors of the responses have derivatives only on the `Components`."""
+    parameters = kind.shared_parameters(setting)
+    if any(own.changes_responses for own in parameters) and not setting.components.dominate:
+        log.info("the %s are not fitted: most of the sky's power is outside the refitted components", kind.noun)
+        return []
+    return parameters
+
+
 def _jointly(plan: Plan, solve: PointingSolve) -> Plan:
     """The plan as a joint fit of what `solve` refines."""
     times = withheld_times(plan.intervals, len(np.unique(plan.layout.pairs)))
@@ -214,7 +232,7 @@ def _jointly(plan: Plan, solve: PointingSolve) -> Plan:
         count = min(count, ALWAYS_REFITTED)
     components = Components(plan.forward, count)
     setting = Setting(solve, choose.refinements(solve), components, plan.layout, plan.intervals)
-    shared = tuple(parameters for kind in choose.refined_kinds(solve) for parameters in kind.shared_parameters(setting))
+    shared = tuple(parameters for kind in choose.refined_kinds(solve) for parameters in _fitted(kind, setting))
     ranges = plan.ranges(plan.intervals[len(plan.intervals) // 2])
     slopes = next(filter(None, (kind.phase_slopes(setting) for kind in choose.refined_kinds(solve))), None)
     problem = Problem(components, plan.layout, plan.intervals, ranges, plan.by_interval, shared, slopes)

@@ -80,7 +80,7 @@ def test_the_flux_gradient_is_the_adjoint_of_the_prediction(ms, rng, flux):
     model = listed.model(sky_flux=flux, smearing=True, squint="60,-20")
     with modelled(ms, model, sky=Sky((part,))) as (forward, chunk):
         components = ComponentSum(forward, Components(forward, 20), np.arange(20), forward.model)
-        _, _, pieces = components.gradient(chunk, forward.view(chunk, dish), data)
+        pieces = components.gradient(chunk, forward.view(chunk, dish), data).flux
     found = np.zeros((3, 20))
     for frequencies, members, values in pieces:
         found[:, members] += modes(frequencies).T @ values

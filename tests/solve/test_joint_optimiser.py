@@ -9,7 +9,7 @@ from psc_cli.jobs.solve import solve_pointing
 from psc_cli.options import PointingSolve
 from psc_cli.solutions.table import read_solutions
 from psc_cli.solve.joint.anderson import StepHistory
-from psc_cli.solve.joint.components import Components
+from psc_cli.solve.joint.components import FAINT, Components
 from psc_cli.solve.joint.fit import JointFit
 from psc_cli.solve.joint.jacobian import Jacobian
 from psc_cli.solve.joint.passes import Passes
@@ -57,14 +57,14 @@ def solved(field, sky, refine):
     assert not flagged.any()
     assert result.chi2_after == pytest.approx(1, abs=0.1)
     assert rms((offsets - field.true) / errors) < 2
-    return SimpleNamespace(offsets=offsets, errors=errors, own_errors=builders.own_errors(field.ms))
+    return SimpleNamespace(offsets=offsets, errors=errors, own_error=builders.own_error(field.ms))
 
 
 def sigmas_apart(found, expected):
     """The larger of that for the offsets, and that for their differences, whose errors may be far smaller."""
     moved = (found.offsets - expected.offsets).reshape(-1, DISHES, 2)
     apart = (moved - moved.mean(axis=1, keepdims=True)).reshape(-1, 2)
-    return max(rms(moved.reshape(-1, 2) / expected.errors), rms(apart / expected.own_errors))
+    return max(rms(moved.reshape(-1, 2) / expected.errors), rms(apart / expected.own_error))
 
 
 def instances(monkeypatch, cls):
@@ -98,7 +98,7 @@ def test_a_small_sample_ends_where_all_the_data_do(tmp_path, rng, monkeypatch, r
     sampled = solved(field, field.wrong, refine)
     assert sample_size(jacobians[-1]) == 2 * size
     assert sigmas_apart(sampled, whole) < SAME
-    assert rms(np.log(sampled.own_errors / whole.own_errors)) < 0.15
+    assert abs(np.log(sampled.own_error / whole.own_error)) < 0.15
 
 
 def test_long_intervals_start_thinned_and_end_at_the_same_answer(tmp_path, rng, monkeypatch, caplog):
@@ -127,7 +127,7 @@ def test_a_rest_that_is_not_refitted_ends_where_the_full_fit_does(tmp_path, rng,
     partial = solved(field, field.sky, refine)
     assert components[-1].left_out == 20
     assert components[-1].has_faint_rest == is_faint
-    assert sigmas_apart(partial, whole) < SAME
+    assert sigmas_apart(partial, whole) < SAME + (np.sqrt(FAINT) if is_faint else 0)  # it has no derivatives
 
 
 def only_the_bright_are_refitted(monkeypatch):

@@ -106,7 +106,7 @@ def test_an_imagers_model_is_mended_under_real_weights_and_flags(field, rng, kin
     relative, honesty = misses(field)
     assert relative < 1.3 * best
     assert honesty < 1.8
-    assert 0.7 < relative / rms(builders.own_errors(ms)) < 1.4
+    assert 0.7 < relative / builders.own_error(ms) < 1.4
     assert result.refined_components == 72 and result.chi2_after == pytest.approx(1, abs=0.06)
     assert not caplog.text
     predict(ms, model, pointing="PSC_POINTING")
@@ -152,7 +152,7 @@ def test_freedom_that_is_not_needed_costs_nothing(field):
     result = solve_pointing(field.ms, model, PointingSolve("scan", refine="all"))
     fixed, bound, _ = builders.offsets(field.ms, "FIXED")
     free = builders.offsets(field.ms)[0]
-    assert np.median(builders.own_errors(field.ms) / builders.own_errors(field.ms, "FIXED")) < 1.15
+    assert builders.own_error(field.ms) / builders.own_error(field.ms, "FIXED") < 1.15
     assert rms((free - fixed) / bound) < 0.6
     learned = {(prior.kind, prior.part): prior.size for prior in result.priors}
     assert (

@@ -14,7 +14,7 @@ SOURCES = 30
 
 @pytest.mark.parametrize("fault", ["fluxes", "gains", "missing source"])
 def test_only_wrong_fluxes_bring_the_advice(tmp_path, rng, monkeypatch, caplog, fault):
-    monkeypatch.setattr("psc_cli.solve.checks.warnings._MODEL_ERRORS", 0)  # so that the test is always made
+    monkeypatch.setattr("psc_cli.solve.checks.warnings.MODEL_ERRORS", 0)  # so that the test is always made
     monkeypatch.setattr("psc_cli.solve.checks.warnings._LOUD", np.inf)
     ms = builders.empty_set(tmp_path / "a.ms", antennas=DISHES, duration="200s")
     east, north = rng.uniform(-15, 15, (2, SOURCES))

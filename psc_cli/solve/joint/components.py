@@ -111,6 +111,11 @@ class Components:
         is_polarised = any(part.shines(stokes).any() for part in self.rest.parts for stokes in (1, 2, 3))
         return self.has_rest and self.rest_fraction < FAINT and not is_polarised
 
+    @property
+    def dominate(self) -> bool:
+        """Whether they have more power than the rest."""
+        return bool(self._total_over_rest > 2)
+
     def rest_accuracy(self) -> float:
         """That with which the rest must be predicted, for the whole sky to have the model's."""
         return min(self.forward.model.accuracy * float(np.sqrt(self._total_over_rest)), FAINT)

@@ -52,10 +52,14 @@ class GainEquations:
         gains[:, 0] -= self._coupling @ slopes
         return np.concatenate([self._inverses.mT @ gains, slopes[:, None]], axis=1)
 
-    def slope_variances(self) -> np.ndarray:
-        """(slot, antenna)."""
-        assert self._slope_inverses is not None
-        return (self._slope_inverses**2).sum(axis=-2)
+    def slope_variances(self, about: np.ndarray | None = None) -> np.ndarray:
+        """(slot, antenna). They may be those `about` the mean of some antennas, which a mask of that shape picks."""
+        factor = self._slope_inverses
+        assert factor is not None
+        if about is not None:
+            weights = about / np.maximum(about.sum(axis=1, keepdims=True), 1)
+            factor = factor - factor @ weights[..., None]
+        return (factor**2).sum(axis=-2)
 
 
 def _inverse_factor(matrices: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ from psc_cli.solve.joint.normal_kernel import (
     weighted_parts,
 )
 from psc_cli.solve.joint.parameters import Place, SharedParameters
-from psc_cli.solve.joint.patches import Patches, PatchPiece
+from psc_cli.solve.joint.patches import PatchPiece, SkyPatches
 from psc_cli.solve.joint.problem import Problem, Values, Vector
 from psc_cli.solve.joint.sample import Cells, CellWeights, SamplePiece, sample_pieces
 from psc_cli.solve.refitting import DEFAULT_BYTES
@@ -255,7 +255,7 @@ class Jacobian:
         self._slope_size = slope_size
         self._patches = {}
         if any(kind.changes_responses for kind in problem.shared):
-            self._patches = {field: Patches(self.model, field) for field in {own.interval.field for own in surveyed}}
+            self._patches = {field: SkyPatches(self.model, field) for field in {own.interval.field for own in surveyed}}
         planned = self._planned_slots()
         # Beams with errors cost more to sample than to sum, and every minor cycle needs the same ones.
         channels = sum(piece.weight.shape[2] for _, pieces in planned for piece in pieces)

@@ -129,7 +129,7 @@ def _combined(values: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     return products.reshape(*by_channel.shape[:3], -1).swapaxes(0, 1)
 
 
-class Patches:
+class SkyPatches:
     """Those of one `field` of a `model`. Each has the direction of its brightest component."""
 
     def __init__(self, model: JointModel, field: int) -> None:

@@ -83,8 +83,7 @@ class SlopeFit:
 
     def layer(self) -> FactorLayer:
         """The errors are about the array's mean slope, which does nothing and which only the prior holds."""
-        of_mean = self._size**2 / np.maximum(self.has_data.sum(axis=1, keepdims=True), 1)
-        errors = np.where(self.has_data, np.sqrt(np.abs(self.variances - of_mean)), np.inf)
+        errors = np.where(self.has_data, np.sqrt(self._relative_variances), np.inf)
         return self._kind.layer(self.found.parts.interval.gain_slots, self.values, errors)
 
     def _rates(self, loaded: Loaded) -> np.ndarray:
@@ -137,6 +136,7 @@ class SlopeFit:
         self.variances = equations.slope_variances() * found.variance / 2
         self._information = equations.slope_information * 2 / found.variance
         self.has_data = (power[:, 0] + power[:, 0].mT).any(axis=-1).reshape(slots, 2, antennas).any(axis=1)
+        self._relative_variances = equations.slope_variances(self.has_data) * found.variance / 2
         return float(np.vdot(self._step, gradient))
 
     def finish(self, loaded: Loaded, predicted: np.ndarray, weight: np.ndarray, weighted: np.ndarray) -> None:
