@@ -10,6 +10,7 @@ from psc_cli.jobs.apply import apply
 from psc_cli.jobs.solve import solve_pointing
 from psc_cli.measures.series import Legendre
 from psc_cli.options import PointingSolve
+from psc_cli.solutions.table import read_solutions
 from tests import builders, reference
 from tests.kinds import wild
 from tests.kinds.wild import DISHES, NOISE
@@ -106,3 +107,12 @@ def test_a_source_in_a_sidelobe_of_an_apparent_model_is_seen_through_the_beam(tm
     apparent = builders.sky_at(ms, [4, -12, 9, -6, 0], [3, 8, -14, -9, 37], sky.jansky * power, "apparent.txt")
     solve_pointing(ms, apparent.model(sky_flux="apparent"), PointingSolve("scan", refine="sky,apertures"))
     assert wild.residual(ms) < 1.05
+
+
+def test_they_are_left_out_if_most_of_the_sky_cannot_be_followed(ms, rng, caplog):
+    caplog.set_level("INFO", "psc")
+    sky = builders.random_sky(ms, rng, 5)
+    builders.observe(ms, rng, sky.seen_by(ms) + 10, NOISE)
+    solve_pointing(ms, sky.model(sky=(sky.path, "point:10Jy")), PointingSolve("scan", refine="sky,apertures"))
+    assert read_solutions(ms / "PSC_POINTING").refinement.apertures is None
+    assert "apertures are not fitted" in caplog.text

@@ -74,3 +74,17 @@ def test_a_large_arrays_model_errors_are_judged_from_some_baselines(tmp_path, rn
     monkeypatch.setattr("psc_cli.solve.fitting.equations._MOST_SCORED", 120)
     assert solve_pointing(ms, sky.model()).model_error_factor == pytest.approx(every, rel=0.25)
     assert (every > 1.5) == wrong
+
+
+def test_structure_that_the_model_lacks_does_not_pass_for_widths(tmp_path, rng):
+    """Each source has four companions of 1%, a fraction of an arcminute away. All the beams have one width."""
+    ms = builders.empty_set(tmp_path / "a.ms", antennas=14, duration="160s", scans=8, scan_gap="50min", hour_angle=0)
+    east, north = rng.uniform(-15, 15, (2, 8))
+    jansky = rng.uniform(0.2, 1, 8)
+    model = builders.sky_at(ms, east, north, jansky)
+    around = np.tile([east, north], 4) + rng.normal(0, 0.3, (2, 32))
+    companions = builders.sky_at(ms, *around, 0.01 * np.tile(jansky, 4), "companions.txt")
+    builders.observe(ms, rng, model.seen_by(ms) + companions.seen_by(ms), 1e-3)
+    solve_pointing(ms, model.model(), PointingSolve("scan", refine="sky,dishes", smooth=True))
+    sigmas = [float(row["width"]) / float(row["width_err"]) for row in builders.exported(ms)[:14]]
+    assert rms(np.array(sigmas)) < 1.5

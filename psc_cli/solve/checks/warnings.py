@@ -108,6 +108,8 @@ def _dominant_source(forward: ForwardModel, dish: Layer, outcomes: Sequence[Outc
 
 
 def _fixed_on_sky(forward: ForwardModel, dish: Layer) -> str | None:
+    if forward.refinement.corrections:  # the error bars allow for such an offset
+        return None
     for field in forward.fields.values():
         own = dish.take((dish.slots["field"] == field.id) & ~dish.flag.all(axis=(1, 2)))
         if len(own.slots) < 3:

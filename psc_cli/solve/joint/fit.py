@@ -26,6 +26,7 @@ from psc_cli.solutions.types import Effect, Learned
 from psc_cli.solve.fitting.trust import LONGEST_STEP, SETTLED
 from psc_cli.solve.intervals import Interval
 from psc_cli.solve.joint.anderson import StepHistory
+from psc_cli.solve.joint.parameters import DishParameters, SharedParameters
 from psc_cli.solve.joint.passes import Conclude, Measure, Measurement, Misfit, Position
 from psc_cli.solve.joint.problem import Problem, Values, Vector
 from psc_cli.solve.joint.quadratic import Minimum, QuadraticModel, log_variance
@@ -275,13 +276,27 @@ class JointFit:
             errors = np.sqrt(np.abs(covariance.diagonal()))
             uncertainty = Uncertainty.of(layout, covariance, errors, ranges, cycle.inflation)
             tasks.append(Conclude(position, uncertainty, gain_variance, before))
-        shared_errors = {name: np.sqrt(own) for name, own in posterior.shared_variances(widened=True).items()}
+        variances = posterior.shared_variances(widened=True)
+        shared_errors = {
+            kind.name: np.sqrt(self._persisting(kind, variances[kind.name], cycle.inflation)) for kind in problem.shared
+        }
         learned = [*self._prior.learned(ranges), *(size for kind in problem.shared for size in kind.learned())]
         if problem.slopes:
             learned.append(problem.slopes.learned(self._slope_size))
         return JointResult(
             tasks, values, shared_errors, learned, self._prior.jumps(), is_settled, self._effects(self._model)
         )
+
+    def _persisting(self, kind: SharedParameters, variances: np.ndarray, inflation: float) -> np.ndarray:
+        """A kind's `variances`, if the model's own errors do not average down from one interval to the next.
+
+        The `inflation` is measured within the intervals. What the model lacks of a bright source stays on the same
+        baselines for hours, and passes for a constant error of their dishes. No variance grows beyond its prior's.
+        """
+        if not isinstance(kind, DishParameters):
+            return variances
+        factor = (1 + (inflation - 1) * len(self.problem.intervals)) / inflation
+        return np.maximum(variances, np.minimum(factor * variances, kind.prior.variances))
 
     def _effects(self, model: QuadraticModel) -> list[Effect]:
         chi_squares = model.chi_squares(self.point)
