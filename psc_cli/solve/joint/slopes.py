@@ -135,7 +135,8 @@ class SlopeFit:
         self._step = equations.step(gradient)[..., 0]
         self.variances = equations.slope_variances() * found.variance / 2
         self._information = equations.slope_information * 2 / found.variance
-        self.has_data: np.ndarray = (power[:, 0] + power[:, 0].mT).any(axis=-1).reshape(slots, 2, antennas).any(axis=1)
+        has_baselines = np.count_nonzero(power[:, 0] + power[:, 0].mT, axis=-1) > 0
+        self.has_data = has_baselines[0::2] | has_baselines[1::2]
         self._relative_variances = equations.slope_variances(self.has_data) * found.variance / 2
         return float(np.vdot(self._step, gradient))
 
