@@ -11,13 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psc_cli.beams import aperture_errors
 from psc_cli.beams.terms import WIDTH
-from psc_cli.engines.apparent import FollowsBeam, Side
 from psc_cli.engines.choose import summing_engine
 from psc_cli.engines.direct import DirectEngine, PreparedView
 from psc_cli.engines.forward import ForwardModel
-from psc_cli.engines.protocol import Engine, EngineGradient, FluxGradient, ResponseGradient, View
+from psc_cli.engines.protocol import EngineGradient, FluxGradient, ResponseGradient, View
 from psc_cli.engines.responses import KEPT_MODES, MODES, merged
 from psc_cli.engines.terms import Term, summed
 from psc_cli.ms.dataset import Chunk
@@ -25,8 +23,7 @@ from psc_cli.options import Model
 from psc_cli.sky.corrections import Corrected
 from psc_cli.sky.refinement import Refinement
 from psc_cli.solve.joint.components import FAINT, Components
-
-_KEPT_SPECTRA = 1 << 21  # values, for each set of components
+from psc_cli.solve.joint.route import Route
 
 
 @dataclass
@@ -90,66 +87,6 @@ class DirectViews:
         if beamed not in self._prepared:
             self._prepared[beamed] = PreparedView(self.view if beamed else self.view.unbeamed())
         return self._prepared[beamed]
-
-
-class Route:
-    """Some components on their way into an engine, which may take other fluxes than the model states.
-
-    side: their fluxes as the engine takes them. unit: the same for one stated jansky each.
-    """
-
-    def __init__(self, side: Side, unit: Side, numbers: np.ndarray, engine: Engine) -> None:
-        self.side = side
-        self.unit = unit
-        self.numbers = numbers
-        self.engine = engine
-        self._kept: dict[tuple, np.ndarray] = {}
-
-    def view(self, view: View) -> View:
-        return view if self.side.beamed else view.unbeamed()
-
-    def conversion(self, frequencies: np.ndarray) -> np.ndarray:
-        """The engine's flux for each stated jansky (frequency, component)."""
-        return self._spectra(self.unit.part.flux, frequencies)
-
-    def widening(self, frequencies: np.ndarray) -> np.ndarray:
-        """The change of the engine's fluxes that keeps the apparent ones, if the beams widen by a unit fraction."""
-        return self._spectra(self._widening, frequencies)
-
-    def _widening(self, frequencies: np.ndarray) -> np.ndarray:
-        part = self.side.part
-        if self.side.beamed and isinstance(part, FollowsBeam):
-            slopes = part.mean.widening(part.vectors(), frequencies)
-            return self.fluxes(frequencies) * part.log_slope(frequencies) * slopes
-        return np.zeros((len(frequencies), len(part)))
-
-    def fluxes(self, frequencies: np.ndarray) -> np.ndarray:
-        """The engine's (frequency, component)."""
-        return self._spectra(self._fluxes, frequencies)
-
-    def _fluxes(self, frequencies: np.ndarray) -> np.ndarray:
-        return self.side.part.flux(frequencies)
-
-    def keeping(self, frequencies: np.ndarray) -> np.ndarray:
-        """The change of ln(flux) (frequency, mode, component) that goes with the KEPT_MODES: Re(conj(this) c)."""
-        return self._spectra(self._keeping, frequencies)
-
-    def _keeping(self, frequencies: np.ndarray) -> np.ndarray:
-        part = self.side.part
-        if self.side.beamed and isinstance(part, FollowsBeam):
-            return part.log_slope(frequencies)[:, None] * part.mean.aperture_slopes(part.vectors(), frequencies)
-        return np.zeros((len(frequencies), len(aperture_errors.MODES), len(part)))
-
-    def _spectra(self, function: Callable[[np.ndarray], np.ndarray], frequencies: np.ndarray) -> np.ndarray:
-        """They need the mean beam, and the same frequencies come again and again."""
-        key = function.__name__, frequencies.tobytes()
-        if key in self._kept:
-            return self._kept[key]
-        spectra = function(frequencies)
-        spectra = spectra.astype(np.complex64 if np.iscomplexobj(spectra) else np.float32)
-        if sum(kept.size for kept in list(self._kept.values())) < _KEPT_SPECTRA:
-            self._kept[key] = spectra
-        return spectra
 
 
 class ComponentSum:
@@ -239,7 +176,7 @@ class ComponentSum:
             for piece in gradient.flux:
                 flux.append(_stated(route, piece))
                 if self._forward.refinement.keeps_apparent:
-                    widening += np.sum(piece.values * route.widening(piece.frequencies)[:, piece.members], dtype=float)
+                    widening += np.sum(piece.values * route.widening(piece.frequencies, piece.members), dtype=float)
         if self._forward.refinement.keeps_apparent:
             widening += (dish[..., view.beam.terms.index(WIDTH)] * width_rates(view)[..., None]).sum()
         return ModelGradient(dish, float(widening), flux, np.zeros(0), merged(responses))
@@ -251,14 +188,14 @@ def _kept_modes(route: Route, gradient: EngineGradient) -> Iterator[ResponseGrad
         if own.family == MODES:
             yield own._replace(family=KEPT_MODES, values=own.values.sum(axis=0, keepdims=True))
     for frequencies, members, values in gradient.flux:
-        by_log = values * route.fluxes(frequencies)[:, members]
-        by_mode = (route.keeping(frequencies)[..., members] @ by_log[..., None])[..., 0]
+        by_log = values * route.fluxes(frequencies, members)
+        by_mode = (route.keeping(frequencies, members) @ by_log[..., None])[..., 0]
         yield ResponseGradient(KEPT_MODES, 0, frequencies, np.stack([by_mode / 2, by_mode / 2], axis=1)[None])
 
 
 def _stated(route: Route, piece: FluxGradient) -> FluxGradient:
     """An engine's gradient, as that for the stated fluxes of the `Components`."""
-    values = piece.values * route.conversion(piece.frequencies)[:, piece.members]
+    values = piece.values * route.conversion(piece.frequencies, piece.members)
     return FluxGradient(piece.frequencies, route.numbers[piece.members], values)
 
 

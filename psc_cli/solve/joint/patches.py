@@ -171,7 +171,7 @@ class SkyPatches:
             is_beamed[route.numbers] = route.side.beamed
             if view.beam.errors and route.side.beamed:
                 _, patches, own = np.intersect1d(self._centres, route.numbers, return_indices=True)
-                keeping[..., patches] = route.keeping(frequencies)[..., own] / 2
+                keeping[..., patches] = route.keeping(frequencies, own) / 2
 
         # In a wide patch, each component gets the flux with which it would look as bright at the centre.
         power = np.where(is_beamed, self._power, 1)
