@@ -115,7 +115,7 @@ class DishApertures(EachDish):
         return np.stack([dishes.real, dishes.imag], axis=-1)[:, *self._places].ravel()
 
     def learned(self) -> list[Learned]:
-        variances = np.where(self._places[0] == 0, self.prior.variances[: len(self._is_phase)], 0)
+        variances = np.where(self._places[0] == 0, self.prior.detected_variances[: len(self._is_phase)], 0)
         return [
             Learned(self.name, "each dish's amplitude", 100 * np.sqrt(variances[~self._is_phase].sum()), "%"),
             Learned(self.name, "each dish's phase", np.degrees(np.sqrt(variances[self._is_phase].sum())), "deg"),
@@ -152,7 +152,7 @@ class _ArrayTerms(WholeArray):
 
     def _size(self) -> float:
         """The rms over the aperture, in percent, in the middle of the band."""
-        return 100 * float(np.sqrt(self.prior.variances[self._places[0] == 0].sum()))
+        return 100 * float(np.sqrt(self.prior.detected_variances[self._places[0] == 0].sum()))
 
 
 class ArrayAperture(_ArrayTerms):

@@ -109,7 +109,7 @@ class SourceResiduals(_Residuals, EachDish):
         self.prior.learn(np.where(self._teaches, mean, 0), np.where(self._teaches, variance, self.prior.variances))
 
     def learned(self) -> list[Learned]:
-        sizes = 100 * np.sqrt(self.prior.variances.reshape(self._shape)[0, :, :, 0].sum(axis=(0, 2)))
+        sizes = 100 * np.sqrt(self.prior.detected_variances.reshape(self._shape)[0, :, :, 0].sum(axis=(0, 2)))
         places = ("in the main lobe", ~self._is_far), ("further out", self._is_far)
         return [Learned(self.name, f"beam errors {place}", sizes[own].max(), "%") for place, own in places if own.any()]
 
@@ -167,7 +167,7 @@ class SourceVariation(WholeArray):
 
     def learned(self) -> list[Learned]:
         """That of the source which varies by most janskys."""
-        sizes = np.sqrt(self.prior.variances.reshape(-1, len(self._numbers)).sum(axis=0))
+        sizes = np.sqrt(self.prior.detected_variances.reshape(-1, len(self._numbers)).sum(axis=0))
         most = int(np.argmax(sizes * self._blank.sources.flux[self._numbers]))
         part = f"variation of {self._blank.sources.names[self._numbers[most]]}"
         return [Learned(SourceResiduals.name, part, 100 * sizes[most], "%")]

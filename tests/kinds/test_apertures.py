@@ -72,6 +72,9 @@ def test_each_dishs_aperture_comes_back_and_coma_does_not_pass_for_an_offset(tmp
     assert 0.3 < rms((solved - truth) / errors) < 1.6
     assert wild.residual(ms) < 1.02
     assert result.validation.is_better
+    true_size = 100 * np.sqrt(sum(np.mean(own.real**2) for own in amounts.values()))
+    sizes = {prior.part: prior.size for prior in result.priors}
+    assert sizes["each dish's amplitude"] == pytest.approx(true_size, rel=0.4)
 
 
 def test_the_whole_arrays_error_is_removed_as_it_turns_and_the_apparent_fluxes_stay(tmp_path, rng):
@@ -116,3 +119,9 @@ def test_they_are_left_out_if_most_of_the_sky_cannot_be_followed(ms, rng, caplog
     solve_pointing(ms, sky.model(sky=(sky.path, "point:10Jy")), PointingSolve("scan", refine="sky,apertures"))
     assert read_solutions(ms / "PSC_POINTING").refinement.apertures is None
     assert "apertures are not fitted" in caplog.text
+
+
+def test_a_size_is_reported_only_if_the_data_detect_the_error(tmp_path, rng):
+    ms, sky, _ = observed(tmp_path, rng, {})
+    result = solve_pointing(ms, sky.model(), PointingSolve("scan", refine="sky,apertures,sources", smooth=True))
+    assert wild.learned(result, "apertures") + wild.learned(result, "sources") == []

@@ -51,9 +51,10 @@ class Validation:
         return self._rise > SIGNIFICANT and self.chi2_ratio > _HARMLESS
 
     def sentence(self) -> str:
+        digits = int(np.clip(1 - np.floor(np.log10(max(self.error, 1e-300))), 2, 6))  # two of the error
         return (
-            f"On {self.samples} samples that the fit had not seen, chi-square is {self.chi2_ratio:.3f} +- "
-            f"{self.error:.3f} times what gains alone leave with the same sky."
+            f"On {self.samples} samples that the fit had not seen, chi-square is {self.chi2_ratio:.{digits}f} "
+            f"+- {self.error:.{digits}f} times what gains alone leave with the same sky."
         )
 
     def failure(self) -> str | None:

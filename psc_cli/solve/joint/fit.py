@@ -280,7 +280,8 @@ class JointFit:
         shared_errors = {
             kind.name: np.sqrt(self._persisting(kind, variances[kind.name], cycle.inflation)) for kind in problem.shared
         }
-        learned = [*self._prior.learned(ranges), *(size for kind in problem.shared for size in kind.learned())]
+        learned = self._prior.learned(ranges)
+        learned += [own for kind in problem.shared for own in kind.learned() if own.size > 0]
         if problem.slopes:
             learned.append(problem.slopes.learned(self._slope_size))
         return JointResult(

@@ -231,7 +231,7 @@ class SharedParameters(ABC):
         return np.zeros(self.size)
 
     def learned(self) -> list[Learned]:
-        """The sizes of its prior."""
+        """The sizes of its prior. One of zero is not reported."""
         return []
 
 

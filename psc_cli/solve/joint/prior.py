@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from psc_cli.solve.refitting import DETECTION
+
 _SMALLEST = 1e-6  # of the widest
 _MOST_CHANGE = 30.0  # the factor by which one update may change a variance
 _ITERATIONS = 30  # of the fixed point in one update
@@ -17,6 +19,7 @@ class Prior:
     Parameter i has variance sum over j of (sizes[j, groups[i]] shapes[j, i])^2. No size exceeds `widest` (j, 1).
     gauges: (n, g), dense or sparse: combinations that the data cannot fix, each in units of what it may stray.
     unfitted_variance: a further variance of each parameter, which goes into the error bars but not into the fit.
+    evidence: for each group, twice the logarithm of the likelihood ratio of its learned sizes to sizes of zero.
     """
 
     shapes: np.ndarray
@@ -26,6 +29,7 @@ class Prior:
     gauges: Any
     is_learned: bool = True
     unfitted_variance: float = 0.0
+    evidence: np.ndarray | None = None
 
     @classmethod
     def simple(cls, groups: np.ndarray, widest: list[float], first: float = np.inf) -> "Prior":
@@ -56,6 +60,13 @@ class Prior:
     @property
     def variances(self) -> np.ndarray:
         return ((self.sizes[:, self.groups] * self.shapes) ** 2).sum(axis=0)
+
+    @property
+    def detected_variances(self) -> np.ndarray:
+        """Zero where the data could do without them. A size that they cannot measure is arbitrary, and may be large."""
+        if self.evidence is None:
+            return np.zeros(len(self.groups))
+        return np.where(self.evidence[self.groups] > DETECTION**2, self.variances, 0)
 
     def measured(self, posterior_variances: np.ndarray) -> float:
         """How many parameters' worth the data decide, and not the prior."""
@@ -90,6 +101,10 @@ class Prior:
             seen = self._by_size((estimate / total) ** 2) + 1 / len(self.shapes)
             expected = np.maximum(self._by_size(1 / total), 1e-300)
             self.sizes = np.clip(self.sizes * np.sqrt(seen / expected).clip(0.5, 2), least, most)
+        noise = np.maximum(noise, 1e-12 * old)
+        ratio = self.variances / noise
+        gained = estimate**2 / noise * ratio / (1 + ratio) - np.log1p(ratio)
+        self.evidence = np.bincount(self.groups, gained, self.sizes.shape[1])
 
     def _by_size(self, values: np.ndarray) -> np.ndarray:
         """The sum of `values` (n,) times each size's part of the variances, in the shape of `sizes`."""
