@@ -53,50 +53,62 @@ class Deconvolver:
         self, start: Images, residual_of: Callable[[np.ndarray], Images], depth: Depth
     ) -> tuple[np.ndarray, Images]:
         """What the images `start` hold, and what is left; `residual_of` images them less a model."""
-        psf, left, found = (np.array(own, np.float32) for own in (start.psf, start.dirty, 0 * start.dirty))
-        model, images, cleaner, level = np.zeros((self.spectrum.terms, *psf.shape[1:]), np.float32), start, None, np.inf
-        for cycle in range(_MAJOR_CYCLES):
-            with redirect_stdout(io.StringIO()):  # where Radler logs
-                if cleaner is None:  # Radler sets its mask against the noise that it starts with
-                    cleaner, level = self._cleaner(psf, left, found, start.weights, depth), _level(images)
-                again = cleaner.perform(cycle)
-            model = self._fitted(found, start)
-            images = residual_of(model)
-            left[:], found[:] = images.dirty, self.apparent(model, start)
-            if not again:
-                if _level(images) > _DEEPER * level:
-                    break
-                cleaner = None
+        planes = np.flatnonzero(start.weights > 0)  # Radler divides each by its weight
+        psf = start.psf[planes].astype(np.float32, copy=False)
+        left = start.dirty[planes].astype(np.float32, copy=False)
+        found = np.zeros_like(left)
+        images = start
+        cleaner = None
+        with redirect_stdout(io.StringIO()):  # Radler logs there, even as it is destroyed
+            try:
+                for cycle in range(_MAJOR_CYCLES):
+                    if cleaner is None:  # Radler sets its mask against the noise that it starts with
+                        cleaner = self._cleaner((psf, left, found), start.weights, planes, depth)
+                        level = _level(images)
+                    again = cleaner.perform(cycle)
+                    model = self._fitted(found, start, planes)
+                    images = residual_of(model)
+                    left[:] = images.dirty[planes]
+                    found[:] = self.apparent(model, start)[planes]
+                    if not again:
+                        if _level(images) > _DEEPER * level:
+                            break
+                        cleaner = None
+            finally:
+                del cleaner
         return model, images
 
-    def _cleaner(self, psf: np.ndarray, left: np.ndarray, found: np.ndarray, weights: np.ndarray, depth: Depth) -> Any:
+    def _cleaner(self, arrays: tuple[np.ndarray, ...], weights: np.ndarray, planes: np.ndarray, depth: Depth) -> Any:
+        """It works in place on the `arrays`: the PSF, the residual and the model, each in those `planes` alone."""
         radler, imager = require_radler(), self.imager
         settings, kinds = radler.Settings(), radler.AlgorithmType
-        settings.channels_out, settings.trimmed_image_height, settings.trimmed_image_width = psf.shape
+        settings.channels_out, settings.trimmed_image_height, settings.trimmed_image_width = arrays[0].shape
         settings.pixel_scale.x = settings.pixel_scale.y = imager.cell
         settings.algorithm_type = kinds.multiscale if self.multiscale else kinds.generic_clean
         settings.minor_iteration_count, settings.major_loop_gain = 10**6, _MAJOR_GAIN
         settings.auto_mask_sigma, settings.auto_threshold_sigma = depth.mask, depth.inner
         settings.thread_count = imager.pool.threads
-        bands = np.repeat(imager.frequencies[:, None], 2, axis=1)
+        bands = np.repeat(imager.frequencies[planes, None], 2, axis=1)
         return radler.Radler(
-            settings, psf, left, found, 3 * imager.cell, frequencies=bands, weights=weights / weights.sum()
+            settings, *arrays, 3 * imager.cell, frequencies=bands, weights=weights[planes] / weights.sum()
         )
 
     def apparent(self, model: np.ndarray, images: Images) -> np.ndarray:
         """The model as each plane of the images shows it."""
         return np.tensordot(self.spectrum(self.imager.frequencies).astype(np.float32), model, 1) * images.beam
 
-    def _fitted(self, apparent: np.ndarray, images: Images) -> np.ndarray:
-        """The Taylor terms that, times the beams, best match each pixel's apparent spectrum."""
-        where, root = np.nonzero(apparent.any(axis=0)), np.sqrt(images.weights / images.weights.sum())
-        basis, terms = self.spectrum(self.imager.frequencies), self.spectrum.terms
-        design = (images.beam[:, where[0], where[1]].T * root)[..., None] * basis
+    def _fitted(self, apparent: np.ndarray, images: Images, planes: np.ndarray) -> np.ndarray:
+        """The Taylor terms that, times the beams, best match each pixel's `apparent` spectrum in those `planes`."""
+        where = np.nonzero(apparent.any(axis=0))
+        root = np.sqrt(images.weights[planes] / images.weights.sum())
+        terms = min(self.spectrum.terms, len(planes))
+        basis = self.spectrum(self.imager.frequencies[planes])[:, :terms]
+        design = (images.beam[:, where[0], where[1]][planes].T * root)[..., None] * basis
         ridge = (_RIDGE * np.r_[0.1, np.ones(terms - 1)]) ** 2 * (root**2 @ basis**2)
         normal = design.swapaxes(1, 2) @ design + np.diag(np.maximum(ridge, 1e-30))
         fitted = np.linalg.solve(normal, design.swapaxes(1, 2) @ (apparent[:, where[0], where[1]].T * root)[..., None])
-        model = np.zeros((terms, *apparent.shape[1:]), np.float32)
-        model[:, where[0], where[1]] = fitted[..., 0].T
+        model = np.zeros((self.spectrum.terms, *apparent.shape[1:]), np.float32)
+        model[:terms, where[0], where[1]] = fitted[..., 0].T
         return model
 
 

@@ -1,7 +1,6 @@
 """The one set of compiler options that every kernel uses, and the cache of compiled kernels."""
 
 import hashlib
-import os
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,7 +14,7 @@ from numba.core.runtime import rtsys
 
 from psc_cli import log
 from psc_cli.errors import LockedError
-from psc_cli.running.cache import cache_folder
+from psc_cli.running.cache import kernel_folder
 from psc_cli.running.locks import exclusive
 
 # NaN and infinity keep their meaning: flagged data may hold them.
@@ -70,10 +69,10 @@ def _fingerprint(path: Path) -> str:
 def _cached(**options: Any) -> Callable[[Callable], Any]:
     def decorate(function: Callable) -> Any:
         compiled, usual = numba.njit(**options)(function), numba.config.CACHE_DIR
-        if root := os.environ.get("NUMBA_CACHE_DIR") or cache_folder():
+        if root := kernel_folder():
             try:
                 with suppress(OSError, RuntimeError):
-                    folder = Path(root, "kernels", _fingerprint(Path(function.__code__.co_filename)))
+                    folder = root / _fingerprint(Path(function.__code__.co_filename))
                     numba.config.CACHE_DIR = str(folder)
                     store = _Cache(function)
                     if Path(store.cache_path).is_relative_to(folder):  # else Numba fell back on a place with no hash

@@ -21,6 +21,19 @@ def cache_folder() -> Path | None:
     return None
 
 
+@cache
+def kernel_folder() -> Path | None:
+    """That which the user has chosen for Numba, if it can be written; or else the `cache_folder`."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        with suppress(OSError):
+            kernels = Path(chosen, "kernels")
+            kernels.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=kernels).close()
+            return kernels
+    folder = cache_folder()
+    return folder and folder / "kernels"
+
+
 def _claim(folder: Path) -> bool:
     try:
         folder.parent.mkdir(exist_ok=True)

@@ -1,66 +1,26 @@
-"""Running a job's pieces on Dask distributed."""
+"""Running a job's pieces on Dask distributed. The scheduler sees only pickled bytes, so it needs no psc."""
 
 import logging
-import threading
+import operator
+import pickle
 import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from psc_cli import __version__
+from psc_cli import __version__, log
 from psc_cli.errors import PscError
 from psc_cli.options import Resources
-from psc_cli.running.pool import Pool, open_pool
+from psc_cli.running.worker import Opener, Order, close_job
 
 _PATIENCE = 20  # seconds, for the scheduler to answer
 _NO_WORKERS = 600  # seconds without any worker; a batch queue may take a while to start them
-
-
-# Opens a job on a worker: what is to be closed goes on the stack, and the result does one item. It must pickle.
-Opener = Callable[[ExitStack, Pool], Callable[[Any], Any]]
-
-
-@dataclass(frozen=True)
-class _Order:
-    token: str
-    version: str
-    resources: Resources
-    opener: Opener
-
-
-_open: dict[str, tuple[ExitStack, Callable]] = {}  # on a worker, by the token of each job
-_opening = threading.Lock()
-
-
-def _run(order: _Order, item: Any) -> Any:
-    from distributed import get_worker
-
-    with _opening:
-        if order.token not in _open:
-            if order.version != __version__:
-                raise PscError(
-                    f"a worker has psc {__version__} and the client {order.version}: install the same on both"
-                )
-            with ExitStack() as stack, ExitStack() as inputs:
-                threads = order.resources.threads or get_worker().state.nthreads
-                pool = stack.enter_context(open_pool(replace(order.resources, threads=threads)))
-                function = order.opener(inputs, pool)
-                inputs.push(stack.pop_all())  # the pool stops before they close
-                _open[order.token] = inputs.pop_all(), function
-    return _open[order.token][1](item)
-
-
-def _forget(token: str) -> None:
-    with _opening:
-        if token in _open:
-            _open.pop(token)[0].close()
-
-
-def _same(order: _Order) -> _Order:
-    return order
+_PAUSED = (
+    "Dask has paused a worker that is near its memory limit: give `dask worker` a larger --memory-limit, or psc a "
+    "smaller --memory"
+)
 
 
 @contextmanager
@@ -77,43 +37,78 @@ def on_cluster(opener: Opener, resources: Resources) -> Iterator[Callable[[Itera
         client = distributed.Client(resources.scheduler, timeout=_PATIENCE, set_as_default=False)
     except (OSError, ValueError) as error:
         raise PscError(f"cannot reach the scheduler at {resources.scheduler} ({error}): check the address") from None
-    order = _Order(uuid.uuid4().hex, __version__, resources, opener)
-    # As a task, the order is sent once and can be made again if the worker that holds it dies.
-    sent = client.submit(_same, order, key=f"psc-order-{order.token}")
+    order = Order(f"psc-order-{uuid.uuid4().hex}", __version__, resources, pickle.dumps(opener))
+    job = _Job(client, order)
+    try:
+        yield job.map
+    finally:
+        with suppress(OSError, TimeoutError, RuntimeError):
+            if client.status == "running":
+                client.cancel(job.order)
+                client.run(close_job, order.key, on_error="ignore")
+        client.close(timeout=2)
 
-    def result(future: distributed.Future) -> Any:
-        staffed = time.monotonic()
+
+class _Job:
+    """An `order` that a `client` has sent."""
+
+    def __init__(self, client: Any, order: Order) -> None:
+        self._client = client
+        self._address = order.resources.scheduler
+        # As a task, the order is sent once and can be made again if the worker that holds it dies.
+        self.order = client.submit(pickle.loads, pickle.dumps(order), key=order.key)
+        self._told: set[str] = set()
+
+    def map(self, items: Iterable) -> Iterator:
+        pending: deque[Any] = deque()
+        ahead = 0
+        counted = -float("inf")
+        for item in items:
+            if time.monotonic() - counted > 5:  # workers come and go
+                ahead = 2 * max(2, sum(self._client.nthreads().values()))
+                counted = time.monotonic()
+            pending.append(self._client.submit(operator.call, self.order, pickle.dumps(item), pure=False, retries=1))
+            while len(pending) >= ahead:
+                yield self._result(pending.popleft())
+        while pending:
+            yield self._result(pending.popleft())
+
+    def _result(self, future: Any) -> Any:
+        from distributed import CancelledError, KilledWorker
+
+        last_running = time.monotonic()
         while True:
             try:
                 return future.result(timeout=2)
             except TimeoutError:
-                if client.status != "running":
-                    raise PscError(f"lost the scheduler at {resources.scheduler}: restart it, and run again") from None
-                staffed = time.monotonic() if client.nthreads() else staffed
-                if time.monotonic() - staffed > _NO_WORKERS:
-                    raise PscError(f"the scheduler at {resources.scheduler} has no workers: start some") from None
-            except (distributed.KilledWorker, distributed.CancelledError) as error:
+                obstacle = self._obstacle(future)
+                if obstacle is None:
+                    last_running = time.monotonic()
+                elif time.monotonic() - last_running > _NO_WORKERS:
+                    raise PscError(obstacle) from None
+                elif obstacle not in self._told:
+                    level = logging.WARNING if obstacle == _PAUSED else logging.INFO
+                    log.log(level, "waiting for up to %.2g minutes, since %s", _NO_WORKERS / 60, obstacle)
+                    self._told.add(obstacle)
+            except ModuleNotFoundError as error:
+                raise PscError(f"a worker cannot import {error.name}: install psc on every worker") from None
+            except (KilledWorker, CancelledError) as error:
                 raise PscError(
                     f"the cluster gave up ({type(error).__name__}): check its logs, and its workers' memory"
                 ) from None
 
-    def mapped(items: Iterable) -> Iterator:
-        pending: deque[distributed.Future] = deque()
-        ahead, counted = 0, -1.0
-        for item in items:
-            if time.monotonic() - counted > 5:  # workers come and go
-                ahead, counted = 2 * max(2, sum(client.nthreads().values())), time.monotonic()
-            pending.append(client.submit(_run, sent, item, pure=False, retries=1))
-            while len(pending) >= ahead:
-                yield result(pending.popleft())
-        while pending:
-            yield result(pending.popleft())
-
-    try:
-        yield mapped
-    finally:
-        with suppress(OSError, TimeoutError, RuntimeError):
-            if client.status == "running":
-                client.cancel(sent)
-                client.run(_forget, order.token, on_error="ignore")
-        client.close(timeout=2)
+    def _obstacle(self, future: Any) -> str | None:
+        """Why no worker can do that task now, and the remedy."""
+        client = self._client
+        if client.status != "running":
+            raise PscError(f"lost the scheduler at {self._address}: restart it, and run again") from None
+        workers = client.nthreads()
+        if not workers:
+            return f"the scheduler at {self._address} has no workers: start some"
+        states = client.run(lambda dask_worker: dask_worker.status.name, on_error="ignore")
+        paused = [address for address, state in states.items() if state == "paused"]
+        if len(paused) == len(workers):
+            return _PAUSED
+        if any(future.key in keys for address, keys in client.processing().items() if address in paused):
+            return _PAUSED
+        return None

@@ -1,19 +1,18 @@
 """The one owner of the memory budget."""
 
 import math
-import os
 import weakref
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from threading import RLock
 
 from psc_cli.errors import UsageError
 from psc_cli.measures.units import quantity
 from psc_cli.running.allocator import share_one_heap
+from psc_cli.running.limits import available_bytes
 
 PROCESS_BYTES = 300e6  # the interpreter and its libraries
 _LEAST_EACH = 20e6  # for a thread
+_AMPLE_EACH = 1e9  # likewise, for long chunks to take no more than a quarter
 _LASTING = 0.7
 
 
@@ -22,22 +21,31 @@ class Memory:
 
     A quarter of that is for the chunks that threads work on, `working` bytes each. Most of the rest is `free` for
     whatever lasts, such as uv grids. What those leave is `room` for the intervals that are being solved.
-    Without a limit, what lasts may take most of the machine.
+    Without a limit, what lasts may take most of the machine, or of any lower `ceiling` in bytes.
 
     Memory is only ever held for an owner, and comes back by itself when nothing refers to that owner any more.
     """
 
-    def __init__(self, limit: str | None, threads: int) -> None:
-        self.is_capped, self._threads, self._lock = bool(limit), threads, RLock()
-        self.spare = (quantity(limit, "size") if limit else max(1e9, 250e6 * threads)) - PROCESS_BYTES
-        if self.spare < _LEAST_EACH * threads:
-            least = (PROCESS_BYTES + _LEAST_EACH * threads) / 1e6
-            raise UsageError(f"--memory {limit} is too little for {threads} threads: give {least:.0f}MB")
+    def __init__(self, limit: str | None, threads: int, ceiling: float = math.inf) -> None:
+        self.is_capped = bool(limit)
+        self._threads = threads
+        self._lock = RLock()
+        least = PROCESS_BYTES + _LEAST_EACH * threads
         if limit:
+            if quantity(limit, "size") < least:
+                raise UsageError(f"--memory {limit} is too little for {threads} threads: give {least / 1e6:.0f}MB")
             share_one_heap()
+            self.spare = quantity(limit, "size") - PROCESS_BYTES
+            self._free = _LASTING * self.spare
+            self._most_room = 0.6 * self.spare
+            self.is_ample = False
+        else:
+            available = max(min(available_bytes(), ceiling), least)
+            self.spare = min(max(1e9, 250e6 * threads), available) - PROCESS_BYTES
+            self._free = min(0.6 * available, _LASTING * (available - PROCESS_BYTES))
+            self._most_room = max(0.6 * self.spare, available / 8)
+            self.is_ample = available > _AMPLE_EACH * threads
         self.working = self.spare / 4 / threads
-        self._free = _LASTING * self.spare if limit else 0.6 * _available()
-        self._most_room = 0.6 * self.spare if limit else max(0.6 * self.spare, _available() / 8)
 
     @property
     def free(self) -> float:
@@ -70,18 +78,3 @@ class Memory:
     def room(self) -> float:
         """For each of the intervals that are solved at once."""
         return max(min(self.free, self._most_room), 0.05 * self.spare) / self._threads
-
-
-def _available(root: Path = Path("/")) -> float:
-    """Bytes of memory: the machine's, or less if a container or a batch system's control group says so."""
-    limits, groups = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))], [Path()]
-    with suppress(OSError):
-        own = [
-            Path(line.split(":", 2)[-1].lstrip("/")) for line in (root / "proc/self/cgroup").read_text().splitlines()
-        ]
-        groups += [group for path in own for group in (path, *path.parents)]
-    for group in set(groups):
-        for name in group / "memory.max", "memory" / group / "memory.limit_in_bytes":
-            with suppress(OSError, ValueError):
-                limits.append(float((root / "sys/fs/cgroup" / name).read_text()))
-    return min(limits)

@@ -1,7 +1,7 @@
 """Threads and progress."""
 
 import logging
-import os
+import math
 import sys
 import threading
 import time
@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from psc_cli import log
 from psc_cli.measures.times import duration_text
 from psc_cli.options import Resources
+from psc_cli.running.limits import available_cores
 from psc_cli.running.memory import Memory
 
 Item = TypeVar("Item")
@@ -30,20 +31,20 @@ _thread = threading.local()
 class Pool:
     """All heavy work goes through `map` and `call`, so that no more than `threads` cores are ever busy.
 
-    `samples` is the size of a chunk in rows times channels.
+    `samples` is the size of a chunk in rows times channels. For the `ceiling`, see `Memory`.
     """
 
-    def __init__(self, resources: Resources) -> None:
-        self.threads = resources.threads or _cores()
-        self.memory = Memory(resources.memory, self.threads)
+    def __init__(self, resources: Resources, ceiling: float = math.inf) -> None:
+        self.threads = resources.threads or available_cores()
+        self.memory = Memory(resources.memory, self.threads, ceiling)
         self.samples = int(min(_MOST_SAMPLES, self.memory.working / BYTES_PER_SAMPLE))
         self.has_declined_grid = False
         self._stop = threading.Event()
         self._workers, self._drivers = (ThreadPoolExecutor(self.threads, initializer=self._enlist) for _ in range(2))
 
     def prefer_long_chunks(self) -> None:
-        """Work that is shared between integrations gains from longer chunks, unless the user has capped the memory."""
-        if not self.memory.is_capped:
+        """Work that is shared between integrations gains from longer chunks, if there is memory for them."""
+        if self.memory.is_ample:
             self.samples = 3 * _MOST_SAMPLES
 
     def _enlist(self) -> None:
@@ -68,10 +69,6 @@ class Pool:
         self._drivers.shutdown(cancel_futures=True)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _ordered(executor: ThreadPoolExecutor, function: Callable, items: Iterable, ahead: int) -> Iterator:
     pending: deque[Future] = deque()
     for item in items:
@@ -83,9 +80,9 @@ def _ordered(executor: ThreadPoolExecutor, function: Callable, items: Iterable, 
 
 
 @contextmanager
-def open_pool(resources: Resources) -> Iterator[Pool]:
+def open_pool(resources: Resources, ceiling: float = math.inf) -> Iterator[Pool]:
     """A pool, with BLAS held to one thread inside each of its own."""
-    pool = Pool(resources)
+    pool = Pool(resources, ceiling)
     with threadpool_limits(1):
         try:
             yield pool

@@ -76,3 +76,5 @@ def test_the_cache_follows_helpers_and_survives_races_and_damage(tmp_path):
     assert together("1") == ["2 cached 0"]
     (package / "inner.py").write_text(inner.format(5))
     assert together("1") == ["5 cached 0"]
+    environment |= {"NUMBA_CACHE_DIR": "/dev/null/cache", "XDG_CACHE_HOME": str(tmp_path)}
+    assert together("1") + together("1") == ["5 cached 0", "5 cached 1"]

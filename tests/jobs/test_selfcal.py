@@ -1,9 +1,13 @@
+import json
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
+from casacore.tables import table
 
 from psc_cli.errors import UsageError
 from psc_cli.jobs.apply import apply
@@ -107,3 +111,15 @@ def test_several_sets_share_one_image(field, tmp_path):
     assert rms(error - error.mean(axis=1, keepdims=True)) < 2
     apply(paths[1], mode="residual")
     assert rms(column(paths[1], "CORRECTED_DATA").real) < 1.3 * NOISE
+
+
+def test_a_wholly_flagged_sub_band_is_left_out_and_radler_prints_nothing(field, tmp_path):
+    ms = field[0]
+    with table(str(ms), readonly=False, ack=False) as opened:
+        flags = opened.getcol("FLAG")
+        flags[:, 0] = True
+        opened.putcol("FLAG", flags)
+    options = "--size 160 --cell 12arcsec --beam airy --no-smearing --gains-only --rounds 1 --multiscale --json"
+    line = [sys.executable, "-m", "psc_cli", "selfcal", ms, "--out", tmp_path / "f", *options.split()]
+    first, second = json.loads(subprocess.run(line, capture_output=True, check=True).stdout)["rounds"]
+    assert second["noise_jy"] < 0.5 * first["noise_jy"]

@@ -1,4 +1,5 @@
 import json
+import shutil
 import socket
 import subprocess
 import sys
@@ -16,15 +17,20 @@ from psc_cli.options import PointingSolve, Resources
 from psc_cli.running import cluster
 from psc_cli.running.journal import Journal
 from tests import builders
-from tests.reference import column
+from tests.reference import column, rms
 
 distributed = pytest.importorskip("distributed")
 
 
 @pytest.fixture(scope="module")
 def dask(tmp_path_factory):
-    """A scheduler and two worker processes on the loopback address, in a folder of their own."""
+    """A scheduler and two worker processes on the loopback address, in a folder of their own.
+
+    The scheduler cannot import psc.
+    """
     folder = tmp_path_factory.mktemp("dask")
+    (folder / "bare").mkdir()
+    (folder / "bare/psc_cli.py").write_text("raise ModuleNotFoundError('psc is not installed', name='psc_cli')")
 
     def start(program, *options):
         line = [
@@ -36,8 +42,9 @@ def dask(tmp_path_factory):
             "--no-dashboard",
             *options,
         ]
-        line += ["--dashboard-address", "127.0.0.1:0", "--scheduler-file", "scheduler.json"]
-        processes.append(subprocess.Popen(line, cwd=folder, stderr=subprocess.DEVNULL))
+        line += ["--dashboard-address", "127.0.0.1:0", "--scheduler-file", folder / "scheduler.json"]
+        home = folder / "bare" if program == "scheduler" else folder
+        processes.append(subprocess.Popen(line, cwd=home, stderr=subprocess.DEVNULL))
 
     processes = []
     try:
@@ -90,6 +97,38 @@ def test_a_worker_may_die_in_the_middle_of_a_solve(dask, tmp_path, rng, monkeypa
     solve_pointing(ms, sky.model(), PointingSolve("int"), resources=dask.resources)
     assert len(dask.client.nthreads()) == 1
     np.testing.assert_allclose(builders.offsets(ms)[0], builders.offsets(ms, "HERE")[0], atol=1e-6)
+
+
+def test_a_set_that_is_replaced_after_its_client_was_killed_is_read_afresh(dask, observed, tmp_path, rng):
+    ms, model = observed.ms, observed.sky.model()
+    client = (
+        "import os, sys; from psc_cli.cli.main import main\n"
+        "from psc_cli.running.cluster import _Job\n"
+        "_Job._result = lambda job, future: (future.result(), os.kill(os.getpid(), 9)); main()"
+    )
+    line = ["solve-pointing", ms, *observed.model, "--solint", "int", "--scheduler", dask.resources.scheduler]
+    assert subprocess.run([sys.executable, "-c", client, *line], check=False).returncode == -9
+    shutil.rmtree(ms)
+    builders.empty_set(ms)
+    offsets = rng.uniform(-30, 30, (9, 2))
+    builders.observe(ms, rng, observed.sky.seen_by(ms, offsets=offsets[:, None]), 1e-4)
+    solve_pointing(ms, model, PointingSolve("int"), resources=dask.resources)
+    assert rms(builders.offsets(ms)[0].reshape(-1, 9, 2) - offsets) < 1
+
+
+def test_paused_workers_are_not_waited_for_in_silence(dask, observed, monkeypatch, caplog):
+    def pause_above(fraction, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = fraction
+
+    monkeypatch.setattr(cluster, "_NO_WORKERS", 3)
+    dask.client.run(pause_above, 1e-6)
+    try:
+        time.sleep(0.5)
+        with pytest.raises(PscError, match=r"paused .* --memory-limit"):
+            predict(observed.ms, observed.sky.model(), resources=dask.resources)
+    finally:
+        dask.client.run(pause_above, 0.8)
+    assert "waiting for up to" in caplog.text
 
 
 def test_an_absent_scheduler_is_reported_before_any_write(observed, monkeypatch, tmp_path):

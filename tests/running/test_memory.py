@@ -12,7 +12,7 @@ from casacore.tables import table, taql
 from psc_cli.jobs.apply import apply
 from psc_cli.jobs.solve import solve_pointing
 from psc_cli.options import PointingSolve, Resources
-from psc_cli.running import memory, pool
+from psc_cli.running import limits, memory, pool
 from tests import builders
 
 LIMIT = 400  # MB
@@ -108,7 +108,32 @@ def test_a_batch_jobs_own_limit_is_found(tmp_path, listed, limit):
     ):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert memory._available(tmp_path) == 1000
+    assert limits.available_bytes(tmp_path) == 1000
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"job/cpu.max": "350000 100000", "cpu.max": "max 100000"}, 4),
+        ({"cpu/job/cpu.cfs_quota_us": "400000", "cpu/job/cpu.cfs_period_us": "100000"}, 4),
+        ({"cpu/job/cpu.cfs_quota_us": "-1", "cpu/job/cpu.cfs_period_us": "100000"}, 128),
+    ],
+)
+def test_a_containers_quota_of_processor_time_limits_the_threads(tmp_path, monkeypatch, files, cores):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(128), raising=False)
+    paths = {"proc/self/cgroup": "0::/job/step"} | {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in paths.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert limits.available_cores(tmp_path) == cores
+
+
+@pytest.mark.parametrize(("threads", "ceiling"), [(1, 5e8), (4, 4e9), (128, 4e9)])
+def test_the_plan_fits_under_the_ceiling_of_a_container_or_a_worker(threads, ceiling):
+    with pool.open_pool(Resources(threads=threads), ceiling) as planned:
+        planned.prefer_long_chunks()
+        chunks = threads * planned.samples * pool.BYTES_PER_SAMPLE
+        assert memory.PROCESS_BYTES + chunks + planned.memory.free < ceiling
 
 
 @pytest.fixture
