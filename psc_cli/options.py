@@ -30,7 +30,7 @@ class Model:
     `skip_bad_rows` leaves out a list's malformed rows with a warning, where they would refuse it.
     `smearing_shares` are the correlator's own shares of the bandwidth and of the time smearing, in data that were
     rephased: 1 / n^2 if they were then averaged n times.
-    `derotated` says that linear feeds have been turned into the frame of the sky, as by `applycal(parang=True)`.
+    `derotated` says that the data have been turned into the frame of the sky, as by `applycal(parang=True)`.
     Where `sky_flux`, `smearing` or either of the last two is None, the files' origin, the set or its data decide.
     `together` is what several sets that were solved as one have in common; psc fills it in, and docs/tables.md has it.
     """

@@ -10,8 +10,12 @@ from psc_cli.cli import main
 PATH = Path(main.__file__).with_name("stimela.yml")
 HEADING = "# Stimela cabs for psc. scripts/write_cabs.py generates this file: do not edit it.\n"
 READ_ONLY = "budget", "image", "report"
-# What the commands write, for Stimela to check and to pass on. Other paths may also be names of tables, or patterns.
-FILES = dict.fromkeys(("summary", "refined_sky", "plot"), "File") | {"output": "Union[File, Directory]"}
+# Stimela passes an output on, and follows an input's age, only if its type is exactly one of its own for paths, or a
+# list of one. Its URI is a path that may be a file or a folder.
+OUTPUTS = {"summary": "File", "refined_sky": "File", "plot": "File", "output": "Directory"}
+OTHER_OUTPUTS = {("export", "output"): "URI", ("report", "output"): "File"}
+# Each of these may also be something that is no path, such as a subtable's name or a pattern.
+INPUTS = {"sky", "gains", "pointing", "shape", "table", "layout", "config"}
 
 
 def argument(command: click.Command, given: click.Argument) -> dict:
@@ -22,16 +26,25 @@ def argument(command: click.Command, given: click.Argument) -> dict:
         return schema
     schema |= {"dtype": "MS", "writable": command.name not in READ_ONLY, "info": "The Measurement Set."}
     if given.nargs == -1:
-        schema |= {"dtype": "Union[MS, List[MS]]", "info": "The Measurement Set, or several."}
+        schema |= {"dtype": "List[MS]", "info": "The Measurement Set, or several."}
         schema["policies"]["repeat"] = "list"
     return schema
+
+
+def path_schema(command: click.Command, given: click.Option) -> dict:
+    """What makes an option a path to Stimela; nothing for any other option."""
+    if given.name in OUTPUTS:
+        return {"dtype": OTHER_OUTPUTS.get((command.name, given.name), OUTPUTS[given.name])}
+    if given.name in INPUTS:
+        return {"dtype": "List[URI]" if given.multiple else "URI", "must_exist": False}
+    return {}
 
 
 def option(given: click.Option, context: click.Context) -> dict:
     """Defaults stay psc's own, so that a config file can still set them."""
     kinds = {click.types.IntParamType: "int", click.types.FloatParamType: "float", click.types.BoolParamType: "bool"}
     dtype = next((name for kind, name in kinds.items() if isinstance(given.type, kind)), "str")
-    schema = {"dtype": FILES.get(given.name, dtype), "info": given.help}
+    schema = {"dtype": dtype, "info": given.help}
     if given.show_default and not given.is_flag:
         default = given.show_default if isinstance(given.show_default, str) else given.get_default(context)
         schema["info"] += f" [default: {default}]"
@@ -43,7 +56,7 @@ def option(given: click.Option, context: click.Context) -> dict:
         schema |= {"dtype": "Union[str, List[str]]", "policies": {"repeat": "repeat"}}
     if given.secondary_opts:  # Stimela then passes `--x --no-x`, and the last one counts
         schema["policies"] = {"explicit_false": given.secondary_opts[0]}
-    return schema
+    return schema | path_schema(context.command, given)
 
 
 def cab(command: click.Command) -> dict:
@@ -53,7 +66,7 @@ def cab(command: click.Command) -> dict:
             made["outputs" if command.name == "simulate" else "inputs"][given.name] = argument(command, given)
         else:
             name = max(given.opts, key=len).removeprefix("--")
-            made["outputs" if given.name in FILES else "inputs"][name] = option(given, click.Context(command))
+            made["outputs" if given.name in OUTPUTS else "inputs"][name] = option(given, click.Context(command))
     return made
 
 

@@ -1,3 +1,4 @@
+import logging
 from types import SimpleNamespace
 
 import numpy as np
@@ -6,6 +7,24 @@ import pytest
 from psc_cli import log
 from psc_cli.cli.main import execute
 from tests import builders, reference
+
+
+@pytest.fixture(autouse=True)
+def _only_expected_warnings(request):
+    """A warning of psc's fails the test, unless `pytest.mark.warns` gives a phrase of it."""
+    expected = [phrase for mark in request.node.iter_markers("warns") for phrase in mark.args]
+    unexpected = []
+
+    def note(record):
+        if record.levelno >= logging.WARNING and not any(phrase in record.getMessage() for phrase in expected):
+            unexpected.append(record.getMessage())
+        return True
+
+    log.addFilter(note)
+    yield
+    log.removeFilter(note)
+    if unexpected:
+        pytest.fail("\n".join(f"unexpected warning: {message}" for message in dict.fromkeys(unexpected)), pytrace=False)
 
 
 @pytest.fixture

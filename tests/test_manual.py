@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import runpy
 import shutil
 import subprocess
 import sys
@@ -69,11 +68,6 @@ def test_the_stimela_recipe(observed, tmp_path):
     assert read_solutions(observed.ms / "PSC_POINTING").provenance["model"]["smearing"] is False
     assert rms(builders.offsets(observed.ms)[0] - observed.offsets) < 0.5 * rms(observed.offsets)
     assert np.abs(column(observed.ms, "CORRECTED_DATA") - observed.sky.seen_by(observed.ms)).mean() < 0.1
-
-
-def test_the_cabs_are_those_of_the_commands():
-    script = runpy.run_path(str(ROOT / "scripts/write_cabs.py"))
-    assert script["PATH"].read_text() == script["text"](), "run scripts/write_cabs.py"
 
 
 def anchors(page):

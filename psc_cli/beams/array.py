@@ -13,6 +13,8 @@ from psc_cli.beams.protocol import Beam, Request
 from psc_cli.beams.terms import POINTING_TERMS, WIDTH, ScreenTerm, find_terms, paths_of
 from psc_cli.kernels.simd import aligned, padded
 
+_ROUND = 1e-4  # of the power on the axis, which is the engines' usual accuracy
+
 
 class Pose(NamedTuple):
     """The state of every dish at one time, over some channels.
@@ -120,6 +122,12 @@ class ArrayBeam:
     def fwhm(self, frequency: float) -> float:
         """The narrowest power beam's width."""
         return self.stretch * min(float(beam.fwhm(np.array([frequency]))[0]) for beam, _ in self.groups)
+
+    def is_round(self, frequency: float) -> bool:
+        """Whether turning the dishes leaves each hand's power the same, around the half-power point."""
+        ring = self.fwhm(frequency) / 2 * np.exp(2j * np.pi * np.arange(16) / 16)
+        power = np.abs(self.voltages(ring.real, ring.imag, np.array([frequency]))) ** 2
+        return bool(np.ptp(power, axis=-1).max() < _ROUND)
 
     def ranges(self, frequency: float) -> np.ndarray:
         """For each of `terms`, the size of a change that remakes the beam."""

@@ -8,6 +8,7 @@ import click
 
 from psc_cli.cli import options
 from psc_cli.cli.command import command
+from psc_cli.cli.unused import names_of, warn_unused
 from psc_cli.options import Model
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ def show(result: Applied | Unflagged) -> str:
     help="correct: as if perfectly pointed. apparent: as if through one mean beam fixed on the sky, for an imager that "
     "knows no beam. residual: minus the model.",
 )
-@options.column("CORRECTED_DATA")
+@click.option("--column", help="The column to write. [default: CORRECTED_DATA]")
 @options.pointing
 @options.shape
 @options.gains
@@ -70,5 +71,7 @@ def run(ms: tuple[str, ...], undo_flags: bool, **settings: Any) -> Applied | Unf
     from psc_cli.jobs import apply
 
     if undo_flags:
+        kept = "selection", "resources"
+        warn_unused("with --undo-flags", *(name for name in settings if name not in kept), *names_of(Model))
         return apply.undo_flags(ms, selection=settings["selection"], resources=settings["resources"])
     return apply.apply(ms, **settings)

@@ -9,6 +9,7 @@ import click
 from psc_cli.beams.terms import UNITS
 from psc_cli.cli import options
 from psc_cli.cli.command import command, tabulate
+from psc_cli.cli.unused import is_typed
 from psc_cli.errors import UsageError
 from psc_cli.options import Observation, PointingSolve
 
@@ -92,8 +93,7 @@ def run(ms: str | None, telescope: str | None, plan: dict[str, Any], **settings:
     MS is a Measurement Set. Without one, give a telescope and any changes to its preset. Without --sky, a typical
     extragalactic field is assumed.
     """
-    source = click.get_current_context().get_parameter_source
-    typed = [name for name in ("telescope", *plan) if source(name) is click.core.ParameterSource.COMMANDLINE]
+    typed = [name for name in ("telescope", *plan) if is_typed(name)]
     if ms and typed:
         raise UsageError(f"--{typed[0].replace('_', '-')} describes a planned observation: give either that or a set")
     from dataclasses import replace

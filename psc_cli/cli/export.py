@@ -57,7 +57,7 @@ def show(result: Exported) -> str:
 
 
 @command("export", show, _EXAMPLE, headings={"output": "Options"})
-@options.ms
+@options.sets
 @click.option("--table", default="PSC_POINTING", show_default=True, help="The solution table, by name or path.")
 @click.option(
     "--to", type=click.Choice(["csv", "json", *_PARTS]), help="The format. [default: csv, or json with --json]"
@@ -82,7 +82,7 @@ def show(result: Exported) -> str:
 )
 @options.group("resources", Resources, only=("threads", "lock_timeout"))
 def run(
-    ms: str,
+    ms: tuple[str, ...],
     table: str,
     to: Any,
     part: Any,
@@ -94,15 +94,16 @@ def run(
 ) -> Exported | tuple[Exported, str]:
     """Export solutions.
 
-    MS is a Measurement Set. casa is a gain table for applycal. h5parm has each antenna's solved beam towards some
-    facets, for WSClean. pointing replaces the POINTING subtable with the solved directions, and keeps the original.
-    ddfacet is that imager's table of pointing solutions.
+    MS is a Measurement Set, or several with --to h5parm. casa is a gain table for applycal. h5parm has each antenna's
+    solved beam towards some facets, for WSClean. pointing replaces the POINTING subtable with the solved directions,
+    and keeps the original. ddfacet is that imager's table of pointing solutions.
     """
     from psc_cli.jobs import export
 
     to = to or ("json" if click.get_current_context().params["as_json"] and not output else "csv")
     for wrong, message in (
         (part and part != _PARTS.get(to, part), f"--to {to} cannot hold the {part}: leave out --part"),
+        (len(ms) > 1 and to != "h5parm", f"--to {to} takes one Measurement Set: export each by itself"),
         (restore and to != "pointing", "--restore puts back the POINTING subtable: give it with --to pointing"),
         (not prior and to != "casa", "--no-prior is for CASA tables: give it with --to casa"),
         (to == "casa" and not output, "a CASA table is a folder: name it with --output"),
@@ -112,12 +113,13 @@ def run(
     ):
         if wrong:
             raise UsageError(message)
+    path = ms[0]
     if to == "pointing":
         if restore:
-            export.restore_pointing(ms, resources=resources)
+            export.restore_pointing(path, resources=resources)
         else:
-            export.export_pointing(ms, table, resources=resources)
-        return Exported(table, to, str(Path(ms) / "POINTING"), restored=restore)
+            export.export_pointing(path, table, resources=resources)
+        return Exported(table, to, str(Path(path) / "POINTING"), restored=restore)
     if to == "h5parm" and output:
         given: dict[str, Any] = {"facets": int(facets) if facets.isdecimal() else facets} if facets else {}
         return Exported(
@@ -126,8 +128,10 @@ def run(
     if output is not None:
         check_destination(Path(output))
         if to == "casa":
-            return Exported(table, to, output, export.export_casa(ms, output, table, prior=prior, resources=resources))
-    text = export.export_ddfacet(ms, table) if to == "ddfacet" else export.export_text(ms, table, to, part)
+            return Exported(
+                table, to, output, export.export_casa(path, output, table, prior=prior, resources=resources)
+            )
+    text = export.export_ddfacet(path, table) if to == "ddfacet" else export.export_text(path, table, to, part)
     if output is None:
         return Exported(table, to, None), text
     write_text(Path(output), text)

@@ -8,6 +8,7 @@ import click
 
 from psc_cli.cli import options
 from psc_cli.cli.command import command
+from psc_cli.cli.unused import is_typed
 from psc_cli.errors import UsageError
 from psc_cli.options import Resources
 
@@ -43,8 +44,7 @@ def run(ms: str, **settings: Any) -> Reported:
     MS is the Measurement Set that holds the table. The page says whether the solutions helped, whether they can be
     trusted, and which dishes need attention.
     """
-    typed = click.get_current_context().get_parameter_source("format") is click.core.ParameterSource.COMMANDLINE
-    if typed and settings["figures"] is None:
+    if is_typed("format") and settings["figures"] is None:
         raise UsageError("--format is that of the separate figures: give --figures FOLDER too")
     from psc_cli.jobs.report import report
 

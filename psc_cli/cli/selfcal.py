@@ -8,6 +8,7 @@ import click
 
 from psc_cli.cli import options
 from psc_cli.cli.command import command, tabulate
+from psc_cli.cli.unused import warn_unused
 from psc_cli.options import Loop, PointingSolve
 
 if TYPE_CHECKING:
@@ -50,6 +51,8 @@ def run(ms: tuple[str, ...], **settings: Any) -> SelfCalibrated:
     MS is a Measurement Set, or several. Imaging and solving alternate until the residual stops falling. Any --sky is
     kept, and the rest is found around it.
     """
+    if settings["loop"].gains_only:
+        warn_unused("with --gains-only", "tie_antennas", "max_error")
     from psc_cli.jobs.selfcal import selfcal
 
     return selfcal(ms, **settings)

@@ -8,6 +8,7 @@ import click
 
 from psc_cli.cli import options
 from psc_cli.cli.command import command
+from psc_cli.cli.unused import warn_unused
 
 if TYPE_CHECKING:
     from psc_cli.jobs.simulate import Simulated
@@ -44,6 +45,12 @@ def run(out: str, **settings: Any) -> Simulated:
 
     OUT is the Measurement Set to write. Without --sky, a random sky is drawn and written beside it.
     """
+    if settings["model"].has_sky:
+        warn_unused("with a sky model of your own", "sources", "total_flux")
+    if not settings["errors"].terms:
+        warn_unused("without --terms", "deformation")
+    if settings["observation"].scans == 1:
+        warn_unused("with one scan", "scan_gap")
     from psc_cli.jobs.simulate import simulate
 
     return simulate(out, **settings)

@@ -9,6 +9,7 @@ import click
 from psc_cli.cli import options
 from psc_cli.cli.command import command
 from psc_cli.cli.solve_text import show_fit
+from psc_cli.cli.unused import is_typed, names_of, warn_unused
 from psc_cli.errors import UsageError
 from psc_cli.options import Model
 
@@ -37,5 +38,7 @@ def run(ms: tuple[str, ...], model: Model, model_column: str | None, **settings:
         raise UsageError("--sky and --model-column both give the model: keep one")
     from psc_cli.jobs.solve import solve_di
 
-    by_column = not model.has_sky or source("model_column") is click.core.ParameterSource.COMMANDLINE
+    by_column = not model.has_sky or is_typed("model_column")
+    if by_column:
+        warn_unused("in a solve against a model column", *names_of(Model))
     return solve_di(ms, (model_column or "MODEL_DATA") if by_column else model, **settings)

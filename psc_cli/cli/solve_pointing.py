@@ -12,6 +12,7 @@ from psc_cli.cli import options
 from psc_cli.cli.command import command, stream
 from psc_cli.cli.solve_text import show_fit, show_pointing
 from psc_cli.cli.stopping import accept_stop
+from psc_cli.cli.unused import check_pointing_solve, warn_unused
 from psc_cli.errors import UsageError
 
 if TYPE_CHECKING:
@@ -51,6 +52,7 @@ def run(ms: tuple[str, ...], follow: bool, idle_timeout: str, **settings: Any) -
     The example is the usual recipe, for a model that WSClean made from the same data: it refits that model together
     with the dishes.
     """
+    check_pointing_solve(settings["solve"])
     if follow:
         if len(ms) > 1:
             raise UsageError("--follow watches one set: name only that")
@@ -62,6 +64,7 @@ def run(ms: tuple[str, ...], follow: bool, idle_timeout: str, **settings: Any) -
         result = follow_pointing(ms[0], emit=lambda line: stream(json.dumps(line)), **settings)
         log.info(show_fit(result))
         return result, ""
+    warn_unused("without --follow", "idle_timeout")
     from psc_cli.jobs.solve import solve_pointing
 
     return solve_pointing(ms, **settings)

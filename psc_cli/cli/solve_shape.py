@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from psc_cli.cli import options
 from psc_cli.cli.command import command
 from psc_cli.cli.solve_text import show_shape
+from psc_cli.cli.unused import check_pointing_solve
 from psc_cli.options import PointingSolve
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ def run(ms: tuple[str, ...], **settings: Any) -> Solved:
     MS is a Measurement Set, or several. A family of terms, such as astigmatism, stands for its members, such as
     astigmatism_45. Displacements of the subreflector and the feed need an optics: beam.
     """
+    check_pointing_solve(settings["solve"])
     from psc_cli.jobs.solve import solve_shape
 
     return solve_shape(ms, **settings)

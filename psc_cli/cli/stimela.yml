@@ -11,9 +11,10 @@ cabs:
         writable: true
         info: The Measurement Set.
       sky:
-        dtype: Union[str, List[str]]
+        dtype: List[URI]
         info: 'A sky model: a source list, a catalogue, a model image, or point[:JY]. Repeatable.'
         policies: {repeat: repeat}
+        must_exist: false
       sky-flux:
         dtype: str
         info: 'Apparent fluxes are divided by the mean power beam. [default: apparent for an imager''s model without beam correction, else intrinsic]'
@@ -41,12 +42,13 @@ cabs:
       parang: {dtype: bool, info: 'Turn Q and U with the feeds, as in data not corrected for that.'}
       skip-bad-rows: {dtype: bool, info: 'Leave out a sky model''s malformed rows, and warn.'}
       column: {dtype: str, info: 'The column to write. [default: MODEL_DATA]'}
-      pointing: {dtype: str, info: 'A table of offsets, by name or path.'}
-      shape: {dtype: str, info: 'A table of aperture terms, by name or path.'}
+      pointing: {dtype: URI, info: 'A table of offsets, by name or path.', must_exist: false}
+      shape: {dtype: URI, info: 'A table of aperture terms, by name or path.', must_exist: false}
       gains:
-        dtype: Union[str, List[str]]
+        dtype: List[URI]
         info: A table of gains, by name or path. Repeatable.
         policies: {repeat: repeat}
+        must_exist: false
       field: {dtype: str, info: 'Fields by name or number, such as 0,3C*.'}
       spw: {dtype: str, info: 'Spectral windows and channels, such as 0~3:5~60.'}
       scan: {dtype: str, info: 'Scans, such as 1,4~7.'}
@@ -57,7 +59,7 @@ cabs:
       memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       scheduler: {dtype: str, info: Run on the Dask cluster with this scheduler.}
-      config: {dtype: str, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).'}
+      config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       json: {dtype: bool, info: Print the result as JSON.}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
@@ -68,15 +70,16 @@ cabs:
     info: Solve for direction-independent gains.
     inputs:
       ms:
-        dtype: Union[MS, List[MS]]
+        dtype: List[MS]
         required: true
         policies: {positional_head: true, repeat: list}
         writable: true
         info: The Measurement Set, or several.
       sky:
-        dtype: Union[str, List[str]]
+        dtype: List[URI]
         info: 'A sky model: a source list, a catalogue, a model image, or point[:JY]. Repeatable.'
         policies: {repeat: repeat}
+        must_exist: false
       sky-flux:
         dtype: str
         info: 'Apparent fluxes are divided by the mean power beam. [default: apparent for an imager''s model without beam correction, else intrinsic]'
@@ -118,9 +121,10 @@ cabs:
       min-snr: {dtype: float, info: 'Flag gains below this signal-to-noise ratio. [default: 3.0]'}
       max-flagged: {dtype: float, info: 'Exit 3 if a larger share of solutions is flagged. [default: 0.5]'}
       gains:
-        dtype: Union[str, List[str]]
+        dtype: List[URI]
         info: A table of gains, by name or path. Repeatable.
         policies: {repeat: repeat}
+        must_exist: false
       name: {dtype: str, info: 'The subtable to write. [default: PSC_GAINS]'}
       data-column: {dtype: str, info: 'The data to read. [default: DATA]'}
       field: {dtype: str, info: 'Fields by name or number, such as 0,3C*.'}
@@ -134,27 +138,28 @@ cabs:
       memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       scheduler: {dtype: str, info: Run on the Dask cluster with this scheduler.}
-      config: {dtype: str, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).'}
+      config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       json: {dtype: bool, info: Print the result as JSON.}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
-      output: {dtype: 'Union[File, Directory]', info: 'Write the table here instead, and leave the Measurement Set untouched. For several, a folder.'}
+      output: {dtype: Directory, info: 'Write the table here instead, and leave the Measurement Set untouched. For several, a folder.'}
       summary: {dtype: File, info: 'Write the result as JSON to this file, last, and only on success.'}
   psc.solve-pointing:
     command: psc solve-pointing
     info: Solve for each dish's pointing offsets.
     inputs:
       ms:
-        dtype: Union[MS, List[MS]]
+        dtype: List[MS]
         required: true
         policies: {positional_head: true, repeat: list}
         writable: true
         info: The Measurement Set, or several.
       sky:
-        dtype: Union[str, List[str]]
+        dtype: List[URI]
         info: 'A sky model: a source list, a catalogue, a model image, or point[:JY]. Repeatable.'
         policies: {repeat: repeat}
+        must_exist: false
       sky-flux:
         dtype: str
         info: 'Apparent fluxes are divided by the mean power beam. [default: apparent for an imager''s model without beam correction, else intrinsic]'
@@ -203,9 +208,10 @@ cabs:
       refine-sources: {dtype: int, info: 'The most sources for --refine flux. [default: 100]'}
       smooth: {dtype: bool, info: 'Tie the intervals together in time, as far as the data allow.'}
       gains:
-        dtype: Union[str, List[str]]
+        dtype: List[URI]
         info: A table of gains, by name or path. Repeatable.
         policies: {repeat: repeat}
+        must_exist: false
       name: {dtype: str, info: 'The subtable to write. [default: PSC_POINTING]'}
       data-column: {dtype: str, info: 'The data to read. [default: DATA]'}
       field: {dtype: str, info: 'Fields by name or number, such as 0,3C*.'}
@@ -221,28 +227,29 @@ cabs:
       memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       scheduler: {dtype: str, info: Run on the Dask cluster with this scheduler.}
-      config: {dtype: str, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).'}
+      config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       json: {dtype: bool, info: Print the result as JSON.}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
       refined-sky: {dtype: File, info: 'With --refine sky or flux, write the refined source list here.'}
-      output: {dtype: 'Union[File, Directory]', info: 'Write the table here instead, and leave the Measurement Set untouched. For several, a folder.'}
+      output: {dtype: Directory, info: 'Write the table here instead, and leave the Measurement Set untouched. For several, a folder.'}
       summary: {dtype: File, info: 'Write the result as JSON to this file, last, and only on success.'}
   psc.solve-shape:
     command: psc solve-shape
     info: Solve for each dish's aperture shape, with its offsets and gains.
     inputs:
       ms:
-        dtype: Union[MS, List[MS]]
+        dtype: List[MS]
         required: true
         policies: {positional_head: true, repeat: list}
         writable: true
         info: The Measurement Set, or several.
       sky:
-        dtype: Union[str, List[str]]
+        dtype: List[URI]
         info: 'A sky model: a source list, a catalogue, a model image, or point[:JY]. Repeatable.'
         policies: {repeat: repeat}
+        must_exist: false
       sky-flux:
         dtype: str
         info: 'Apparent fluxes are divided by the mean power beam. [default: apparent for an imager''s model without beam correction, else intrinsic]'
@@ -290,9 +297,10 @@ cabs:
       terms: {dtype: str, info: 'Aperture terms: defocus, astigmatism, coma, spherical, width, subreflector, feed.'}
       smooth: {dtype: bool, info: 'Tie the intervals together in time, as far as the data allow.'}
       gains:
-        dtype: Union[str, List[str]]
+        dtype: List[URI]
         info: A table of gains, by name or path. Repeatable.
         policies: {repeat: repeat}
+        must_exist: false
       name: {dtype: str, info: 'The subtable to write. [default: PSC_SHAPE]'}
       data-column: {dtype: str, info: 'The data to read. [default: DATA]'}
       field: {dtype: str, info: 'Fields by name or number, such as 0,3C*.'}
@@ -306,19 +314,19 @@ cabs:
       memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       scheduler: {dtype: str, info: Run on the Dask cluster with this scheduler.}
-      config: {dtype: str, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).'}
+      config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       json: {dtype: bool, info: Print the result as JSON.}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
-      output: {dtype: 'Union[File, Directory]', info: 'Write the table here instead, and leave the Measurement Set untouched. For several, a folder.'}
+      output: {dtype: Directory, info: 'Write the table here instead, and leave the Measurement Set untouched. For several, a folder.'}
       summary: {dtype: File, info: 'Write the result as JSON to this file, last, and only on success.'}
   psc.apply:
     command: psc apply
     info: Write calibrated data into a column.
     inputs:
       ms:
-        dtype: Union[MS, List[MS]]
+        dtype: List[MS]
         required: true
         policies: {positional_head: true, repeat: list}
         writable: true
@@ -328,12 +336,13 @@ cabs:
         info: 'correct: as if perfectly pointed. apparent: as if through one mean beam fixed on the sky, for an imager that knows no beam. residual: minus the model. [default: correct]'
         choices: [correct, apparent, residual]
       column: {dtype: str, info: 'The column to write. [default: CORRECTED_DATA]'}
-      pointing: {dtype: str, info: 'A table of offsets, by name or path.'}
-      shape: {dtype: str, info: 'A table of aperture terms, by name or path.'}
+      pointing: {dtype: URI, info: 'A table of offsets, by name or path.', must_exist: false}
+      shape: {dtype: URI, info: 'A table of aperture terms, by name or path.', must_exist: false}
       gains:
-        dtype: Union[str, List[str]]
+        dtype: List[URI]
         info: A table of gains, by name or path. Repeatable.
         policies: {repeat: repeat}
+        must_exist: false
       data-column: {dtype: str, info: 'The data to read. [default: DATA]'}
       interpolation:
         dtype: str
@@ -343,9 +352,10 @@ cabs:
       from-field: {dtype: str, info: Use this field's solutions for all the selected data.}
       undo-flags: {dtype: bool, info: Only take back the flags that apply has set.}
       sky:
-        dtype: Union[str, List[str]]
+        dtype: List[URI]
         info: 'A sky model: a source list, a catalogue, a model image, or point[:JY]. Repeatable.'
         policies: {repeat: repeat}
+        must_exist: false
       sky-flux:
         dtype: str
         info: 'Apparent fluxes are divided by the mean power beam. [default: apparent for an imager''s model without beam correction, else intrinsic]'
@@ -382,7 +392,7 @@ cabs:
       memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       scheduler: {dtype: str, info: Run on the Dask cluster with this scheduler.}
-      config: {dtype: str, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).'}
+      config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       json: {dtype: bool, info: Print the result as JSON.}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
@@ -402,7 +412,7 @@ cabs:
         dtype: str
         info: 'Without a Measurement Set. [default: vla]'
         choices: [vla, meerkat]
-      layout: {dtype: str, info: 'vla-a, vla-b, vla-c, vla-d, meerkat, ska-mid, or a layout file.'}
+      layout: {dtype: URI, info: 'vla-a, vla-b, vla-c, vla-d, meerkat, ska-mid, or a layout file.', must_exist: false}
       antennas: {dtype: int, info: Use only this many of the layout's antennas.}
       direction: {dtype: str, info: The field's centre (J2000).}
       hour-angle: {dtype: float, info: 'At the middle of the observation, in hours.'}
@@ -414,9 +424,10 @@ cabs:
       efficiency: {dtype: float, info: The aperture efficiency.}
       target: {dtype: str, info: 'The accuracy wanted. [default: 5arcsec]'}
       sky:
-        dtype: Union[str, List[str]]
+        dtype: List[URI]
         info: 'A sky model: a source list, a catalogue, a model image, or point[:JY]. Repeatable.'
         policies: {repeat: repeat}
+        must_exist: false
       sky-flux:
         dtype: str
         info: 'Apparent fluxes are divided by the mean power beam. [default: apparent for an imager''s model without beam correction, else intrinsic]'
@@ -459,7 +470,7 @@ cabs:
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
       memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
-      config: {dtype: str, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).'}
+      config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       json: {dtype: bool, info: Print the result as JSON.}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
@@ -471,7 +482,7 @@ cabs:
     info: Make a dirty image, its PSF and the mean beam.
     inputs:
       ms:
-        dtype: Union[MS, List[MS]]
+        dtype: List[MS]
         required: true
         policies: {positional_head: true, repeat: list}
         writable: false
@@ -481,9 +492,10 @@ cabs:
       weight: {dtype: str, info: 'natural, uniform, or briggs[:ROBUSTNESS], usually -2 to 2. [default: natural]'}
       out: {dtype: str, info: The start of the images' names., required: true}
       sky:
-        dtype: Union[str, List[str]]
+        dtype: List[URI]
         info: 'A sky model: a source list, a catalogue, a model image, or point[:JY]. Repeatable.'
         policies: {repeat: repeat}
+        must_exist: false
       sky-flux:
         dtype: str
         info: 'Apparent fluxes are divided by the mean power beam. [default: apparent for an imager''s model without beam correction, else intrinsic]'
@@ -510,12 +522,13 @@ cabs:
         policies: {repeat: repeat}
       parang: {dtype: bool, info: 'Turn Q and U with the feeds, as in data not corrected for that.'}
       skip-bad-rows: {dtype: bool, info: 'Leave out a sky model''s malformed rows, and warn.'}
-      pointing: {dtype: str, info: 'A table of offsets, by name or path.'}
-      shape: {dtype: str, info: 'A table of aperture terms, by name or path.'}
+      pointing: {dtype: URI, info: 'A table of offsets, by name or path.', must_exist: false}
+      shape: {dtype: URI, info: 'A table of aperture terms, by name or path.', must_exist: false}
       gains:
-        dtype: Union[str, List[str]]
+        dtype: List[URI]
         info: A table of gains, by name or path. Repeatable.
         policies: {repeat: repeat}
+        must_exist: false
       solutions:
         dtype: bool
         info: 'With no table named, apply the Measurement Set''s own. [default: yes]'
@@ -530,7 +543,7 @@ cabs:
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
       memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
-      config: {dtype: str, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).'}
+      config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       json: {dtype: bool, info: Print the result as JSON.}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
@@ -541,7 +554,7 @@ cabs:
     info: Find the sky, the gains and the pointing together.
     inputs:
       ms:
-        dtype: Union[MS, List[MS]]
+        dtype: List[MS]
         required: true
         policies: {positional_head: true, repeat: list}
         writable: true
@@ -556,9 +569,10 @@ cabs:
       multiscale: {dtype: bool, info: 'Clean with several scales, for extended emission.'}
       gains-only: {dtype: bool, info: Leave the pointing alone.}
       sky:
-        dtype: Union[str, List[str]]
+        dtype: List[URI]
         info: 'A sky model: a source list, a catalogue, a model image, or point[:JY]. Repeatable.'
         policies: {repeat: repeat}
+        must_exist: false
       sky-flux:
         dtype: str
         info: 'Apparent fluxes are divided by the mean power beam. [default: apparent for an imager''s model without beam correction, else intrinsic]'
@@ -597,9 +611,10 @@ cabs:
       min-snr: {dtype: float, info: 'Flag gains below this signal-to-noise ratio. [default: 3.0]'}
       max-error: {dtype: str, info: 'Flag offsets less certain than this. [default: a tenth of the beam]'}
       gains:
-        dtype: Union[str, List[str]]
+        dtype: List[URI]
         info: A table of gains, by name or path. Repeatable.
         policies: {repeat: repeat}
+        must_exist: false
       name: {dtype: str, info: 'The subtable to write. [default: PSC_POINTING, or PSC_GAINS with --gains-only]'}
       data-column: {dtype: str, info: 'The data to read. [default: DATA]'}
       field: {dtype: str, info: 'Fields by name or number, such as 0,3C*.'}
@@ -612,18 +627,18 @@ cabs:
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
       memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
-      config: {dtype: str, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).'}
+      config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       json: {dtype: bool, info: Print the result as JSON.}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
-      output: {dtype: 'Union[File, Directory]', info: 'Write the table here instead, and leave the Measurement Set untouched. For several, a folder.'}
+      output: {dtype: Directory, info: 'Write the table here instead, and leave the Measurement Set untouched. For several, a folder.'}
       summary: {dtype: File, info: 'Write the result as JSON to this file, last, and only on success.'}
   psc.simulate:
     command: psc simulate
     info: Simulate an observation with known offsets and gains.
     inputs:
-      layout: {dtype: str, info: 'vla-a, vla-b, vla-c, vla-d, meerkat, ska-mid, or a layout file. [default: vla-c]'}
+      layout: {dtype: URI, info: 'vla-a, vla-b, vla-c, vla-d, meerkat, ska-mid, or a layout file. [default: vla-c]', must_exist: false}
       antennas: {dtype: int, info: Use only this many of the layout's antennas.}
       direction: {dtype: str, info: 'The field''s centre (J2000). [default: 08:13:59.0,+45.44.30]'}
       hour-angle: {dtype: float, info: 'At the middle of the observation, in hours. [default: -2.0]'}
@@ -657,9 +672,10 @@ cabs:
       source-errors: {dtype: float, info: 'Errors of the beams towards the brightest sources, and of their flux. [default: 0.0]'}
       polarisation: {dtype: float, info: 'The scatter of the brightest sources'' Q / I and U / I, or V / I. [default: 0.0]'}
       sky:
-        dtype: Union[str, List[str]]
+        dtype: List[URI]
         info: 'A sky model: a source list, a catalogue, a model image, or point[:JY]. Repeatable.'
         policies: {repeat: repeat}
+        must_exist: false
       sky-flux:
         dtype: str
         info: 'Apparent fluxes are divided by the mean power beam. [default: apparent for an imager''s model without beam correction, else intrinsic]'
@@ -692,7 +708,7 @@ cabs:
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
       memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
-      config: {dtype: str, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).'}
+      config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       json: {dtype: bool, info: Print the result as JSON.}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
@@ -714,7 +730,7 @@ cabs:
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
       memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
-      config: {dtype: str, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).'}
+      config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       json: {dtype: bool, info: Print the result as JSON.}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
@@ -745,7 +761,7 @@ cabs:
       uvrange: {dtype: str, info: 'Baseline lengths, such as ''>100m'' or 0~5klambda.'}
       antenna: {dtype: str, info: 'Antennas or baselines, such as ''ea01&ea02'' or ''!ea07''.'}
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
-      config: {dtype: str, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).'}
+      config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       json: {dtype: bool, info: Print the result as JSON.}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
@@ -757,12 +773,12 @@ cabs:
     info: Export solutions.
     inputs:
       ms:
-        dtype: MS
+        dtype: List[MS]
         required: true
-        policies: {positional_head: true}
+        policies: {positional_head: true, repeat: list}
         writable: true
-        info: The Measurement Set.
-      table: {dtype: str, info: 'The solution table, by name or path. [default: PSC_POINTING]'}
+        info: The Measurement Set, or several.
+      table: {dtype: URI, info: 'The solution table, by name or path. [default: PSC_POINTING]', must_exist: false}
       to:
         dtype: str
         info: 'The format. [default: csv, or json with --json]'
@@ -779,12 +795,12 @@ cabs:
       facets: {dtype: str, info: 'With --to h5parm: a DS9 region file, or the most facets to choose around the bright sources. [default: 25]'}
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
-      config: {dtype: str, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).'}
+      config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       json: {dtype: bool, info: Print the result as JSON.}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
-      output: {dtype: 'Union[File, Directory]', info: 'Write here, rather than to standard output.'}
+      output: {dtype: URI, info: 'Write here, rather than to standard output.'}
       summary: {dtype: File, info: 'Write the result as JSON to this file, last, and only on success.'}
   psc.report:
     command: psc report
@@ -796,23 +812,24 @@ cabs:
         policies: {positional_head: true}
         writable: false
         info: The Measurement Set.
-      table: {dtype: str, info: 'The solution table, by name or path. [default: PSC_POINTING, or else PSC_GAINS]'}
+      table: {dtype: URI, info: 'The solution table, by name or path. [default: PSC_POINTING, or else PSC_GAINS]', must_exist: false}
       figures: {dtype: str, info: Also write each figure as a file in this folder.}
       format:
         dtype: str
         info: 'Of those files. [default: png]'
         choices: [png, pdf]
       sky:
-        dtype: Union[str, List[str]]
+        dtype: List[URI]
         info: The table's sky model, if it has moved. Repeatable.
         policies: {repeat: repeat}
+        must_exist: false
       images: {dtype: bool, info: 'Read the data, and image the residuals around the brightest sources before and after.'}
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
       memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
-      config: {dtype: str, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).'}
+      config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       json: {dtype: bool, info: Print the result as JSON.}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
-      output: {dtype: 'Union[File, Directory]', info: 'The page. [default: obs-report.html for obs.ms, in the working folder]'}
+      output: {dtype: File, info: 'The page. [default: obs-report.html for obs.ms, in the working folder]'}
       summary: {dtype: File, info: 'Write the result as JSON to this file, last, and only on success.'}

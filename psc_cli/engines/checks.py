@@ -6,7 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from psc_cli import log
+from psc_cli.beams.choose import array_beam
 from psc_cli.engines.forward import ForwardModel
+from psc_cli.ms.contents import contents
+from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.options import Model
 from psc_cli.sky.origin import Flux, stated_flux
 from psc_cli.sky.validity import misfit
@@ -21,6 +24,19 @@ def check_model(forward: ForwardModel, *, names: bool = True) -> list[str]:
     """Log and return the warnings. A solve has the data to go by, and need not judge the fluxes by their `names`."""
     doubted = names and not all(beam.is_flat for beam in forward.beams.values())
     return warned(_overlap(forward), _spectra(forward), misnamed(forward.model) if doubted else None)
+
+
+def turning_removed(ms: MeasurementSet, column: str, model: Model) -> str | None:
+    """The cause and the fix, if the model's beams turn on the sky and those in the column no longer do."""
+    if not any(contents(member, column).is_apparent for member in ms.members):
+        return None
+    beams = [(array_beam(model, ms.metadata, band, ms.active), float(band.frequencies.mean())) for band in ms.bands]
+    if all(beam.is_flat or beam.is_round(frequency) for beam, frequency in beams):
+        return None
+    return (
+        f"{column} comes from `apply --mode apparent`, which has already removed the turning of the beam, and it would "
+        "be removed twice: start again from the data that `apply` read, or from the output of --mode correct"
+    )
 
 
 def warned(*messages: str | None) -> list[str]:

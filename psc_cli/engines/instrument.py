@@ -106,7 +106,7 @@ class Instrument:
         derivatives: bool = False,
     ) -> View:
         """A chunk as the engines see it."""
-        field, derotated = self.fields[chunk.field.id], self.model.derotated and chunk.band.feeds == "XY"
+        field, derotated = self.fields[chunk.field.id], self.model.derotated and chunk.band.feeds != "I"
         turning = self.model.parang or derotated
         delay, drift = baselines(chunk.uvw, chunk.durations, field)
         centre, hanning = rephasing.first_centre(chunk.field, field), self._hanning.get(chunk.band.id, 0.0)

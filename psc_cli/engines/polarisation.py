@@ -18,7 +18,7 @@ def products(
 ) -> Products:
     """The products for beams of that many Jones `elements`, one Stokes parameter, and feeds turned by `angle`.
 
-    If linear feeds are `derotated`, the correlations are those of R^T V R, where R turns by that angle.
+    If the data are `derotated`, the correlations are those of R^H V R, where R turns the feeds by that angle.
     """
     seen = [float(own == stokes) for own in range(4)]
     if stokes in (1, 2):
@@ -30,10 +30,12 @@ def products(
 @lru_cache(1024)
 def _products(correlations: tuple[str, ...], elements: int, stokes: tuple[float, ...], back: float) -> Products:
     weights: dict[tuple[int, int, int], complex] = {}
-    turn = np.array([[np.cos(back), np.sin(back)], [-np.sin(back), np.cos(back)]])
+    linear_turn = np.array([[np.cos(back), np.sin(back)], [-np.sin(back), np.cos(back)]])
+    circular_turn = np.diag(np.exp([-1j * back, 1j * back]))
     for target, name in enumerate(correlations):
         brightness = np.tensordot(stokes, _CIRCULAR if name[0] in "RL" else _LINEAR, 1)
-        shares = np.eye(2) / 2 if name == "I" else np.outer(turn[:, HAND[name[0]]], turn[:, HAND[name[1]]])
+        turn = circular_turn if name[0] in "RL" else linear_turn
+        shares = np.eye(2) / 2 if name == "I" else np.outer(turn[:, HAND[name[0]]].conj(), turn[:, HAND[name[1]]])
         for a, b, c, d in product((0, 1), repeat=4):
             if shares[a, b] and brightness[c, d] and (elements == 4 or (a, b) == (c, d)):
                 key = (a + 2 * (a != c)) % elements, (b + 2 * (b != d)) % elements, target

@@ -3,12 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from psc_cli import log
 from psc_cli.beams.formats.spec import parse_spec
 from psc_cli.errors import PscError
 from psc_cli.options import Model
 from psc_cli.running.files import checksum
-from psc_cli.sky.load import describe
-from psc_cli.sky.origin import stated_flux
+from psc_cli.sky.load import absolute_name, describe
+from psc_cli.sky.origin import smearing_by_origin, stated_flux
 
 Changes = dict[str, Any]  # some of the fields of `Model`, by name
 
@@ -50,13 +51,39 @@ class RecordedModel:
         """The recorded model with `changes`. A file that stays in it and has been edited since is refused."""
         model = self.model
         if "sky" in changes or "field_skies" in changes:
-            sky_flux = stated_flux(Model(**changes)) or model.sky_flux
             together = model.together and model.together | {"field_skies": {}}
-            model = replace(model, sky=(), field_skies={}, sky_flux=sky_flux, together=together)
+            model = replace(model, sky=(), field_skies={}, together=together, **self._reading_of(Model(**changes)))
         else:
             self._check_sky_files()
         self._check_beam_files(changes)
         return replace(model, **changes)
+
+    def _reading_of(self, other: Model) -> Changes:
+        """Where the sky of `other` is not to be read as the solve's was. None leaves a field to the files' origin.
+
+        The same sky, moved or edited, is read as before. What the solve took from the origin of its own files says
+        nothing about others. What it was told may hold for these too.
+        """
+        names = [absolute_name(name) for name in other.skies]
+        if names == list(self.model.skies) or self.has_sky_of(other):
+            return {}
+        try:
+            was_stated = stated_flux(self.model) == self.model.sky_flux
+            was_smeared = not smearing_by_origin(self.model)
+        except (OSError, PscError):  # the solve's files are gone
+            was_stated = was_smeared = False
+        reading: Changes = {}
+        if was_smeared or not smearing_by_origin(other):
+            reading["smearing"] = None
+        if was_stated or stated_flux(other):
+            reading["sky_flux"] = None
+        elif self.model.sky_flux == "apparent" and other.sky_flux is None:
+            log.warning(
+                "the fluxes of %s are taken as apparent, like those that the table was solved against: "
+                "if it is a catalogue, add --sky-flux intrinsic",
+                other.skies[0],
+            )
+        return reading
 
     def _check_sky_files(self) -> None:
         for name, recorded in zip(self.model.skies, self.sky_checksums, strict=True):

@@ -8,8 +8,8 @@ from psc_cli.engines import together
 from psc_cli.engines.recorded import Changes, RecordedModel
 from psc_cli.engines.rephasing import is_rephased
 from psc_cli.errors import PscError
+from psc_cli.ms.contents import by_history
 from psc_cli.ms.dataset import MeasurementSet
-from psc_cli.ms.subtables.history import is_derotated
 from psc_cli.options import Model, SettledModel
 from psc_cli.sky.load import absolute_name
 from psc_cli.sky.origin import flux_by_origin, smearing_by_origin
@@ -57,8 +57,16 @@ def with_absolute_paths(model: Model) -> Model:
 
 
 def can_be_derotated(model: Model, ms: MeasurementSet) -> bool:
-    """Whether it matters to the model if the data were corrected for parallactic angle."""
-    return not model.parang and model.beam.lower() != "none" and any(band.feeds == "XY" for band in ms.bands)
+    """Whether it matters to the model if the data were corrected for parallactic angle.
+
+    With circular feeds that correction turns only the cross hands, and so the beams' leakage.
+    """
+    has_cross_hands = any(len(band.correlations) == 4 for band in ms.bands)
+    return not model.parang and model.beam.lower() != "none" and (has_linear_feeds(ms) or has_cross_hands)
+
+
+def has_linear_feeds(ms: MeasurementSet) -> bool:
+    return any(band.feeds == "XY" for band in ms.bands)
 
 
 def _with_record(given: Model | Changes, record: RecordedModel | None) -> Model:
@@ -68,15 +76,18 @@ def _with_record(given: Model | Changes, record: RecordedModel | None) -> Model:
 
 
 def _is_derotated(model: Model, ms: MeasurementSet, column: str | None) -> bool:
-    """Whether HISTORY shows that the column was corrected for parallactic angle. Several sets must agree."""
+    """Whether HISTORY shows that the column was corrected for parallactic angle.
+
+    Several sets with linear feeds must agree, since their parallel hands depend on it.
+    """
     if not can_be_derotated(model, ms):
         return False
     if column is None:
         column = "CORRECTED_DATA" if ms.has("CORRECTED_DATA") else "DATA"
-    paths = {is_derotated(member.history, column): member.path for member in ms.members}
-    if len(paths) > 1:
+    paths = {by_history(member.history, column).is_derotated: member.path for member in ms.members}
+    if len(paths) > 1 and has_linear_feeds(ms):
         raise PscError(
             f"{column} of {paths[True]} is corrected for parallactic angle, and that of {paths[False]} is not: "
             "calibrate them alike"
         )
-    return True in paths
+    return all(paths)

@@ -1,8 +1,10 @@
 """Wide-band deconvolution: Radler's minor cycle between A-projection major cycles."""
 
+import ctypes
 import io
-from collections.abc import Callable
-from contextlib import redirect_stdout
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,7 +61,7 @@ class Deconvolver:
         found = np.zeros_like(left)
         images = start
         cleaner = None
-        with redirect_stdout(io.StringIO()):  # Radler logs there, even as it is destroyed
+        with redirect_stdout(io.StringIO()):  # where Radler logs while it works
             try:
                 for cycle in range(_MAJOR_CYCLES):
                     if cleaner is None:  # Radler sets its mask against the noise that it starts with
@@ -73,9 +75,11 @@ class Deconvolver:
                     if not again:
                         if _level(images) > _DEEPER * level:
                             break
-                        cleaner = None
+                        with _native_output_dropped():
+                            cleaner = None
             finally:
-                del cleaner
+                with _native_output_dropped():
+                    del cleaner
         return model, images
 
     def _cleaner(self, arrays: tuple[np.ndarray, ...], weights: np.ndarray, planes: np.ndarray, depth: Depth) -> Any:
@@ -114,3 +118,19 @@ class Deconvolver:
 
 def _level(images: Images) -> float:
     return noise(np.tensordot(images.weights / images.weights.sum(), images.dirty, 1), images.beam.mean(axis=0))
+
+
+@contextmanager
+def _native_output_dropped() -> Iterator[None]:
+    """As it is destroyed, a multiscale cleaner writes a summary to the process's standard output, past Python's."""
+    flush = ctypes.CDLL(None).fflush
+    flush(None)
+    usual = os.dup(1)
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+        yield
+    finally:
+        flush(None)
+        os.dup2(usual, 1)
+        os.close(usual)

@@ -3,17 +3,19 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from psc_cli import log
-from psc_cli.engines.checks import check_model
+from psc_cli.engines.checks import check_model, turning_removed, warned
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.engines.settling import settle
 from psc_cli.errors import PscError
 from psc_cli.measures.units import quantity
 from psc_cli.ms import columns, flags
+from psc_cli.ms.contents import CORRECTED, applied_message, is_calibrated_by_others
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.group import Paths, open_each
 from psc_cli.ms.index import Piece
@@ -116,10 +118,10 @@ class _ApplyRecipe:
 
 @dataclass(frozen=True)
 class _ApplyArguments:
-    """The arguments of `apply`."""
+    """The arguments of `apply`. `named_column` is None if the user has left it to the default."""
 
     mode: str
-    column: str
+    named_column: str | None
     data_column: str | None
     pointing: str | None
     shape: str | None
@@ -127,6 +129,22 @@ class _ApplyArguments:
     changes: dict[str, Any]
     timing: Interpolation
     from_field: str | None
+
+    @property
+    def column(self) -> str:
+        return self.named_column or CORRECTED
+
+    def _check_replacement(self, ms: MeasurementSet, solved: Calibration) -> None:
+        """Another program's calibration is not to be replaced unasked, least of all by one that knows nothing of it."""
+        if self.named_column or not is_calibrated_by_others(ms):
+            return
+        if solved.last and solved.last.provenance.get("passed_over_calibration") and len(solved.names) == 1:
+            raise PscError(
+                f"CORRECTED_DATA of {ms.path} holds another program's calibration, and {solved.names[-1]} was solved "
+                "on DATA without it: solve with --data-column CORRECTED_DATA and apply to a new --column; or, to "
+                "replace it, give --column CORRECTED_DATA"
+            )
+        log.warning("replacing CORRECTED_DATA of %s, which another program wrote: name a --column to choose", ms.path)
 
     def _calibration(self, ms: MeasurementSet) -> Calibration:
         pointing, gains = self.pointing, self.gains
@@ -156,6 +174,11 @@ class _ApplyArguments:
         for name in filter(None, (solved.column, model_column)):
             ms.require(name)
             columns.check_writable(ms, self.column, name)
+        self._check_replacement(ms, solved)
+        if model:
+            warned(turning_removed(ms, solved.column, model))
+        elif not model_column and self.changes:
+            log.warning("the sky model and the beam have no effect where only gains are divided out")
         refinement = matching_refinement(last, model) if model else None
         recipe = _ApplyRecipe(
             mode,
@@ -178,7 +201,7 @@ def apply(
     path: Paths,
     *,
     mode: Literal["correct", "apparent", "residual"] = "correct",
-    column: str = "CORRECTED_DATA",
+    column: str | None = None,
     data_column: str | None = None,
     pointing: str | None = None,
     shape: str | None = None,
@@ -192,7 +215,8 @@ def apply(
 ) -> Applied:
     """Write `data / gains - model(solved beams) + model(nominal beams)`.
 
-    In mode `apparent` the last term has one mean beam that is fixed on the sky. `residual` leaves it out.
+    In mode `apparent` the last term has one mean beam that is fixed on the sky. `residual` leaves it out. The
+    `column` is CORRECTED_DATA by default; name it to replace what another program has written there.
 
     With no table named, PSC_POINTING is used, or else PSC_GAINS. The data column and the model are those of the solve,
     unless `data_column` or `model_changes` (fields of `Model`) say otherwise. A field with no solutions of its own
@@ -206,15 +230,29 @@ def apply(
         solved, recipe, forward = asked.prepared(sets[0], pool)
         ready = [(solved, recipe), *(asked.prepared(ms, pool)[:2] for ms in sets[1:])]
         check_together(sets, [solved.last for solved, _ in ready])
-        totals, names = np.zeros(4, int), solved.names
+        _check_alike(sets, [solved for solved, _ in ready])
+        column = asked.column
+        names = list(dict.fromkeys(name for solved, _ in ready for name in solved.names))
+        totals = np.zeros(4, int)
         for ms, (solved, recipe) in zip(sets, ready, strict=True):
             with mapping(recipe, partial(recipe.open, ms, pool, forward), ms, pool, resources) as mapped:
                 totals[:3] += _write(ms, column, recipe, chunk_results(mapped, ms, pool, f"apply {ms.path.name}"))
-            ms.add_history(f"apply wrote {column} from {', '.join(solved.names)}")
+            ms.add_history(applied_message(ms, column, solved.names, solved.column, mode))
             totals[3] += solved.dishes.pointing.lookup.layer.failed.sum() if solved.dishes.pointing else 0
             forward = None
             del mapped  # and with it the grids of that set
         return Applied(column, mode, names, *totals.tolist())
+
+
+def _check_alike(sets: Sequence[MeasurementSet], calibrations: Sequence[Calibration]) -> None:
+    """Warn if the sets do not all get the same kinds of correction."""
+    described: dict[str, Path] = {}
+    for ms, solved in zip(sets, calibrations, strict=True):
+        kind = "pointing and gains" if solved.dishes.pointing else "gains alone"
+        described.setdefault(f"{kind} from {', '.join(solved.names)}", ms.path)
+    if len(described) > 1:
+        cases = "; ".join(f"{path} gets {what}" for what, path in described.items())
+        log.warning("the Measurement Sets are not corrected alike (%s): solve them together", cases)
 
 
 def _write(

@@ -6,6 +6,7 @@ from typing import Literal
 from psc_cli import log, registry
 from psc_cli.errors import PscError
 from psc_cli.ms.dataset import MeasurementSet, open_set
+from psc_cli.ms.group import Paths
 from psc_cli.options import Resources
 from psc_cli.running.guard import guarded
 from psc_cli.solutions.binding import load_for
@@ -102,7 +103,7 @@ def export_ddfacet(path: str | Path, table: str = "PSC_POINTING") -> str:
 
 @guarded()
 def export_h5parm(
-    path: str | Path,
+    path: Paths,
     output: str | Path,
     table: str = "PSC_POINTING",
     *,
@@ -112,11 +113,11 @@ def export_h5parm(
     """Write each antenna's solved beam towards some facets, for an imager. Returns the facets' region file.
 
     `facets` is the user's region file, or the most to choose around the bright sources of the table's sky model.
-    Those that are chosen are written beside `output`, with the suffix `.reg`.
+    Those that are chosen are written beside `output`, with the suffix `.reg`. Several sets get one file.
     """
     from psc_cli.solutions.exchange import faceting
 
-    return faceting.export(Path(path), Path(output), table, facets, resources)
+    return faceting.export(path, Path(output), table, facets, resources)
 
 
 def _solved_tracks(ms: MeasurementSet, table: str, solutions: Solutions) -> list[Track]:

@@ -8,16 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from psc_cli import log
-from psc_cli.engines.checks import check_model
+from psc_cli.engines.checks import check_model, turning_removed, warned
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.engines.settling import settle
 from psc_cli.errors import PscError
 from psc_cli.imaging.fits import write_image
 from psc_cli.imaging.imager import AppliedSolutions, Imager
 from psc_cli.imaging.restore import noise
+from psc_cli.ms.contents import default_column
 from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.ms.group import Paths, SetGroup
-from psc_cli.ms.samples import default_column
 from psc_cli.ms.working import working_on
 from psc_cli.options import Imaging, Model, Resources, Selection
 from psc_cli.running.files import check_destination
@@ -68,11 +68,12 @@ def image(
     for file in files:
         check_destination(file)
     with working_on(path, selection, resources, write=False) as (ms, pool):
-        column = default_column(ms, data_column)
+        column = default_column(ms, data_column, has_gains=bool(gains or pointing or shape))
         each = [_calibration(own, column, gains, pointing, shape, default=solutions) for own in ms.members]
         solved, reader = each[0], CalibratedReader(ms, column, [own.gains for own in each])
         _check_alike(ms, each, subtracts=model.has_sky)
         settled = settle(model, ms, read_record(solved.last), column)
+        warned(turning_removed(ms, column, settled))
         imager = Imager(reader, settled, imaging, pool, terms=solved.dishes.terms)
         forward = None
         if model.has_sky:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from psc_cli.errors import UsageError
 from psc_cli.ms.group import Paths
 from psc_cli.ms.working import working_on
@@ -11,8 +13,8 @@ from psc_cli.options import GainSolve, Model, PointingSolve, Resources, Selectio
 from psc_cli.running.files import check_destination, write_text
 from psc_cli.running.guard import guarded
 from psc_cli.sky.formats.lists.bbs_write import format_bbs
-from psc_cli.sky.origin import origin_comment
-from psc_cli.sky.refined_list import refined_list
+from psc_cli.sky.origin import origin_mark
+from psc_cli.sky.refined_list import oriented_about, refined_list
 from psc_cli.solve.choose import refinements
 from psc_cli.solve.job import Solved, SolveJob
 from psc_cli.solve.plan import require_dishes
@@ -69,7 +71,10 @@ def solve_pointing(
         result = job.judge(found, solutions)
         if refined_sky is not None and solutions.refinement:
             listed = refined_list(plan.forward.sky.parts, solutions.refinement, *ms.edges)
-            write_text(Path(refined_sky), format_bbs(listed, origin_comment(plan.forward.model)), "--refined-sky")
+            axes = ms.fields[0].phase_axes
+            if all(np.allclose(field.phase_axes, axes) for field in ms.fields):
+                listed = oriented_about(listed, axes)
+            write_text(Path(refined_sky), format_bbs(listed, origin_mark(plan.forward.model)), "--refined-sky")
         return result
 
 

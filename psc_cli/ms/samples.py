@@ -62,13 +62,6 @@ class SampleReader:
         return out
 
 
-def default_column(ms: MeasurementSet, column: str | None) -> str:
-    """`column` or, if that is None, DATA, saying so if there are corrected data too."""
-    if column is None and ms.has("CORRECTED_DATA"):
-        log.info("reading DATA; the set also has CORRECTED_DATA, which --data-column selects")
-    return column or "DATA"
-
-
 def is_blank(ms: MeasurementSet, column: str) -> bool:
     """Whether a column is zero throughout, as in a set that is yet to be filled. It then has no `dropouts`."""
     rows = np.random.default_rng(0).integers(ms.table.nrows(), size=_PROBES)

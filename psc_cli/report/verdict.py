@@ -50,7 +50,14 @@ def _helped(subject: Subject, cutouts: Cutouts | None) -> str:
     if cutouts:
         share = cutouts.rms_after / cutouts.rms_before
         fit += _in_the_images(cutouts)
-    if dish and _sizes(dish)[2] < _DETECTED and not subject.solutions.refinement:
+    solutions = subject.solutions
+    has_only_offsets = not (solutions.refinement or solutions.factors or len(solutions.terms) > 2)
+    if solutions.refinement and solutions.refinement.changes_fluxes and not cutouts:
+        return (
+            f"Unknown. {fit} That includes the refit of the sky, which corrects nothing in the data. "
+            "To judge the rest, give --images."
+        )
+    if dish and _sizes(dish)[2] < _DETECTED and has_only_offsets:
         return f"No. The offsets do not stand out from their noise, so applying them gains nothing. {fit}"
     if share < _CLEAR:
         return f"Yes. {fit}"

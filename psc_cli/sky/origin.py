@@ -13,16 +13,22 @@ Flux = Literal["intrinsic", "apparent"]
 
 _HEAD = 4096  # bytes
 _WSCLEAN_LIST = re.compile(r"Format = Name, Type, Ra, Dec, I, SpectralIndex,.*\ns\d+c\d+,")
-_OWN_LIST = re.compile(r"^# psc: (intrinsic|apparent) fluxes(, smeared already)?", re.MULTILINE)
+_OWN_LIST = re.compile(r"Name='psc-(intrinsic|apparent)(-smeared)?'")
+_OWN_COMMENT = re.compile(r"^# psc: (intrinsic|apparent) fluxes(, smeared already)?", re.MULTILINE)
 _WSCLEAN_PLAIN, _WSCLEAN_CORRECTED = re.compile(r"-(sources\.txt|model\.fits)"), re.compile(r"-f?pb\.(txt|fits)")
 _CASA_PLAIN, _CASA_CORRECTED = re.compile(r"\.model(\.tt\d+)?(\.fits)?(\.gz)?$"), re.compile("pbcor")
 
 
 class Origin(NamedTuple):
-    """`is_smeared`: an imager made it from smeared data, and so has put the smearing into its components."""
+    """What a file says of itself.
+
+    is_smeared: an imager made it from smeared data, and so has put the smearing into its components.
+    is_refined: `--refined-sky` wrote it.
+    """
 
     flux: Flux | None = None
     is_smeared: bool = False
+    is_refined: bool = False
 
 
 def flux_by_origin(model: Model) -> Flux:
@@ -54,9 +60,15 @@ def stated_flux(model: Model) -> Flux | None:
     return kinds.pop() if len(kinds) == 1 else None
 
 
-def origin_comment(model: Model) -> str:
-    """The line that lets a list made from this model be read in the same way."""
-    return f"psc: {model.sky_flux} fluxes{', smeared already' * (not model.smearing)}"
+def is_refined(model: Model) -> bool:
+    """Whether `--refined-sky` wrote all the model's files."""
+    origins = _origins(model)
+    return bool(origins) and all(origin.is_refined for origin in origins.values())
+
+
+def origin_mark(model: Model) -> str:
+    """The word that lets a list made from this model be read in the same way."""
+    return f"psc-{model.sky_flux}" if model.smearing else f"psc-{model.sky_flux}-smeared"
 
 
 def _origins(model: Model) -> dict[Path, Origin]:
@@ -72,8 +84,8 @@ def _origin(path: Path) -> Origin:
     else:
         with open(path, "rb") as file:
             head = file.read(_HEAD).decode(errors="replace")
-        if own := _OWN_LIST.search(head):
-            return Origin("apparent" if own[1] == "apparent" else "intrinsic", bool(own[2]))
+        if own := _OWN_LIST.search(head) or _OWN_COMMENT.search(head):
+            return Origin("apparent" if own[1] == "apparent" else "intrinsic", bool(own[2]), is_refined=True)
         maker = "wsclean" * bool(_WSCLEAN_LIST.match(head))
     names = path.name, path.resolve().name
     if maker.startswith("wsclean"):

@@ -8,6 +8,7 @@ from psc_cli.beams.choose import turned_over
 from psc_cli.engines.recorded import RecordedModel, beam_checksums
 from psc_cli.options import Model, SettledModel
 from psc_cli.sky.load import describe
+from psc_cli.sky.origin import is_refined
 from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.types import Solutions
 
@@ -76,7 +77,8 @@ def matching_refinement(solutions: Solutions, model: SettledModel) -> Refinement
     if (refinement.apertures or refinement.bright) and not record.has_beam_of(model):
         log.info("the errors of the apertures and towards bright sources belong to another beam, and are left out")
         refinement = replace(refinement, apertures=None, bright=None)
-    if refinement.beam_shift and not (record.has_beam_of(model) and refinement.corrections):
+    # The shift was fitted together with the fluxes, and a list from --refined-sky has those built in.
+    if refinement.beam_shift and not (record.has_beam_of(model) and (refinement.corrections or is_refined(model))):
         refinement = replace(refinement, beam_shift=None)
     return refinement
 

@@ -8,12 +8,16 @@ from psc_cli.beams.terms import unit_of
 from psc_cli.measures.units import ARCSEC
 from psc_cli.solutions.types import Layer, Solutions
 
+CORRELATION = "offset_correlation"  # in a provenance: that between the errors of a dish's offsets in two intervals
+_APART = 4  # sigma
+
 
 @dataclass(frozen=True)
 class AntennaOffsets:
     """One antenna's (and hand's) offsets over all intervals, in arcsec; None if every solution is flagged.
 
     The mean is weighted, the scatter is the rms about it, and the error is the median uncertainty of one solution.
+    The mean's error allows for what the solutions' errors have in common, as they do after smoothing.
     """
 
     antenna: str
@@ -92,17 +96,27 @@ def antenna_offsets(solutions: Solutions, dish: Layer) -> list[AntennaOffsets]:
     """Every antenna that had data.
 
     One stands out if its mean lies further from the array's median than 4 times both the spread of the antennas and
-    its own uncertainty.
+    the uncertainty that it does not share with them.
     """
+    # A smoothed table that does not record the correlation gets the largest error that its means can have.
+    was_smoothed = solutions.provenance.get("solve", {}).get("smooth", False)
+    correlation = solutions.provenance.get(CORRELATION, float(was_smoothed))
     rows = []
     for hand, label in enumerate(hand_names(solutions.feeds, dish.flag.shape[2])):
-        value, error = (values[:, :, hand, :2] / ARCSEC for values in (dish.value, dish.error))
-        good, attempted = ~dish.flag[:, :, hand], dish.attempted[:, :, hand]
+        good = ~dish.flag[:, :, hand]
+        attempted = dish.attempted[:, :, hand]
+        value = dish.value[:, :, hand, :2] / ARCSEC
+        error = np.where(good[..., None], dish.error[:, :, hand, :2] / ARCSEC, 0)
         weight = np.where(good[..., None], 1 / np.maximum(error, 1e-9) ** 2, 0)
-        total = np.maximum(weight.sum(axis=0), 1e-300)
-        mean, mean_error, solved = (weight * value).sum(axis=0) / total, total**-0.5, good.any(axis=0)
-        centre = np.median(mean[solved], axis=0) if solved.any() else np.zeros(2)
-        spread = 1.4826 * np.median(np.abs(mean[solved] - centre)) if solved.any() else 0
+        weight /= np.maximum(weight.sum(axis=0), 1e-300)
+        mean = (weight * value).sum(axis=0)
+        mean_error = _error_of_the_mean(weight * error, correlation)
+        common = 0 if dish.common_error is None else dish.common_error[:, :, hand, :2] / ARCSEC
+        private = np.sqrt(np.where(good[..., None], error**2 - np.square(common), 0).clip(0))
+        private_error = np.maximum(
+            _error_of_the_mean(weight * private, correlation), _error_of_the_mean(weight * error, 0)
+        )
+        stands_out = _stands_out(mean, private_error, good.max(axis=0))
         for antenna in np.flatnonzero(attempted.any(axis=0)):
             some = good[:, antenna]
             row = solutions.antennas[antenna], label, int(some.sum()), int((attempted[:, antenna] & ~some).sum())
@@ -110,8 +124,34 @@ def antenna_offsets(solutions: Solutions, dish: Layer) -> list[AntennaOffsets]:
                 rows.append(AntennaOffsets(*row))
                 continue
             scatter = np.sqrt(np.mean((value[some, antenna] - mean[antenna]) ** 2, axis=0))
-            figures = mean[antenna], mean_error[antenna], scatter, np.median(error[some, antenna], axis=0)
-            apart = np.hypot(*(mean[antenna] - centre) / np.maximum(spread, mean_error[antenna])) > 4
-            a, b, c, d = ((float(x), float(y)) for x, y in figures)
-            rows.append(AntennaOffsets(*row, a, b, c, d, bool(apart)))
+            rows.append(
+                AntennaOffsets(
+                    *row,
+                    mean=_pair(mean[antenna]),
+                    mean_error=_pair(mean_error[antenna]),
+                    scatter=_pair(scatter),
+                    error=_pair(np.median(error[some, antenna], axis=0)),
+                    stands_out=bool(stands_out[antenna]),
+                )
+            )
     return rows
+
+
+def _error_of_the_mean(weighted_errors: np.ndarray, correlation: float) -> np.ndarray:
+    """sqrt((1 - r) sum (w sigma)^2 + r (sum w sigma)^2), over the first axis of w sigma."""
+    independent = (weighted_errors**2).sum(axis=0)
+    alike = weighted_errors.sum(axis=0) ** 2
+    return np.sqrt((1 - correlation) * independent + correlation * alike)
+
+
+def _stands_out(means: np.ndarray, errors: np.ndarray, is_solved: np.ndarray) -> np.ndarray:
+    """(antenna,), from `means` and `errors` (antenna, axis)."""
+    if not is_solved.any():
+        return is_solved
+    deviations = means - np.median(means[is_solved], axis=0)
+    spread = 1.4826 * np.median(np.abs(deviations[is_solved]))
+    return np.linalg.norm(deviations / np.maximum(np.maximum(spread, errors), 1e-9), axis=1) > _APART
+
+
+def _pair(values: np.ndarray) -> tuple[float, float]:
+    return float(values[0]), float(values[1])

@@ -8,9 +8,14 @@ from psc_cli.errors import UsageError
 from psc_cli.options import PointingSolve
 
 
+def named_kinds(solve: PointingSolve) -> set[str]:
+    """The words of `solve.refine`."""
+    return {word.strip().lower() for word in solve.refine.split(",") if word.strip()}
+
+
 def refinements(solve: PointingSolve) -> set[str]:
     """The names of the kinds that `solve.refine` asks for, less those that something else in `solve` takes in."""
-    named = {word.strip().lower() for word in solve.refine.split(",") if word.strip()}
+    named = named_kinds(solve)
     if "all" in named:
         named = (named - {"all"}) | set(registry.names_in_all())
     if not named <= set(registry.names()):

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from psc_cli.running.pool import Pool
-from psc_cli.solve.checks.gate import fewer_gains
 from psc_cli.solve.fitting.parts import slot_bytes
 from psc_cli.solve.joint.sample import plan_cells
 from psc_cli.solve.plan import Plan
@@ -51,7 +50,9 @@ def reserved(plan: Plan, pool: Pool) -> Iterator[None]:
     memory = pool.memory
     m = layout.shared_size
     size = gain_bytes(plan)
-    memory.require(size, f"{gain_slots(plan):,} gains for each antenna", fewer_gains(with_dishes=m > 0))
+    prefix = "--gain-" if m else "--"
+    remedy = f"use a longer {prefix}solint or a wider {prefix}solbw"
+    memory.require(size, f"{gain_slots(plan):,} gains for each antenna", remedy)
     if plan.joint:
         size += joint_bytes(plan)
         remedy = "use a longer --solint, or refine less"

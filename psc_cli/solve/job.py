@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from psc_cli import log
-from psc_cli.engines.checks import check_model, warned
+from psc_cli.engines.checks import check_model, turning_removed, warned
 from psc_cli.engines.forward import ForwardModel, read_sky
-from psc_cli.engines.settling import settle, with_absolute_paths
+from psc_cli.engines.settling import has_linear_feeds, settle, with_absolute_paths
 from psc_cli.errors import NothingToSolve, PscError, QualityError, UsageError
+from psc_cli.ms.contents import default_column, passes_over_calibration
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.fingerprint import Fingerprint
-from psc_cli.ms.samples import default_column
 from psc_cli.ms.selection import time_text
 from psc_cli.ms.virtual import virtual_fields
 from psc_cli.ms.working import mapping
@@ -44,6 +44,7 @@ from psc_cli.solutions.summary import (
 from psc_cli.solutions.types import Effect, Layer, Learned, Solutions
 from psc_cli.solve import loop
 from psc_cli.solve.checks import gate
+from psc_cli.solve.checks.advice import Advice
 from psc_cli.solve.checks.readings import COMPONENTS, Readings
 from psc_cli.solve.checks.validation import Validation, validate
 from psc_cli.solve.checks.warnings import check_solution
@@ -165,7 +166,7 @@ class SolveJob:
         for own, path in zip(ms.members, self.destination.paths, strict=True):
             if any(table.locate(own.path, given).resolve() == path.resolve() for given in gains):
                 raise UsageError(f"--gains {path.name} is the table that this solve replaces: choose another --name")
-        column = default_column(ms, data_column)
+        column = default_column(ms, data_column, has_gains=bool(gains))
         prior = tuple(load_calibration(own, column, gains).gains for own in ms.members)
         self.given = model
         settled = model if isinstance(model, str) else settle(model, ms, column=column)
@@ -173,9 +174,15 @@ class SolveJob:
         self.record: dict[str, Any] = {"data_column": column, "gains": list(gains)}
         self.record |= {"solve": asdict(solve), "selection": asdict(ms.selection)}
         self._options = dict(self.record)
+        if passes_over_calibration(ms, data_column, has_gains=bool(gains)):
+            self.record["passed_over_calibration"] = True
         self.decisions: Decisions | None = None
         self.warnings: list[str] = []
         self.resumed = 0
+        if isinstance(settled, Model) and (problem := turning_removed(ms, column, settled)):
+            if isinstance(solve, PointingSolve):
+                raise PscError(problem)
+            self.warnings += warned(problem)
 
     @property
     def model(self) -> SettledModel:
@@ -222,7 +229,7 @@ class SolveJob:
         self.warnings += check_model(ForwardModel(ms, self.model, pool, sky), names=False)
         self.warnings += warned(*decisions.warnings)
         solve = self.recipe.solve
-        if isinstance(solve, PointingSolve) and solve.per_pol and self.model.derotated:
+        if isinstance(solve, PointingSolve) and solve.per_pol and self.model.derotated and has_linear_feeds(ms):
             self.warnings += warned(_HANDS_MIXED)
             self.recipe = replace(self.recipe, solve=replace(solve, per_pol=False))
         plan = self.recipe.plan(ms, pool, sky)
@@ -305,8 +312,9 @@ class SolveJob:
         made["jumps"] = list(map(asdict, _jumps(found, solutions)))
         made["effects"] = list(map(asdict, found.effects))
         made[hand_ratio.KEY] = self._keeps_hand_ratio(found, solutions)
-        made["failed"] = gate.failure(solutions, self.recipe.solve.max_flagged)
-        return replace(solutions, provenance=blank.provenance | self.record | made)
+        solutions = replace(solutions, provenance=blank.provenance | solutions.provenance | self.record | made)
+        solutions.provenance["failed"] = gate.failure(solutions, self.recipe.solve.max_flagged)
+        return solutions
 
     def _keeps_hand_ratio(self, found: Found, solutions: Solutions) -> bool:
         """The data do if the sky's polarisation is unknown: it was refined, or an imager's model has none."""
@@ -324,7 +332,7 @@ class SolveJob:
         solutions = self.solutions(found, blank)
         if validation := validate(found, pool):
             solutions.provenance["validation"] = asdict(validation)
-            solutions.provenance["failed"] = solutions.provenance["failed"] or validation.failure()
+            solutions.provenance["failed"] = solutions.provenance["failed"] or validation.failure(Advice.on(solutions))
         if solutions.dish:  # the provenance holds this list
             is_misread = self.decisions is not None and self.decisions.is_misread
             self.warnings.extend(check_solution(found, solutions, pool, misread=is_misread))

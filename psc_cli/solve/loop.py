@@ -3,12 +3,16 @@
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+import numpy as np
+
 from psc_cli.beams.terms import ordered
 from psc_cli.running.pool import Pool, progress
 from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.jones import GainChain
+from psc_cli.solutions.summary import CORRELATION
 from psc_cli.solutions.types import Effect, Layer, Learned, Solutions
 from psc_cli.solve.absorbed import on_the_datas_scale, with_absorbed_offset
+from psc_cli.solve.fitting.model_error import MODEL_ERRORS
 from psc_cli.solve.footprint import reserved
 from psc_cli.solve.joint.fit import JointFit
 from psc_cli.solve.joint.parameters import ABSORBED, Point
@@ -24,7 +28,7 @@ class Found:
     """Each interval's outcome, and the `plan` with any shared kinds fixed at the `point` that was found.
 
     stored: the dish terms that the shared kinds set. learned, jumps: what the priors made of the data.
-    effects: how much each kind of error had spoilt the data.
+    effects: how much each kind of error had spoilt the data. correlation: see `JointResult`.
     """
 
     plan: Plan
@@ -35,6 +39,7 @@ class Found:
     jumps: list[Jump] = field(default_factory=list)
     is_settled: bool = True
     effects: list[Effect] = field(default_factory=list)
+    correlation: float = 0.0
 
     def filled(self, blank: Solutions) -> Solutions:
         """`blank` with all that was solved."""
@@ -59,15 +64,28 @@ class Found:
         terms = ordered(self.stored, plan.fitted_terms)
         kept = [plan.forward.terms.index(term) for term in terms]
         layer = replace(layer, **{name: getattr(layer, name)[..., kept] for name in ("value", "error", "common_error")})
+        fitted = layer
         if absorbed and refinement.beam_shift is None:
             layer = with_absorbed_offset(layer, absorbed * plan.ranges(plan.intervals[0])[0])
         refined = ordered(self.stored, *(kind.terms for kind in plan.by_interval if kind.is_learned))[2:]
-        solutions = replace(solutions, dish=layer, terms=terms, refined_terms=refined)
+        provenance = solutions.provenance | {CORRELATION: self._correlation(fitted, layer)}
+        solutions = replace(solutions, dish=layer, terms=terms, refined_terms=refined, provenance=provenance)
         if refinement.changes_anything:
             solutions = replace(solutions, refinement=refinement)
         if is_apparent and refinement.changes_fluxes:
             return on_the_datas_scale(solutions, forward=plan.forward)
         return solutions
+
+    def _correlation(self, fitted: Layer, widened: Layer) -> float:
+        """Between the errors of two intervals' offsets. What errors of the model add to them does not average down."""
+        independent = 1 - self.correlation
+        inflation = np.median([outcome.inflation for outcome in self.outcomes if outcome.samples] or 1)
+        if inflation > MODEL_ERRORS:
+            independent /= inflation
+        good = ~fitted.flag & (widened.error[..., 0] > 0)
+        if good.any():
+            independent *= np.median(fitted.error[good][:, :2] / widened.error[good][:, :2]) ** 2
+        return float(1 - independent)
 
 
 def run_here(plan: Plan, pool: Pool) -> Run:
@@ -102,4 +120,14 @@ def _jointly(plan: Plan, run: Run, pool: Pool, earlier: Solutions | None) -> Fou
     )
     stored = tuple(term for kind in problem.shared for term in kind.dish_terms)
     solved = replace(plan, inputs=inputs, joint=None)
-    return Found(solved, outcomes, point, stored, result.learned, result.jumps, result.is_settled, result.effects)
+    return Found(
+        solved,
+        outcomes,
+        point,
+        stored,
+        result.learned,
+        result.jumps,
+        result.is_settled,
+        result.effects,
+        result.correlation,
+    )

@@ -1,6 +1,7 @@
 """A whole solve: its inputs, its parameters and its intervals, and how to do each of its tasks."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,6 @@ from psc_cli import log
 from psc_cli.beams.terms import POINTING_TERMS, parse_terms
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.errors import PscError, UsageError
-from psc_cli.kinds.base import Kind
 from psc_cli.measures.units import frequency_span, quantity, time_span
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.samples import SampleReader
@@ -213,8 +213,8 @@ def plan_pointing(reader: SampleReader, model: ForwardModel, solve: PointingSolv
     return plan.with_model(model.sorted_by_brightness() if model.terms == POINTING_TERMS else model.differentiated())
 
 
-def _fitted(kind: Kind, setting: Setting) -> list[SharedParameters]:
-    """A kind's shared parameters. Errors of the responses have derivatives only on the `Components`."""
+def _fitted(kind: Any, setting: Setting) -> list[SharedParameters]:
+    """A `Kind`'s shared parameters. Errors of the responses have derivatives only on the `Components`."""
     parameters = kind.shared_parameters(setting)
     if any(own.changes_responses for own in parameters) and not setting.components.dominate:
         log.info("the %s are not fitted: most of the sky's power is outside the refitted components", kind.noun)
@@ -232,10 +232,18 @@ def _jointly(plan: Plan, solve: PointingSolve) -> Plan:
         count = min(count, ALWAYS_REFITTED)
     components = Components(plan.forward, count)
     setting = Setting(solve, choose.refinements(solve), components, plan.layout, plan.intervals)
-    shared = tuple(parameters for kind in choose.refined_kinds(solve) for parameters in _fitted(kind, setting))
+    shared: list[SharedParameters] = []
+    slopes = None
+    for kind in choose.refined_kinds(solve):
+        parameters = _fitted(kind, setting)
+        phase_slopes = kind.phase_slopes(setting)
+        is_idle = not (parameters or phase_slopes or kind.interval_parameters(plan.inputs.ms))
+        if is_idle and kind.name in choose.named_kinds(solve):
+            log.warning("--refine %s has no effect: these data and options leave no %s to fit", kind.name, kind.noun)
+        shared += parameters
+        slopes = slopes or phase_slopes
     ranges = plan.ranges(plan.intervals[len(plan.intervals) // 2])
-    slopes = next(filter(None, (kind.phase_slopes(setting) for kind in choose.refined_kinds(solve))), None)
-    problem = Problem(components, plan.layout, plan.intervals, ranges, plan.by_interval, shared, slopes)
+    problem = Problem(components, plan.layout, plan.intervals, ranges, plan.by_interval, tuple(shared), slopes)
     return replace(plan, joint=Passes(problem, plan.inputs, plan.rules), smooth=bool(solve.smooth))
 
 

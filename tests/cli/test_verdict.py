@@ -52,6 +52,20 @@ def test_small_errors_probably_helped_and_warnings_call_for_caution(tmp_path, rn
         assert job.report(ms).verdict.trusted.startswith(start)
 
 
+def test_the_verdict_knows_what_else_was_solved(ms, rng):
+    """Nine dishes are too few to withhold samples, so the refit of the sky cannot be told from a correction."""
+    sky = builders.random_sky(ms, rng)
+    wrong = replace(sky, jansky=sky.jansky * rng.normal(1, 0.03, 20))
+    builders.observe(ms, rng, wrong.seen_by(ms), 1e-3)
+    solve_pointing(ms, sky.model(), PointingSolve(refine="sky"))
+    assert job.report(ms).verdict.helped.startswith("Unknown.")
+    builders.observe(
+        ms, rng, sky.seen_by(ms, beam=builders.disturbed_beam(ms, sky, 0, rng.normal(0, 0.3, (9, 2)))), 1e-3
+    )
+    solve_pointing(ms, sky.model(), PointingSolve(refine="ionosphere"))
+    assert job.report(ms).verdict.helped.startswith("Yes.")
+
+
 def test_the_dishes_that_need_attention_are_named(tmp_path, rng):
     ms, offsets = builders.empty_set(tmp_path / "a.ms", antennas=14), rng.normal(0, 5, (14, 1, 2))
     offsets[2] = 120, -160

@@ -275,3 +275,53 @@ def test_the_beam_is_as_it_was_solved(ms, rng, tmp_path, case):
     x, y, _ = reference.cosines(ra, dec, *column(ms, "DELAY_DIR", "FIELD")[0, 0])
     expected = reference.airy(x, y, frequencies / (1 + 0.05 * is_wider), 25)
     np.testing.assert_allclose(beams, np.broadcast_to(expected[:, None, None], beams.shape), atol=5e-3)
+
+
+@pytest.mark.skipif(not shutil.which("wsclean"), reason="needs WSClean")
+@pytest.mark.parametrize(("ra", "point"), [(250, None), (0.05, None), (180.05, None), (250, -360)])
+def test_wsclean_gives_each_facet_its_own_beam_at_any_right_ascension(tmp_path, rng, ra, point):
+    track = {"duration": "10min", "integration": "1min", "scans": 5, "scan_gap": "1h", "hour_angle": 0, "channels": 1}
+    ms = builders.empty_set(tmp_path / "obs.ms", antennas=14, direction=f"{ra}deg,30deg", bandwidth="1MHz", **track)
+    sky = builders.sky_at(ms, [-14.0, 0, 14], [0, 4.0, 0], np.ones(3))
+    builders.observe(ms, rng, sky.seen_by(ms), 1e-3)
+    solve_pointing(ms, sky.model(), PointingSolve("all", fit_gains=False))
+    lines = ["fk5"]
+    for x, y in zip(np.degrees(sky.ra), np.degrees(sky.dec), strict=True):
+        corners = [f"{(x + 0.13 * a) % 360},{y + 0.1 * b}" for a, b in [(-1, -1), (1, -1), (1, 1), (-1, 1)]]
+        lines.append(f"polygon({','.join(corners)})")
+        if point is not None:
+            lines.append(f"point({x + point},{y})")
+    (tmp_path / "a.reg").write_text("\n".join(lines) + "\n")
+    export_h5parm(ms, tmp_path / "a.h5", facets=tmp_path / "a.reg")
+    line = "wsclean -size 256 256 -scale 12asec -use-wgridder -no-small-inversion -facet-regions a.reg"
+    line += " -apply-facet-solutions a.h5 amplitude000,phase000 obs.ms"
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    subprocess.run(line.split(), cwd=tmp_path, env=environment, check=True, capture_output=True)
+    image, header = fits.getdata(tmp_path / "wsclean-image-pb.fits", header=True)
+    pixels = WCS(header, fix=False).celestial.world_to_pixel_values(np.degrees(sky.ra), np.degrees(sky.dec))
+    x, y = np.rint(pixels).astype(int)
+    np.testing.assert_allclose(image[0, 0, y, x], sky.flux(1.5e9), rtol=0.15)
+
+
+@pytest.mark.warns("solved together")
+def test_one_of_several_sets_is_not_given_facets_of_its_own_in_silence(tmp_path, rng, psc):
+    ms = builders.empty_set(tmp_path / "a.ms", spws=2)
+    sky = builders.random_sky(ms, rng)
+    builders.observe(ms, rng, sky.seen_by(ms), 1e-3)
+    paths, _ = builders.split(ms)
+    solve_pointing(paths, sky.model())
+    options = "--to", "h5parm", "--output", tmp_path / "a.h5"
+    assert "the same --facets file" in psc("export", paths[0], *options).err
+    together = psc("export", *paths, *options)
+    assert together.code == 0 and "warning" not in together.err and "-diagonal-visibilities" in together.err
+    assert "takes one Measurement Set" in psc("export", *paths).err
+
+
+@pytest.mark.warns("run downwards")
+def test_channels_that_crash_wsclean_are_warned_of(ms, rng, tmp_path, caplog):
+    put(ms, "CHAN_FREQ", column(ms, "CHAN_FREQ", "SPECTRAL_WINDOW")[:, ::-1].copy(), "SPECTRAL_WINDOW")
+    sky = builders.random_sky(ms, rng)
+    builders.observe(ms, rng, sky.seen_by(ms), 1e-3)
+    solve_pointing(ms, sky.model())
+    export_h5parm(ms, tmp_path / "a.h5", facets=1)
+    assert "channels of these data run downwards" in caplog.text

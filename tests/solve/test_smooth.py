@@ -86,3 +86,16 @@ def test_gaps_hands_and_frequency_windows(track, rng):
     missing[7] = missing[31:, :, 0] = True
     np.testing.assert_array_equal(flagged, missing)
     assert 0.8 < rms(((solved - true[:, None, :, None]) / errors)[~flagged[..., 0]]) < 1.25
+
+
+@pytest.mark.parametrize("drift", [0, 10])
+def test_the_error_of_a_dishs_mean_is_true_after_smoothing(tmp_path, rng, drift):
+    ms = builders.empty_set(tmp_path / "a.ms", antennas=20, duration="30min", integration="1min", channels=1)
+    sky = builders.random_sky(ms, rng)
+    offsets = rng.normal(0, 20, (20, 2)) + drift * builders.wander(ms, rng, 600, 20, 2)
+    builders.observe(ms, rng, sky.seen_by(ms, offsets=offsets[:, :, None]), 0.01)
+    rows = solve_pointing(ms, sky.model(), PointingSolve("int", smooth=True)).antennas
+    weights = builders.offsets(ms)[1].reshape(offsets.shape) ** -2
+    true = np.average(offsets, axis=0, weights=weights)
+    misses = (np.array([row.mean for row in rows]) - true) / np.array([row.mean_error for row in rows])
+    assert 0.7 < rms(misses) < 1.35

@@ -3,6 +3,7 @@ import shutil
 import numpy as np
 import pytest
 
+from psc_cli.errors import QualityError
 from psc_cli.jobs.solve import solve_pointing
 from psc_cli.options import PointingSolve
 from tests import builders, reference
@@ -68,3 +69,21 @@ def test_a_mean_offset_that_is_fixed_on_the_sky(tmp_path, rng, warnings, on_sky)
     text = warnings(ms, sky.model())
     assert ("stays fixed on the sky" in text) == on_sky
     assert ("has 15." in text or "has 14." in text) == on_sky
+
+
+@pytest.mark.parametrize("motion", ["jump", "drift"])
+def test_a_motion_of_all_the_dishes_is_not_blamed_on_the_sky(tmp_path, rng, warnings, motion):
+    ms = builders.empty_set(tmp_path / "a.ms", duration="200min", integration="10min", hour_angle=0)
+    sky, progress = builders.random_sky(ms, rng), np.linspace(-1, 1, 20)
+    common = 20 * (np.sign(progress) if motion == "jump" else progress)
+    builders.observe(ms, rng, sky.seen_by(ms, offsets=common[:, None, None, None]), 0.02)
+    assert warnings(ms, sky.model()) == ""
+
+
+@pytest.mark.warns("times the noise")
+def test_no_warning_advises_what_is_already_on(observed, caplog):
+    solve = PointingSolve("all", gain_solint="int", tie_antennas=True, smooth=True, max_error="0.001arcsec")
+    with pytest.raises(QualityError, match=r"constrain them; use a better sky model\."):
+        solve_pointing(observed.ms, observed.sky.model(), solve)
+    assert "times the noise" in caplog.text and "--refine all" in caplog.text
+    assert not any(option in caplog.text for option in ("solint", "--smooth", "--tie-antennas"))

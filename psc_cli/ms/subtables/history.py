@@ -59,16 +59,3 @@ def since(steps: list[ProcessingStep], message: str) -> list[ProcessingStep]:
     """The steps after psc's last whose message matches that regular expression; none if there is no such step."""
     own = [k for k, step in enumerate(steps) if step.program == "psc" and re.fullmatch(message, step.text)]
     return steps[own[-1] + 1 :] if own else []
-
-
-def is_derotated(steps: list[ProcessingStep], column: str) -> bool:
-    """Whether CASA's `applycal(parang=True)` has turned a column into the frame of the sky."""
-    data = corrected = False
-    for step in steps:
-        if step.program == "applycal":
-            corrected = data or step.setting("parang") == "true"
-        elif step.program == "clearcal" or (step.program == "psc" and "apply wrote CORRECTED_DATA" in step.text):
-            corrected = data
-        elif step.takes_corrected:
-            data = corrected
-    return corrected if column == "CORRECTED_DATA" else data

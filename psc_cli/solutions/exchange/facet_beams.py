@@ -3,7 +3,7 @@
 An imager takes the nearest time and frequency, so the grid need only be as fine as the beams change.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +13,8 @@ from psc_cli.engines.protocol import SourceView, aim, shifted
 from psc_cli.engines.responses import Responses
 from psc_cli.errors import PscError
 from psc_cli.measures import geometry
+from psc_cli.ms.dataset import MeasurementSet
+from psc_cli.ms.group import SetGroup
 from psc_cli.ms.subtables.metadata import Band, Field
 from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.dishes import Dishes
@@ -54,11 +56,11 @@ class FacetBeams:
         edges = np.append(dish.slots["low"], dish.slots["high"])
         return _nodes(band.frequencies, np.log(band.frequencies) / _STEP, edges)
 
-    def __iter__(self) -> Iterator[np.ndarray]:
-        """For each of `times`, complex (frequency, antenna, direction, hand). Flagged parameters are nominal."""
-        for time, field in self._timed:
-            bands = [self._voltages(field, time, band, channels) for band, channels in self._channels]
-            yield np.concatenate(bands)[self._order]
+    def at(self, node: int) -> np.ndarray:
+        """At `times[node]`, complex (frequency, antenna, direction, hand). Flagged parameters are nominal."""
+        time, field = self._timed[node]
+        bands = [self._voltages(field, time, band, channels) for band, channels in self._channels]
+        return np.concatenate(bands)[self._order]
 
     def _voltages(self, field: Field, time: float, band: Band, channels: np.ndarray) -> np.ndarray:
         instrument, times = self.instrument, np.array([time])
@@ -78,6 +80,51 @@ class FacetBeams:
         out = np.ones((len(channels), beam.count, len(self.vectors), 2), np.complex64)
         out[:, used] = values[..., : len(self.vectors)].transpose(1, 0, 3, 2)
         return out
+
+
+class JoinedBeams:
+    """The beams of each member of `ms` on one grid, which has the times and frequencies of all their own.
+
+    A point of it takes its beams from the set whose data lie nearest, counted in integrations and channels.
+    """
+
+    def __init__(self, ms: MeasurementSet, members: Sequence[FacetBeams]) -> None:
+        self.ms = ms
+        self._members = members
+        self._antennas = [np.arange(len(ms.metadata.antennas))]
+        if isinstance(ms, SetGroup):
+            self._antennas = [numbers.antennas for numbers in ms.numbers]
+        self.times = np.unique(np.concatenate([beams.times for beams in members]))
+        self.frequencies = np.unique(np.concatenate([beams.frequencies for beams in members]))
+        integration = np.median(ms.runs["interval"]) or 1.0
+        channel = np.median(np.concatenate([np.abs(band.widths) for band in ms.bands])) or 1.0
+        time_gaps = []
+        frequency_gaps = []
+        for member in ms.members:
+            times = np.unique(member.runs["time"])
+            time_gaps.append(np.abs(times[_nearest(times, self.times)] - self.times))
+            channels = np.unique(np.concatenate([band.frequencies for band in member.bands]))
+            frequency_gaps.append(np.abs(channels[_nearest(channels, self.frequencies)] - self.frequencies))
+        self._time_gaps = np.array(time_gaps) / integration  # (member, time)
+        self._frequency_gaps = np.array(frequency_gaps) / channel  # (member, frequency)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        """For each of `times`, complex (frequency, antenna, direction, hand). An antenna without data has ones."""
+        shape = len(self.frequencies), len(self.ms.metadata.antennas), len(self._members[0].vectors), 2
+        for time, time_gaps in zip(self.times, self._time_gaps.T, strict=True):
+            voltages = np.ones(shape, np.complex64)
+            owners = (time_gaps[:, None] + self._frequency_gaps).argmin(axis=0)
+            for owner in np.unique(owners):
+                beams = self._members[owner]
+                rows = np.flatnonzero(owners == owner)
+                values = beams.at(int(_nearest(beams.times, time)))[_nearest(beams.frequencies, self.frequencies[rows])]
+                voltages[np.ix_(rows, self._antennas[owner])] = values
+            yield voltages
+
+
+def _nearest(nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each value, the index of the nearest of the rising `nodes`."""
+    return np.searchsorted((nodes[1:] + nodes[:-1]) / 2, values)
 
 
 def _complex(parts: np.ndarray) -> np.ndarray:

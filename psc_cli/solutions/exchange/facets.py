@@ -21,10 +21,29 @@ _OTHER_FRAME = re.compile(r"(?:^|;)\s*(image|physical|fk4|b1950|galactic|eclipti
 
 
 class Facet(NamedTuple):
-    """Unit vectors: `direction` (3,), and `corners` (n, 3) in order."""
+    """Unit vectors: `direction` (3,), and `corners` (n, 3) in order.
+
+    `written_ra` is the direction's right ascension in radians as the region file has it, or None if it has no point.
+    """
 
     direction: np.ndarray
     corners: np.ndarray
+    written_ra: float | None = None
+
+
+def imager_angles(facets: list[Facet], phase_centre: np.ndarray) -> np.ndarray:
+    """(facet, 2): right ascension and declination in radians, with each RA on the same turn as WSClean's.
+
+    WSClean gives a facet the direction whose two numbers are nearest to its own, and does not wrap them. It takes a
+    point's RA as written. Without a point, it counts from the phase centre's RA, which it has between -pi and pi.
+    """
+    centre = np.arctan2(phase_centre[1], phase_centre[0])
+    ra, dec = geometry.angles(np.array([facet.direction for facet in facets]))
+    ra = centre + np.angle(np.exp(1j * (ra - centre)))
+    for number, facet in enumerate(facets):
+        if facet.written_ra is not None:
+            ra[number] = facet.written_ra
+    return np.column_stack([ra, dec])
 
 
 def choose_facets(sources: np.ndarray, extent: np.ndarray, centres: np.ndarray, fwhm: float, count: int) -> list[Facet]:
@@ -47,7 +66,11 @@ def choose_facets(sources: np.ndarray, extent: np.ndarray, centres: np.ndarray, 
         chosen.append(mesh[gaps.argmax()])
     edge = min(np.abs(bounds).max() + _REACH * fwhm, 0.7)
     cells = _voronoi_cells(np.array(chosen), edge)
-    return [Facet(_vectors(point, axes), _vectors(cell, axes)) for point, cell in zip(chosen, cells, strict=True)]
+    directions = _vectors(np.array(chosen), axes)
+    return [
+        Facet(direction, _vectors(cell, axes), float(geometry.angles(direction)[0]))
+        for direction, cell in zip(directions, cells, strict=True)
+    ]
 
 
 def _distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -96,11 +119,12 @@ def read_regions(path: Path) -> list[Facet]:
         if frame := _OTHER_FRAME.search(line):
             raise PscError(f"{where}: these are {frame[1]} coordinates; save the regions in fk5 degrees")
         for shape, numbers in _SHAPE.findall(line):
-            vectors = _directions(numbers, where)
+            ra, dec = _angles(numbers, where)
+            vectors = geometry.unit_vectors(ra, dec)
             if shape.lower() == "polygon" and len(vectors) >= 3:
                 facets.append(Facet(_centroid(vectors), vectors))
             elif shape.lower() == "point" and len(vectors) == 1 and facets:
-                facets[-1] = facets[-1]._replace(direction=vectors[0])
+                facets[-1] = facets[-1]._replace(direction=vectors[0], written_ra=float(ra[0]))
             else:
                 raise PscError(f"{where}: a facet is a polygon of three corners or more, and then at most one point")
     if not facets:
@@ -108,14 +132,14 @@ def read_regions(path: Path) -> list[Facet]:
     return facets
 
 
-def _directions(numbers: str, where: str) -> np.ndarray:
+def _angles(numbers: str, where: str) -> tuple[np.ndarray, np.ndarray]:
     try:
         ra, dec = np.radians([float(word) for word in numbers.replace(",", " ").split()]).reshape(-1, 2).T
     except ValueError:
         ra = dec = np.array([np.nan])
     if not (np.isfinite(ra).all() and (np.abs(dec) <= np.pi / 2).all()):
         raise PscError(f"{where}: write each position as right ascension and declination in decimal degrees")
-    return geometry.unit_vectors(ra, dec)
+    return ra, dec
 
 
 def _centroid(corners: np.ndarray) -> np.ndarray:

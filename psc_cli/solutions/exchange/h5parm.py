@@ -6,9 +6,8 @@ from types import ModuleType
 import numpy as np
 
 from psc_cli.errors import PscError
-from psc_cli.measures import geometry
 from psc_cli.running.pool import progress
-from psc_cli.solutions.exchange.facet_beams import FacetBeams
+from psc_cli.solutions.exchange.facet_beams import JoinedBeams
 
 _AXES = "time", "freq", "ant", "dir", "pol"
 _NAME_BYTES = 16  # of an antenna, with its closing zero
@@ -24,13 +23,15 @@ def require_h5py() -> ModuleType:
     return h5py
 
 
-def write_h5parm(path: Path, beams: FacetBeams, names: list[str]) -> None:
-    """`sol000`, with `amplitude000` and `phase000`. The antennas get those `names`, by which an imager finds them."""
-    ms = beams.instrument.ms
-    directions = [f"[Dir{number:03d}]" for number in range(len(beams.vectors))]
+def write_h5parm(path: Path, beams: JoinedBeams, names: list[str], places: np.ndarray) -> None:
+    """`sol000`, with `amplitude000` and `phase000`.
+
+    An imager finds the antennas by their `names`, and the facets by their `places`: (facet, 2), RA and Dec in radians.
+    """
+    ms = beams.ms
+    directions = [f"[Dir{number:03d}]" for number in range(len(places))]
     hands = ["RR", "LL"] if ms.bands[0].feeds == "RL" else ["XX", "YY"]
     axes = beams.times, beams.frequencies, *(_strings(own) for own in (names, directions, hands))
-    places = np.column_stack(geometry.angles(beams.vectors))
     with require_h5py().File(path, "w") as file:
         solset = file.create_group("sol000")
         solset.attrs["h5parm_version"] = np.bytes_("1.0")

@@ -11,7 +11,7 @@ from psc_cli.beams.choose import turned_over
 from psc_cli.engines.checks import misnamed, other_flux
 from psc_cli.engines.forward import ForwardModel
 from psc_cli.engines.rephasing import is_rephased
-from psc_cli.engines.settling import can_be_derotated
+from psc_cli.engines.settling import can_be_derotated, has_linear_feeds
 from psc_cli.measures.geometry import EARTH_ROTATION
 from psc_cli.measures.units import LIGHT_SPEED
 from psc_cli.options import Model, SettledModel
@@ -87,7 +87,8 @@ class Readings:
             self._settle_smearing(given)
         forward = self.plan.forward
         hands_differ = any(beam.pose(np.array([forward.ms.edges[1]])).elements > 1 for beam in forward.beams.values())
-        is_open = given.derotated is None and can_be_derotated(given, forward.ms) and hands_differ
+        shows = hands_differ and has_linear_feeds(forward.ms) and can_be_derotated(given, forward.ms)
+        is_open = given.derotated is None and shows
         other = replace(self.model, derotated=not self.model.derotated)
         if is_open and self._is_better(other) and self._has_no_other_cause(other):
             self.model = other

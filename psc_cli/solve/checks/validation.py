@@ -14,6 +14,7 @@ from psc_cli.ms.dataset import Chunk
 from psc_cli.running.pool import Pool
 from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
+from psc_cli.solve.checks.advice import Advice, either
 from psc_cli.solve.fitting.noise import OUTLIER
 from psc_cli.solve.fitting.parts import Parts
 from psc_cli.solve.fitting.solver import IntervalSolver
@@ -57,14 +58,14 @@ class Validation:
             f"+- {self.error:.{digits}f} times what gains alone leave with the same sky."
         )
 
-    def failure(self) -> str | None:
+    def failure(self, advice: Advice) -> str | None:
         """Why the solutions fail their quality gate, if they do."""
         if not self.is_worse:
             return None
         return (
             f"the solutions make the data worse: on samples that the fit had not seen, they leave "
-            f"{self.chi2_ratio:.2f} times the chi-square of gains alone; check the sky model and --beam, add --smooth "
-            "or use a longer --solint, or use solve-di"
+            f"{self.chi2_ratio:.2f} times the chi-square of gains alone; check the sky model and --beam, "
+            f"or use {either(advice.smooth, advice.longer_solint, 'solve-di')}"
         )
 
 

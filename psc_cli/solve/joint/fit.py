@@ -52,7 +52,10 @@ _MOST_DRAWS = 16  # of the bootstrap, in a pass; each is of one interval
 
 @dataclass(frozen=True)
 class JointResult:
-    """Where a fit has ended: the `tasks` that give each interval's outcome, and the shared kinds' values and errors."""
+    """Where a fit has ended: the `tasks` that give each interval's outcome, and the shared kinds' values and errors.
+
+    correlation: that between the errors of a dish's offsets in two intervals.
+    """
 
     tasks: list[Task]
     values: Values
@@ -61,6 +64,7 @@ class JointResult:
     jumps: list[Jump]
     is_settled: bool
     effects: list[Effect]
+    correlation: float = 0.0
 
 
 class _MajorCycle(NamedTuple):
@@ -284,9 +288,9 @@ class JointFit:
         learned += [own for kind in problem.shared for own in kind.learned() if own.size > 0]
         if problem.slopes:
             learned.append(problem.slopes.learned(self._slope_size))
-        return JointResult(
-            tasks, values, shared_errors, learned, self._prior.jumps(), is_settled, self._effects(self._model)
-        )
+        correlation = posterior.correlation(problem.by_interval[0].index.ravel())
+        effects = self._effects(self._model)
+        return JointResult(tasks, values, shared_errors, learned, self._prior.jumps(), is_settled, effects, correlation)
 
     def _persisting(self, kind: SharedParameters, variances: np.ndarray, inflation: float) -> np.ndarray:
         """A kind's `variances`, if the model's own errors do not average down from one interval to the next.

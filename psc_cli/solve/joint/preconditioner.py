@@ -207,6 +207,31 @@ class Preconditioner:
             covariance[index[:, :, None], index[:, None]] += self._dish_level.dish_covariances[interval]
         return covariance
 
+    def correlation(self, index: np.ndarray) -> float:
+        """The typical correlation between the errors of two intervals, for the dish parameters `index` (n,).
+
+        It is the r that gives the weighted mean over the intervals its true variance w^T C w, as
+        (1 - r) sum w^2 sigma^2 + r (sum w sigma)^2, with w proportional to 1 / sigma^2.
+        """
+        variances = self.dish_variances[:, index]
+        if len(variances) == 1:
+            return 0.0
+        weights = 1 / variances
+        weights /= weights.sum(axis=0)
+        columns = np.arange(len(index))
+        right_hand_sides = np.zeros((*self.own_variances.shape, len(index)))
+        right_hand_sides[:, index, columns] = weights
+        of_the_mean = (weights * self.smoothed(right_hand_sides)[:, index, columns]).sum(axis=0)
+        coupling = np.einsum("tn,tns->ns", weights, self._coupling[:, index])
+        of_the_mean += ((coupling @ self._widened) * coupling).sum(axis=-1)
+        if self._blocks and self._dish_level:  # a dish's constants err alike in every interval
+            constant = np.zeros(self.own_variances.shape)
+            constant[:, self._blocks.places] = np.einsum("taii->tai", self._dish_level.dish_covariances)
+            of_the_mean += (weights * np.sqrt(np.abs(constant[:, index]))).sum(axis=0) ** 2
+        independent = (weights**2 * variances).sum(axis=0)
+        alike = (weights * np.sqrt(variances)).sum(axis=0) ** 2
+        return float(np.median((of_the_mean - independent) / np.maximum(alike - independent, 1e-300)).clip(0, 1))
+
 
 def _inverse(matrix: np.ndarray) -> np.ndarray:
     """Of a matrix that is positive definite but for rounding."""
