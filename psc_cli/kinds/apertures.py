@@ -32,8 +32,8 @@ _WIDEST = 0.2  # beyond which the errors are no longer small
 _FIRST = 0.02  # about how well holography knows a dish
 _RIPPLE = 0.002  # the most for a round term. They trade against the size of all other errors, and would wander
 _DISH_TERMS = 2  # spectral terms: a wrong surface gives a phase that grows with frequency
-_SQUINT_TERMS = 3
-_WIDTH_TERMS = 8  # as many as a refitted spectrum has
+_HAND_TERMS = 3
+_FINE_TERMS = 8  # as many as a refitted spectrum has, for the beam's width and centre: standing waves ripple those
 _ORDERS, _AZIMUTHS, _ = np.array(MODES).T
 _WIDTH = MODES.index((2, 0, 0))  # a taper of the amplitude, which changes the beam's width
 _NAMES = {(1, 1): "slope", (2, 0): "defocus", (2, 2): "astigmatism", (3, 1): "coma", (3, 3): "trefoil"}
@@ -55,7 +55,7 @@ def _aperture_field(coefficients: np.ndarray) -> np.ndarray:
 
 def _blank(setting: Setting) -> ApertureErrors:
     forward = setting.components.forward
-    spectrum = Legendre(min(_WIDTH_TERMS, setting.channels), *setting.band)
+    spectrum = Legendre(min(_FINE_TERMS, setting.channels), *setting.band)
     names = tuple(forward.ms.metadata.antennas.names)
     array = np.zeros((2, spectrum.terms, len(MODES)), complex)
     dishes = np.zeros((len(names), min(_DISH_TERMS, spectrum.terms), len(MODES)), complex)
@@ -159,7 +159,7 @@ class ArrayAperture(_ArrayTerms):
     """What all dishes and both hands share. The sky keeps its apparent fluxes, so only the beam's turning shows it.
 
     Round terms do not turn. Of those only the first is fitted, for the change of the width with frequency: its mean is
-    left to `--refine dishes`. Imaginary terms act only at second order in the main lobe. Further out `--refine sources`
+    left to `--refine dishes`. The beam's centre is fitted likewise, and its mean is left to the offsets. Imaginary terms act only at second order in the main lobe. Further out `--refine sources`
     has them.
     """
 
@@ -172,9 +172,11 @@ class ArrayAperture(_ArrayTerms):
         blank = _blank(setting)
         spectral, modes, parts = np.indices((*blank.array.shape[1:], 2))
         is_round = _AZIMUTHS[modes] == 0
-        chosen = (parts == 0) & ((spectral < _DISH_TERMS) & ~is_round | (spectral > 0) & (modes == _WIDTH))
-        chosen &= (spectral > 0) | (_ORDERS[modes] > 1)
-        super().__init__(blank, chosen, np.stack([spectral > 0, is_round], axis=-1))
+        is_centre = _ORDERS[modes] == 1
+        is_shape = (spectral < _DISH_TERMS) & ~is_round & ~is_centre
+        is_chromatic = (spectral > 0) & (is_centre | (modes == _WIDTH))
+        chosen = (parts == 0) & (is_shape | is_chromatic)
+        super().__init__(blank, chosen, np.stack([spectral > 0, is_round, is_centre], axis=-1))
         self.prior.cap(is_round[chosen], _RIPPLE)
 
     def learned(self) -> list[Learned]:
@@ -192,10 +194,13 @@ class HandAperture(_ArrayTerms):
     def __init__(self, setting: Setting) -> None:
         blank = _blank(setting)
         spectral, modes, parts = np.indices((*blank.array.shape[1:], 2))
-        chosen = (spectral < _SQUINT_TERMS) & np.isin(_ORDERS[modes], (1, 2)) & (parts == 0)
+        is_squint = _ORDERS[modes] == 1
+        is_shape = (spectral < _HAND_TERMS) & (_ORDERS[modes] == 2)
+        chosen = (is_squint | is_shape) & (parts == 0)
         if setting.solve.per_pol:
             chosen[0, _ORDERS == 1] = False
-        super().__init__(blank, chosen, np.stack([spectral > 0, _ORDERS[modes]], axis=-1))
+        super().__init__(blank, chosen, np.stack([spectral > 0, spectral >= _HAND_TERMS, _ORDERS[modes]], axis=-1))
+        self.prior.cap(is_shape[chosen], _FIRST)  # or they would take a source's polarisation from the data
 
     def learned(self) -> list[Learned]:
         return [Learned(DishApertures.name, "between the hands", self._size(), "%")]

@@ -2,6 +2,9 @@
 
 With linear feeds at position angle a, (XX - YY) / (XX + YY) = (Q cos 2a + U sin 2a) / I. With circular feeds,
 (RR - LL) / (RR + LL) = V / I. Left out of the model, that would pass for an offset of all dishes, through the squint.
+
+Data that were corrected for parallactic angle show a Q that does not turn, and HISTORY does not always say so. With
+linear feeds, that fixed Q is therefore a third parameter. Without it, a large error of the beams would imitate it.
 """
 
 from __future__ import annotations
@@ -31,18 +34,22 @@ _SPECTRAL_TERMS = 4  # they follow a Faraday rotation of up to about two radians
 _WIDEST = 0.3
 _FIRST = 0.03  # about that of extragalactic sources at decimetre wavelengths
 _EXPORTED_FREQUENCIES = 9
+_FIXED_Q = 2  # its place among the parameters
 
 
-def _stokes_names(count: int) -> str:
-    return "QU" if count == 2 else "V"
+def _stokes_names(count: int) -> tuple[str, ...]:
+    return ("V",) if count == 1 else ("Q", "U", "fixed Q")[:count]
 
 
-def _parameter_count(ms: MeasurementSet) -> int:
-    return 2 if ms.bands[0].feeds == "XY" else 1
+def _has_linear_feeds(ms: MeasurementSet) -> bool:
+    return ms.bands[0].feeds == "XY"
 
 
 class SourcePolarisation(WholeArray):
-    """Values (source, Stokes parameter, spectral term). All the sources share a prior for each spectral term."""
+    """Values (source, Stokes parameter, spectral term).
+
+    All the sources share a prior for each spectral term. The fixed Q has priors of its own.
+    """
 
     name = "polarisation"
     meaning = "the polarisation of the brightest sources"
@@ -51,11 +58,11 @@ class SourcePolarisation(WholeArray):
     def __init__(self, setting: Setting, blank: SourceErrors) -> None:
         self._blank = blank
         self.field_count = len(blank.sources)
-        parameters = _parameter_count(setting.components.forward.ms)
+        parameters = 3 if _has_linear_feeds(setting.components.forward.ms) else 1
         self._shape = self.field_count, parameters, min(_SPECTRAL_TERMS, setting.channels)
         self._sources, self._stokes, self._spectral = np.indices(self._shape).reshape(3, -1)
         self.size = len(self._sources)
-        self.prior = Prior.grouped(self._spectral[:, None], _WIDEST, _FIRST)
+        self.prior = Prior.grouped(np.column_stack([self._stokes == _FIXED_Q, self._spectral]), _WIDEST, _FIRST)
 
     def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
         fractions = values.reshape(self._shape)
@@ -73,8 +80,9 @@ class SourcePolarisation(WholeArray):
         return Terms(responses.BRIGHTNESS, self._sources, on_both_hands(factors, -1) / fluxes, np.ones(1))
 
     def learned(self) -> list[Learned]:
-        part = " and ".join(_stokes_names(self._shape[1])) + " of the bright sources"
-        return [Learned(self.name, part, 100 * float(self.prior.sizes[0, 0]), "%")]
+        part = "V of the bright sources" if self._shape[1] == 1 else "Q and U of the bright sources"
+        variances = self.prior.variances.reshape(self._shape)[0, :, 0]
+        return [Learned(self.name, part, 100 * float(np.sqrt(variances.max())), "%")]
 
 
 def _errors(solutions: Solutions) -> SourceErrors | None:
@@ -132,7 +140,7 @@ class Polarisation(Kind):
     def simulate(self, truth: Solutions, simulation: Simulation) -> Solutions:
         """The same at all frequencies, and only in the parallel hands."""
         blank = bright_sources.simulated_errors(truth, simulation.forward)
-        shape = len(blank.sources), _parameter_count(simulation.ms), 1
+        shape = len(blank.sources), 2 if _has_linear_feeds(simulation.ms) else 1, 1
         fractions = simulation.dish_rng.normal(0, simulation.errors.polarisation, shape)
         return replace(truth, refinement=bright_sources.with_errors(truth.refinement, blank, polarisation=fractions))
 
@@ -145,7 +153,7 @@ def _rows(errors: SourceErrors) -> Iterator[dict[str, Any]]:
     frequencies = np.linspace(*errors.band, _EXPORTED_FREQUENCIES)
     fractions = _fractions(errors, frequencies)
     ra, dec = np.degrees(geometry.angles(errors.sources.vectors)).tolist()
-    names = _stokes_names(fractions.shape[1]).lower()
+    names = [name.lower().replace(" ", "_") for name in _stokes_names(fractions.shape[1])]
     for source, number in np.ndindex(len(fractions), len(frequencies)):
         place = {"source": errors.sources.names[source], "ra_deg": ra[source] % 360, "dec_deg": dec[source]}
         values = {f"{name}_over_i": float(own) for name, own in zip(names, fractions[source, :, number], strict=True)}

@@ -53,8 +53,8 @@ class SourceErrors:
     Each is None if it was not solved for. Series in frequency span the `band`, and `time_modes` have the `knots`.
     residuals: complex (antenna, time mode, source, spectral term), for the `antennas` of those names.
     variation: (time mode, source), the logarithm of the factor on the flux. Its mode 0 is zero.
-    polarisation: (source, Stokes parameter, spectral term), fractions of I. The parameters are Q and U, or V alone.
-    The first hand has the upper sign.
+    polarisation: (source, Stokes parameter, spectral term), fractions of I. The parameters are V alone; or Q and U,
+    and perhaps a Q that is fixed to the feeds. The first hand has the upper sign.
     """
 
     sources: BrightSources
@@ -100,7 +100,7 @@ class SourceErrors:
 
 
 def seen_by_feeds(feed_angle: float, parameters: int) -> np.ndarray:
-    """How much of each Stokes parameter is in half the difference of the hands: of Q and U, or of V alone."""
+    """How much of each of the parameters of `SourceErrors.polarisation` is in half the difference of the hands."""
     if parameters == 1:
         return np.ones(1)
-    return np.array([np.cos(2 * feed_angle), np.sin(2 * feed_angle)])
+    return np.array([np.cos(2 * feed_angle), np.sin(2 * feed_angle), 1])[:parameters]

@@ -1,5 +1,6 @@
 """Stimela itself turns each cab's parameters into a command line, which psc then parses."""
 
+import logging
 import runpy
 from pathlib import Path
 
@@ -30,14 +31,16 @@ def test_the_cabs_are_those_of_the_commands():
 @pytest.fixture(scope="module")
 def cabs():
     pytest.importorskip("stimela")
+    import stimela.config
     from omegaconf import OmegaConf
     from stimela.kitchen.cab import Cab, get_cab_schema
 
     def load(name):
         cab = Cab(**OmegaConf.merge(get_cab_schema(), written[f"psc.{name}"]))
-        cab.finalize()
+        cab.finalize(config=config, log=logging.getLogger("cabs"))
         return cab
 
+    config = stimela.config.load_config(extra_configs=[], use_sys_config=False)
     written = OmegaConf.load(ROOT / "psc_cli/cli/stimela.yml").cabs
     return load
 

@@ -35,12 +35,13 @@ def hand_fractions(ms, sky, name):
     return ((first - second) / (first + second))[:3]
 
 
-@pytest.mark.parametrize("settings", [{"refine": "sky,polarisation"}, {"refine": "all"}])
-def test_stokes_v_stays_in_the_data_and_out_of_the_offsets(tmp_path, rng, settings):
+@pytest.mark.parametrize(("feeds", "refine"), [("RL", "sky,polarisation"), ("RL", "all"), ("XY", "all")])
+def test_the_hands_difference_stays_in_the_data_and_out_of_the_offsets(tmp_path, rng, feeds, refine):
+    """That is V, or a Q that does not turn with the feeds."""
     fractions = np.r_[0.06, -0.02, 0.0, np.zeros(7)]
-    ms, sky, offsets = polarised(tmp_path, rng, "RL", fractions)
+    ms, sky, offsets = polarised(tmp_path, rng, feeds, fractions)
     model = sky.model(squint="60,-20")
-    solve_pointing(ms, model, PointingSolve("scan", gain_solint="int", smooth=True, **settings))
+    solve_pointing(ms, model, PointingSolve("scan", gain_solint="int", smooth=True, refine=refine))
     solved, errors, _ = builders.offsets(ms)
     assert rms((solved - np.tile(offsets, (wild.SCANS, 1))) / errors) < 2
     assert wild.residual(ms) < 1.02
