@@ -5,6 +5,8 @@ from typing import Any, Literal
 
 from psc_cli.measures.units import quantity
 
+DEFAULT_MODEL_TERMS = "P1,P3,P4,P5,P6,P7,P8"  # of a pointing model: those with a mechanical cause
+
 
 @dataclass(frozen=True)
 class Selection:

@@ -12,16 +12,19 @@ HEADING = "# Stimela cabs for psc. scripts/write_cabs.py generates this file: do
 READ_ONLY = "budget", "image", "report"
 # Stimela passes an output on, and follows an input's age, only if its type is exactly one of its own for paths, or a
 # list of one. Its URI is a path that may be a file or a folder.
-OUTPUTS = {"summary": "File", "refined_sky": "File", "plot": "File", "output": "Directory"}
-OTHER_OUTPUTS = {("export", "output"): "URI", ("report", "output"): "File"}
+OUTPUTS = {"summary": "File", "refined_sky": "File", "plot": "File", "report": "File", "output": "Directory"}
+OTHER_OUTPUTS = {("export", "output"): "URI", ("report", "output"): "File", ("pointing-model", "output"): "File"}
 # Each of these may also be something that is no path, such as a subtable's name or a pattern.
-INPUTS = {"sky", "gains", "pointing", "shape", "table", "layout", "config"}
+INPUTS = {"sky", "gains", "pointing", "shape", "table", "layout", "config", "in_use"}
 
 
 def argument(command: click.Command, given: click.Argument) -> dict:
     schema = {"dtype": "str", "required": given.required, "policies": {"positional_head": True}}
     if command.name == "simulate":
         return schema | {"dtype": "MS", "info": "The Measurement Set to write."}
+    if given.name == "inputs":
+        schema["policies"]["repeat"] = "list"
+        return schema | {"dtype": "List[URI]", "info": "Measurement Sets, solution tables or CSV files."}
     if given.name != "ms":
         return schema
     schema |= {"dtype": "MS", "writable": command.name not in READ_ONLY, "info": "The Measurement Set."}
@@ -66,7 +69,11 @@ def cab(command: click.Command) -> dict:
             made["outputs" if command.name == "simulate" else "inputs"][given.name] = argument(command, given)
         else:
             name = max(given.opts, key=len).removeprefix("--")
-            made["outputs" if given.name in OUTPUTS else "inputs"][name] = option(given, click.Context(command))
+            schema = option(given, click.Context(command))
+            if name == "json":  # Stimela's validation has an attribute of that name
+                schema["nom_de_guerre"] = name
+                name = "as-json"
+            made["outputs" if given.name in OUTPUTS else "inputs"][name] = schema
     return made
 
 

@@ -11,9 +11,9 @@ import psc_cli
 
 # From the top down. A part imports only itself and those after it.
 LAYERS = (
-    *("__main__", "cli", "jobs", "kinds", "inspection", "selfcal", "report", "plots", "simulation", "imaging"),
-    *("solve", "solutions", "engines", "sky", "beams", "ms", "kernels", "running", "options", "registry", "measures"),
-    *("errors", "__init__"),
+    *("__main__", "cli", "jobs", "kinds", "inspection", "selfcal", "report", "plots", "pointing_model"),
+    *("simulation", "imaging", "solve", "solutions", "engines", "sky", "beams", "ms", "kernels", "running"),
+    *("options", "registry", "measures", "errors", "__init__"),
 )
 
 
@@ -75,7 +75,7 @@ def test_no_two_classes_share_a_name():
         "from psc_cli.jobs.export import export_casa, export_ddfacet, export_h5parm, export_pointing, export_text",
         "from psc_cli.jobs.export import restore_pointing",
         *(f"from psc_cli.jobs.{name} import {name}" for name in ("predict", "selfcal", "budget", "simulate", "demo")),
-        *(f"from psc_cli.jobs.{name} import {name}" for name in ("image", "inspect", "report")),
+        *(f"from psc_cli.jobs.{name} import {name}" for name in ("image", "inspect", "report", "pointing_model")),
         "from psc_cli.options import Errors, GainSolve, Imaging, Loop, Model, Observation, PointingSolve, Resources",
         "from psc_cli.options import Selection, Sensitivity",
         "from psc_cli.errors import LockedError, NothingToSolve, PscError, QualityError, UsageError",

@@ -21,7 +21,7 @@ SECTIONS = {
 }
 COMMANDS = {
     "Calibrate": "solve-pointing apply solve-di solve-shape selfcal",
-    "Look at the result": "report export image inspect",
+    "Look at the result": "report export image inspect pointing-model",
     "Plan and simulate": "budget predict simulate demo",
 }
 _OWN, _NEEDED = "Options", "Required"

@@ -16,6 +16,7 @@ from psc_cli.cli import (
     export,
     image,
     inspect,
+    pointing_model,
     predict,
     report,
     selfcal,
@@ -32,7 +33,7 @@ from psc_cli.running.cache import house_libraries
 from psc_cli.running.guard import guarded
 
 _MODULES = [predict, solve_di, solve_pointing, solve_shape, apply, budget, image, selfcal]
-_MODULES += [simulate, demo, inspect, export, report]
+_MODULES += [simulate, demo, inspect, export, report, pointing_model]
 
 
 @click.group(

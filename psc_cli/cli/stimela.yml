@@ -60,7 +60,7 @@ cabs:
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       scheduler: {dtype: str, info: Run on the Dask cluster with this scheduler.}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
-      json: {dtype: bool, info: Print the result as JSON.}
+      as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
@@ -139,7 +139,7 @@ cabs:
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       scheduler: {dtype: str, info: Run on the Dask cluster with this scheduler.}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
-      json: {dtype: bool, info: Print the result as JSON.}
+      as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
@@ -228,7 +228,7 @@ cabs:
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       scheduler: {dtype: str, info: Run on the Dask cluster with this scheduler.}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
-      json: {dtype: bool, info: Print the result as JSON.}
+      as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
@@ -315,7 +315,7 @@ cabs:
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       scheduler: {dtype: str, info: Run on the Dask cluster with this scheduler.}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
-      json: {dtype: bool, info: Print the result as JSON.}
+      as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
@@ -393,7 +393,7 @@ cabs:
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       scheduler: {dtype: str, info: Run on the Dask cluster with this scheduler.}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
-      json: {dtype: bool, info: Print the result as JSON.}
+      as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
@@ -471,7 +471,7 @@ cabs:
       memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
-      json: {dtype: bool, info: Print the result as JSON.}
+      as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
@@ -544,7 +544,7 @@ cabs:
       memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
-      json: {dtype: bool, info: Print the result as JSON.}
+      as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
@@ -628,7 +628,7 @@ cabs:
       memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
-      json: {dtype: bool, info: Print the result as JSON.}
+      as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
@@ -709,7 +709,7 @@ cabs:
       memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
-      json: {dtype: bool, info: Print the result as JSON.}
+      as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
@@ -731,7 +731,7 @@ cabs:
       memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
-      json: {dtype: bool, info: Print the result as JSON.}
+      as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
@@ -762,7 +762,7 @@ cabs:
       antenna: {dtype: str, info: 'Antennas or baselines, such as ''ea01&ea02'' or ''!ea07''.'}
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
-      json: {dtype: bool, info: Print the result as JSON.}
+      as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
@@ -796,7 +796,7 @@ cabs:
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
-      json: {dtype: bool, info: Print the result as JSON.}
+      as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
@@ -827,9 +827,28 @@ cabs:
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
       memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
-      json: {dtype: bool, info: Print the result as JSON.}
+      as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
       quiet: {dtype: bool, info: Print nothing on success.}
       verbose: {dtype: bool, info: Log more.}
     outputs:
       output: {dtype: File, info: 'The page. [default: obs-report.html for obs.ms, in the working folder]'}
+      summary: {dtype: File, info: 'Write the result as JSON to this file, last, and only on success.'}
+  psc.pointing-model:
+    command: psc pointing-model
+    info: Fit each dish's pointing model to many nights of offsets.
+    inputs:
+      inputs:
+        dtype: List[URI]
+        required: true
+        policies: {positional_head: true, repeat: list}
+        info: Measurement Sets, solution tables or CSV files.
+      terms: {dtype: str, info: 'The terms of katpoint''s model to fit. [default: P1,P3,P4,P5,P6,P7,P8]'}
+      in-use: {dtype: URI, info: 'The telescope''s models: each line is a name and a katpoint string.', must_exist: false}
+      config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
+      as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
+      quiet: {dtype: bool, info: Print nothing on success.}
+      verbose: {dtype: bool, info: Log more.}
+    outputs:
+      output: {dtype: File, info: 'Write the corrected models here: those in use, less the fit.'}
+      report: {dtype: File, info: Write an HTML page of plots here.}
       summary: {dtype: File, info: 'Write the result as JSON to this file, last, and only on success.'}

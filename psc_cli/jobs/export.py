@@ -15,6 +15,7 @@ from psc_cli.solutions.exchange.casa_write import write_caltable
 from psc_cli.solutions.exchange.ddfacet import as_ddfacet
 from psc_cli.solutions.exchange.sampling import solved_fields
 from psc_cli.solutions.exchange.tracks import Track, track
+from psc_cli.solutions.horizon import horizon_angles
 from psc_cli.solutions.table import locate, read_solutions
 from psc_cli.solutions.types import FactorLayer, Solutions
 
@@ -37,7 +38,9 @@ def export_text(
             raise PscError(f"{table} holds no {kind.noun}: solve with --refine {part}")
     elif part == "pointing" or (part is None and solutions.dish):
         dish = solutions.require_dish(table)
-        rows = text.records(solutions, dish, text.dish_columns(dish, solutions.terms))
+        columns = text.dish_columns(dish, solutions.terms)
+        columns |= text.direction_columns(dish, *horizon_angles(solutions, dish, Path(path)))
+        rows = text.records(solutions, dish, columns)
     elif solutions.gains:
         rows = text.records(solutions, solutions.gains, text.gain_columns(solutions.gains))
     else:

@@ -159,8 +159,8 @@ class ArrayAperture(_ArrayTerms):
     """What all dishes and both hands share. The sky keeps its apparent fluxes, so only the beam's turning shows it.
 
     Round terms do not turn. Of those only the first is fitted, for the change of the width with frequency: its mean is
-    left to `--refine dishes`. The beam's centre is fitted likewise, and its mean is left to the offsets. Imaginary terms act only at second order in the main lobe. Further out `--refine sources`
-    has them.
+    left to `--refine dishes`. The beam's centre is fitted likewise, and its mean is left to the offsets. Imaginary
+    terms act only at second order in the main lobe. Further out `--refine sources` has them.
     """
 
     name = "array aperture"

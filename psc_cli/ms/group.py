@@ -79,9 +79,11 @@ def listed(paths: Paths) -> list[Path]:
     found = [Path(paths)] if isinstance(paths, str | Path) else list(map(Path, paths))
     if not found:
         raise UsageError("no Measurement Set is named: give one or more")
-    real = [path.resolve() for path in found]
-    if twice := [path for number, path in enumerate(found) if real[number] in real[:number]]:
-        raise UsageError(f"{twice[0]} is named twice: give each set once")
+    seen = set()
+    for path in found:
+        if path.resolve() in seen:
+            raise UsageError(f"{path} is named twice: give each set once")
+        seen.add(path.resolve())
     return found
 
 

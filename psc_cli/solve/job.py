@@ -29,6 +29,7 @@ from psc_cli.solutions import hand_ratio, table
 from psc_cli.solutions.binding import blank_solutions
 from psc_cli.solutions.calibration import load_calibration
 from psc_cli.solutions.destination import Destination
+from psc_cli.solutions.horizon import site_record
 from psc_cli.solutions.reader import CalibratedReader
 from psc_cli.solutions.records import files_record, model_record
 from psc_cli.solutions.sharing import shares
@@ -292,10 +293,13 @@ class SolveJob:
 
     def write(self, solutions: Solutions, ms: MeasurementSet, timeout: float) -> None:
         """Give each set its table, which knows the data that it is for and the gains that those were given."""
-        tables = [
-            replace(part, prior_gains=prior, fingerprint=Fingerprint.of(own, self.recipe.data_column))
-            for own, part, prior in zip(ms.members, shares(solutions, ms), self.recipe.prior, strict=True)
-        ]
+        tables = []
+        for member, part, prior in zip(ms.members, shares(solutions, ms), self.recipe.prior, strict=True):
+            provenance = part.provenance
+            if part.dish:
+                provenance = provenance | {"site": site_record(member, self.model.pointing_centre)}
+            fingerprint = Fingerprint.of(member, self.recipe.data_column)
+            tables.append(replace(part, prior_gains=prior, fingerprint=fingerprint, provenance=provenance))
         self.destination.write(tables, timeout)
         self.destination.link(ms.members)
 

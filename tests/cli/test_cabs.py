@@ -74,7 +74,8 @@ def test_every_option_of_every_cab_arrives(cabs, name, tmp_path, monkeypatch):
     command, cab = main.psc.commands[name], cabs(name)
     parameters = [parameter for parameter in command.params if parameter.name != "config"]
     given = {max(parameter.opts, key=len).removeprefix("--"): example(parameter)[0] for parameter in parameters}
-    line = cab.build_argument_list(cab.prevalidate(given))
+    given["as-json"] = given.pop("json")
+    line = cab.build_argument_list(cab.prevalidate(given, subst=None))
     parsed = command.make_context(name, line).params
     assert parsed == {parameter.name: example(parameter)[1] for parameter in parameters}
 
@@ -84,5 +85,5 @@ def test_stimela_knows_which_inputs_are_files(cabs):
     for name in "ms", "sky", "gains", "pointing", "config":
         assert cab.inputs[name].is_file_type or cab.inputs[name].is_file_list_type
     given = {"ms": "a.ms", "sky": "point:2Jy", "pointing": "PSC_POINTING", "config": "vla", "field": 0}
-    line = cab.build_argument_list(cab.prevalidate(given))
-    assert " ".join(line) == "a.ms --sky point:2Jy --pointing PSC_POINTING --config vla --field 0"
+    line = cab.build_argument_list(cab.prevalidate(given, subst=None))
+    assert " ".join(line) == "a.ms --pointing PSC_POINTING --sky point:2Jy --field 0 --config vla"

@@ -28,6 +28,12 @@ def dish_columns(dish: Layer, terms: tuple[str, ...] = ()) -> Columns:
     return columns | {"xel_common_err_arcsec": common[..., 0], "el_common_err_arcsec": common[..., 1]}
 
 
+def direction_columns(dish: Layer, azimuth: np.ndarray, elevation: np.ndarray) -> Columns:
+    """From degrees (slot, antenna)."""
+    angles = {"azimuth_deg": azimuth, "elevation_deg": elevation}
+    return {name: np.broadcast_to(degrees.round(4)[..., None], dish.flag.shape) for name, degrees in angles.items()}
+
+
 def gain_columns(gains: Layer) -> Columns:
     amplitude = np.abs(gains.value)
     with np.errstate(divide="ignore", invalid="ignore"):

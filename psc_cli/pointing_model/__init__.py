@@ -1,0 +1,1 @@
+"""From many nights of offsets to each dish's pointing model."""
