@@ -101,6 +101,7 @@ class DishApertures(EachDish):
         self.size = self.rows * len(self._is_phase)
         labels = np.column_stack([spectral[kept], _ORDERS[modes[kept]], self._is_phase])
         self.prior = Prior.grouped(labels, _WIDEST, _FIRST, self.rows)
+        self.teaching = np.repeat(setting.is_inner, len(labels))
 
     def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
         parts = np.zeros((*self._blank.dishes.shape, 2))

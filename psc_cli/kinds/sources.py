@@ -100,13 +100,11 @@ class SourceResiduals(_Residuals, EachDish):
         self._is_far = picked.is_far
         flux = picked.errors.sources.flux
         is_near = picked.is_compact & ~picked.is_far & (flux > _FAINTEST_TEACHER * flux.max())
-        self._teaches = np.tile(is_far | (is_near & (np.cumsum(is_near) <= _TEACHERS))[sources], self.rows)
+        is_teacher = is_far | (is_near & (np.cumsum(is_near) <= _TEACHERS))[sources]
+        self.teaching = np.outer(setting.is_inner, is_teacher).ravel()
         if not is_near.any():
             self.prior.cap(np.tile(~is_far, self.rows), _FIRST_RESIDUAL)
         self.prior.cap(np.tile(is_structure, self.rows), _NONE)
-
-    def learn(self, mean: np.ndarray, variance: np.ndarray) -> None:
-        self.prior.learn(np.where(self._teaches, mean, 0), np.where(self._teaches, variance, self.prior.variances))
 
     def learned(self) -> list[Learned]:
         sizes = 100 * np.sqrt(self.prior.detected_variances.reshape(self._shape)[0, :, :, 0].sum(axis=(0, 2)))

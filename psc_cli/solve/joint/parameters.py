@@ -130,6 +130,14 @@ class Setting(NamedTuple):
         return len(np.unique(self.components.forward.ms.selected_frequencies))
 
     @property
+    def is_inner(self) -> np.ndarray:
+        """(antenna,): the half of those with baselines that lie nearest to the middle of the array."""
+        positions = self.components.forward.ms.metadata.antennas.positions
+        used = np.unique(self.layout.pairs)
+        distances = np.linalg.norm(positions - np.median(positions[used], axis=0), axis=1)
+        return distances <= np.median(distances[used])
+
+    @property
     def sees_hands_apart(self) -> bool:
         """Whether the data have both hands, each through its own feed alone."""
         forward = self.components.forward

@@ -54,7 +54,16 @@ class ResponseParameters(SharedParameters):
 
 
 class EachDish(ResponseParameters, DishParameters):
-    """Those of which each antenna has its own."""
+    """Those of which each antenna has its own. Only those that are `teaching` (size,) set the sizes of their prior.
+
+    That should leave out the outer antennas. All the baselines of one are nearly alike, so whatever the model lacks of
+    a source's structure looks like an error of that antenna. Real errors are as large in the middle of the array.
+    """
+
+    teaching: np.ndarray
+
+    def learn(self, mean: np.ndarray, variance: np.ndarray) -> None:
+        self.prior.learn(np.where(self.teaching, mean, 0), np.where(self.teaching, variance, self.prior.variances))
 
 
 class WholeArray(ResponseParameters, StructuredParameters):
