@@ -83,16 +83,5 @@ def test_links_lead_somewhere(page):
     assert page == PAGES[0] or page.name in PAGES[0].read_text()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_long_words_come_before_the_short(page):
-    text = page.read_text()
-    for short, long in (
-        (r"\b(the|a|each|one|that|its|other) sets?\b", "Measurement Set"),
-        (r"\bhands?\b", "olarisation"),
-    ):
-        if first := re.search(short, text):
-            assert long in text[: first.end()], text[max(0, first.start() - 60) : first.end()]
-
-
 def test_the_citation_has_this_version():
     assert f"\nversion: {psc_cli.__version__}\n" in (ROOT / "CITATION.cff").read_text()

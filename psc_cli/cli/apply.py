@@ -48,7 +48,11 @@ def show(result: Applied | Unflagged) -> str:
 @options.gains
 @options.data_column
 @click.option(
-    "--interpolation", type=click.Choice(["nearest", "linear"]), default="nearest", show_default=True, help="In time."
+    "--interpolation",
+    type=click.Choice(["nearest", "linear"]),
+    default="nearest",
+    show_default=True,
+    help="How to go between the solutions in time.",
 )
 @click.option(
     "--max-gap",

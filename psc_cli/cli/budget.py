@@ -44,7 +44,7 @@ def show(result: Budget) -> str:
         for s in result.sources
     ]
     terms = [
-        [f"{term} ({UNITS[term] or 'share'})", cell(known), cell(result.free_gains.terms[term])]
+        [f"{term} ({UNITS[term] or 'fraction'})", cell(known), cell(result.free_gains.terms[term])]
         for term, known in result.known_gains.terms.items()
     ]
     target = f"{result.target_arcsec:g} arcsec"

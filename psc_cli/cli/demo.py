@@ -20,7 +20,8 @@ def show(result: Demonstration) -> str:
     ]
     before, after, noise = (1e3 * x for x in (result.residual_before_jy, result.residual_after_jy, result.noise_jy))
     return (
-        f"{tabulate(['arcsec', 'true xel', 'solved', 'true el', 'solved'], rows)}\n\n"
+        "Mean offsets in arcsec, in cross-elevation (xel) and elevation (el):\n"
+        f"{tabulate(['antenna', 'true xel', 'solved xel', 'true el', 'solved el'], rows)}\n\n"
         f"Offsets of {result.true_rms_arcsec:.1f} arcsec rms came back to {result.error_rms_arcsec:.2f} arcsec in each "
         f"interval; the solver reported {result.reported_rms_arcsec:.2f}.\n"
         f"Residual: {before:.3f} mJy before, {after:.3f} mJy after; the noise is {noise:.3f} mJy.\n"

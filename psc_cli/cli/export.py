@@ -65,7 +65,7 @@ def show(result: Exported) -> str:
 @click.option(
     "--part",
     type=click.Choice(["pointing", "gains", *registry.part_names()]),
-    help="Of a table with several. [default: pointing]",
+    help="Which of the table's solutions to export. [default: pointing]",
 )
 @click.option("--output", metavar="PATH", help="Write here, rather than to standard output.")
 @click.option(

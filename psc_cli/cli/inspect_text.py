@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from psc_cli.cli.command import tabulate
-from psc_cli.cli.solve_text import describe_priors
+from psc_cli.report.priors import prior_lines
 
 if TYPE_CHECKING:
     from psc_cli.inspection.beam import BeamSummary
@@ -126,7 +126,7 @@ def _show_table(table: TableSummary) -> str:
     facts = {
         "Dish parameters": ", ".join(table.terms),
         "Refined": "; ".join(table.refined),
-        "Learned priors": "; ".join(describe_priors(made.get("priors", []))),
+        "Learned priors": "".join(f"\n{line}" for line in prior_lines(made.get("priors", []))),
         "Made by": f"psc {made.get('version', '')}: {made.get('command_line', '')}",
         "Data column": made.get("data_column"),
         "Model column": made.get("model_column"),

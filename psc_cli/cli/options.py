@@ -111,7 +111,9 @@ _OPTIONS = {
         help="A sky model for some fields only, besides --sky or in its place. Repeatable.",
     ),
     "skip_bad_rows": _option("--skip-bad-rows", is_flag=True, help="Leave out a sky model's malformed rows, and warn."),
-    "parang": _option("--parang", is_flag=True, help="Turn Q and U with the feeds, as in data not corrected for that."),
+    "parang": _option(
+        "--parang", is_flag=True, help="The data are not corrected for parallactic angle: turn Q and U too."
+    ),
     "refine": _option("--refine", metavar="LIST", help=registry.refine_help()),
     "smooth": _option("--smooth", is_flag=True, help="Tie the intervals together in time, as far as the data allow."),
     "refine_sources": _option(
@@ -138,20 +140,24 @@ _OPTIONS = {
     "squint": _option(
         "--squint", metavar="XEL,EL", help="The R or X beam's centre in arcsec at 1 GHz, or none. [default: the beam's]"
     ),
-    "pointing_centre": _option("--pointing-centre", metavar="RA,DEC", help="In place of the field's DELAY_DIR."),
+    "pointing_centre": _option(
+        "--pointing-centre", metavar="RA,DEC", help="Where the dishes pointed. [default: the field's DELAY_DIR]"
+    ),
     "smearing": _option(
         "--smearing/--no-smearing",
         help="Model time and bandwidth smearing. [default: unless the sky model holds it already]",
     ),
     "engine": _option(
-        "--engine", type=click.Choice(["auto", "direct", "aproject"]), help="auto picks the cheaper, or splits the sky."
+        "--engine",
+        type=click.Choice(["auto", "direct", "aproject"]),
+        help="How to predict: by direct sums, by A-projection, or by whichever is faster.",
     ),
     "accuracy": _option(
         "--accuracy", type=Number(1e-5, 1e-3), help="The fast engines' rms error, relative to the exact sum."
     ),
     "threads": _option("--threads", type=COUNT, help="The most cores to use. [default: all]"),
     "memory": _option(
-        "--memory", type=quantity("size"), help="The memory to stay within. [default: a share of the machine's]"
+        "--memory", type=quantity("size"), help="The memory to stay within. [default: most of the machine's]"
     ),
     "lock_timeout": _option(
         "--lock-timeout", type=quantity("duration", zero=True), help="How long to wait for another writer."
@@ -160,9 +166,15 @@ _OPTIONS = {
     "gain_type": _option("--gain-type", type=click.Choice(["diagonal", "phase", "full"]), help="The kind of gain."),
     "solint": _option("--solint", type=TIME, help="Solution interval: a duration, int, scan (or inf) or all."),
     "solbw": _option("--solbw", type=BANDWIDTH, help="Solution bandwidth: a bandwidth, spw or all."),
-    "fit_gains": _option("--fit-gains/--no-fit-gains", help="Solve for residual gains together with the offsets."),
-    "gain_solint": _option("--gain-solint", type=TIME, help="The interval of those gains. [default: --solint]"),
-    "gain_solbw": _option("--gain-solbw", type=BANDWIDTH, help="The bandwidth of those gains."),
+    "fit_gains": _option(
+        "--fit-gains/--no-fit-gains", help="Solve for direction-independent gains together with the offsets."
+    ),
+    "gain_solint": _option(
+        "--gain-solint", type=TIME, help="How often the antennas' gains are solved. [default: --solint]"
+    ),
+    "gain_solbw": _option(
+        "--gain-solbw", type=BANDWIDTH, help="The bandwidth that shares one gain: a bandwidth, spw or all."
+    ),
     "per_pol": _option("--per-pol", is_flag=True, help="One offset for each polarisation, which measures the squint."),
     "tie_antennas": _option("--tie-antennas", is_flag=True, help="One offset for the whole array, for faint fields."),
     "robust": _option("--robust/--no-robust", help="Down-weight outliers."),
@@ -174,7 +186,7 @@ _OPTIONS = {
         help="Flag offsets less certain than this. [default: a tenth of the beam]",
     ),
     "max_flagged": _option(
-        "--max-flagged", type=Number(0, 1), help="Exit 3 if a larger share of solutions is flagged."
+        "--max-flagged", type=Number(0, 1), help="Exit 3 if a larger fraction of the solutions is flagged."
     ),
     "size": _option("--size", type=click.IntRange(16, 65536), required=True, help="The image's side in pixels."),
     "cell": _option("--cell", type=quantity("angle"), required=True, help="A pixel's side."),
@@ -205,14 +217,16 @@ _OPTIONS = {
     "offset": _option("--offset", type=quantity("angle", zero=True), help="The largest fixed offset on each axis."),
     "drift": _option("--drift", type=quantity("angle", zero=True), help="The amplitude of the offsets' drift."),
     "gain_amplitude": _option("--gain-amplitude", type=Number(0, 1), help="The scatter of the gains' amplitudes."),
-    "gain_phase": _option("--gain-phase", type=quantity("angle", zero=True), help="The scatter of their phases."),
+    "gain_phase": _option("--gain-phase", type=quantity("angle", zero=True), help="The scatter of the gains' phases."),
     "gain_interval": _option("--gain-interval", type=TIME, help="How often the gains change."),
     "terms": _option(
         "--terms", help="Aperture terms: defocus, astigmatism, coma, spherical, width, subreflector, feed."
     ),
-    "deformation": _option("--deformation", type=Number(0, 0.5), help="Each term's scatter, in radians of phase."),
+    "deformation": _option(
+        "--deformation", type=Number(0, 0.5), help="The scatter of each of the --terms, in radians of phase."
+    ),
     "width_scatter": _option(
-        "--width-scatter", type=Number(0, 0.1), help="The scatter of the beams' widths, as a share."
+        "--width-scatter", type=Number(0, 0.1), help="The scatter of the beams' widths, as a fraction."
     ),
     "ionosphere": _option(
         "--ionosphere",
@@ -222,7 +236,7 @@ _OPTIONS = {
     "closure_errors": _option(
         "--closure-errors", type=Number(0, 0.5), help="The scatter of each baseline's amplitude, and phase in radians."
     ),
-    "delays": _option("--delays", type=Number(0, 100), help="Their scatter in ns, drawn anew with the gains."),
+    "delays": _option("--delays", type=Number(0, 100), help="The scatter of the delays in ns, drawn with the gains."),
     "bandpass_errors": _option(
         "--bandpass-errors", type=Number(0, 0.3), help="The scatter of each channel's amplitude, and phase in radians."
     ),

@@ -30,7 +30,9 @@ def show(result: Reported) -> str:
 @click.option("--table", help="The solution table, by name or path. [default: PSC_POINTING, or else PSC_GAINS]")
 @click.option("--output", metavar="FILE", help="The page. [default: obs-report.html for obs.ms, in the working folder]")
 @click.option("--figures", metavar="FOLDER", help="Also write each figure as a file in this folder.")
-@click.option("--format", type=click.Choice(["png", "pdf"]), default="png", show_default=True, help="Of those files.")
+@click.option(
+    "--format", type=click.Choice(["png", "pdf"]), default="png", show_default=True, help="The figures' format."
+)
 @click.option("--sky", multiple=True, metavar="FILE", help="The table's sky model, if it has moved. Repeatable.")
 @click.option(
     "--images",

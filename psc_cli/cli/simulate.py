@@ -36,7 +36,11 @@ def show(result: Simulated) -> str:
     "--sources", type=options.COUNT, default=50, show_default=True, help="Points to draw if there is no --sky."
 )
 @click.option(
-    "--total-flux", type=options.quantity("flux density"), default="1.5Jy", show_default=True, help="Their sum."
+    "--total-flux",
+    type=options.quantity("flux density"),
+    default="1.5Jy",
+    show_default=True,
+    help="The flux of those points.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace an earlier simulation of that name.")
 @options.resources

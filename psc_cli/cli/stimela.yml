@@ -25,21 +25,21 @@ cabs:
         info: Another beam for the antennas whose names match. Repeatable.
         policies: {repeat: repeat}
       squint: {dtype: str, info: 'The R or X beam''s centre in arcsec at 1 GHz, or none. [default: the beam''s]'}
-      pointing-centre: {dtype: str, info: In place of the field's DELAY_DIR.}
+      pointing-centre: {dtype: str, info: 'Where the dishes pointed. [default: the field''s DELAY_DIR]'}
       smearing:
         dtype: bool
         info: 'Model time and bandwidth smearing. [default: unless the sky model holds it already]'
         policies: {explicit_false: --no-smearing}
       engine:
         dtype: str
-        info: 'auto picks the cheaper, or splits the sky. [default: auto]'
+        info: 'How to predict: by direct sums, by A-projection, or by whichever is faster. [default: auto]'
         choices: [auto, direct, aproject]
       accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum. [default: 0.0001]'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.
         policies: {repeat: repeat}
-      parang: {dtype: bool, info: 'Turn Q and U with the feeds, as in data not corrected for that.'}
+      parang: {dtype: bool, info: 'The data are not corrected for parallactic angle: turn Q and U too.'}
       skip-bad-rows: {dtype: bool, info: 'Leave out a sky model''s malformed rows, and warn.'}
       column: {dtype: str, info: 'The column to write. [default: MODEL_DATA]'}
       pointing: {dtype: URI, info: 'A table of offsets, by name or path.', must_exist: false}
@@ -56,7 +56,7 @@ cabs:
       uvrange: {dtype: str, info: 'Baseline lengths, such as ''>100m'' or 0~5klambda.'}
       antenna: {dtype: str, info: 'Antennas or baselines, such as ''ea01&ea02'' or ''!ea07''.'}
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
-      memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
+      memory: {dtype: str, info: 'The memory to stay within. [default: most of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       scheduler: {dtype: str, info: Run on the Dask cluster with this scheduler.}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
@@ -90,21 +90,21 @@ cabs:
         info: Another beam for the antennas whose names match. Repeatable.
         policies: {repeat: repeat}
       squint: {dtype: str, info: 'The R or X beam''s centre in arcsec at 1 GHz, or none. [default: the beam''s]'}
-      pointing-centre: {dtype: str, info: In place of the field's DELAY_DIR.}
+      pointing-centre: {dtype: str, info: 'Where the dishes pointed. [default: the field''s DELAY_DIR]'}
       smearing:
         dtype: bool
         info: 'Model time and bandwidth smearing. [default: unless the sky model holds it already]'
         policies: {explicit_false: --no-smearing}
       engine:
         dtype: str
-        info: 'auto picks the cheaper, or splits the sky. [default: auto]'
+        info: 'How to predict: by direct sums, by A-projection, or by whichever is faster. [default: auto]'
         choices: [auto, direct, aproject]
       accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum. [default: 0.0001]'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.
         policies: {repeat: repeat}
-      parang: {dtype: bool, info: 'Turn Q and U with the feeds, as in data not corrected for that.'}
+      parang: {dtype: bool, info: 'The data are not corrected for parallactic angle: turn Q and U too.'}
       skip-bad-rows: {dtype: bool, info: 'Leave out a sky model''s malformed rows, and warn.'}
       model-column: {dtype: str, info: 'Solve against this column. [default without --sky: MODEL_DATA]'}
       gain-type:
@@ -119,7 +119,7 @@ cabs:
         policies: {explicit_false: --no-robust}
       refant: {dtype: str, info: 'The phase reference, by name. [default: a central antenna]'}
       min-snr: {dtype: float, info: 'Flag gains below this signal-to-noise ratio. [default: 3.0]'}
-      max-flagged: {dtype: float, info: 'Exit 3 if a larger share of solutions is flagged. [default: 0.5]'}
+      max-flagged: {dtype: float, info: 'Exit 3 if a larger fraction of the solutions is flagged. [default: 0.5]'}
       gains:
         dtype: List[URI]
         info: A table of gains, by name or path. Repeatable.
@@ -135,7 +135,7 @@ cabs:
       antenna: {dtype: str, info: 'Antennas or baselines, such as ''ea01&ea02'' or ''!ea07''.'}
       resume: {dtype: bool, info: Go on from the finished intervals of a run that was cut short.}
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
-      memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
+      memory: {dtype: str, info: 'The memory to stay within. [default: most of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       scheduler: {dtype: str, info: Run on the Dask cluster with this scheduler.}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
@@ -170,30 +170,30 @@ cabs:
         info: Another beam for the antennas whose names match. Repeatable.
         policies: {repeat: repeat}
       squint: {dtype: str, info: 'The R or X beam''s centre in arcsec at 1 GHz, or none. [default: the beam''s]'}
-      pointing-centre: {dtype: str, info: In place of the field's DELAY_DIR.}
+      pointing-centre: {dtype: str, info: 'Where the dishes pointed. [default: the field''s DELAY_DIR]'}
       smearing:
         dtype: bool
         info: 'Model time and bandwidth smearing. [default: unless the sky model holds it already]'
         policies: {explicit_false: --no-smearing}
       engine:
         dtype: str
-        info: 'auto picks the cheaper, or splits the sky. [default: auto]'
+        info: 'How to predict: by direct sums, by A-projection, or by whichever is faster. [default: auto]'
         choices: [auto, direct, aproject]
       accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum. [default: 0.0001]'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.
         policies: {repeat: repeat}
-      parang: {dtype: bool, info: 'Turn Q and U with the feeds, as in data not corrected for that.'}
+      parang: {dtype: bool, info: 'The data are not corrected for parallactic angle: turn Q and U too.'}
       skip-bad-rows: {dtype: bool, info: 'Leave out a sky model''s malformed rows, and warn.'}
       solint: {dtype: str, info: 'Solution interval: a duration, int, scan (or inf) or all. [default: 5min]'}
       solbw: {dtype: str, info: 'Solution bandwidth: a bandwidth, spw or all. [default: all]'}
       fit-gains:
         dtype: bool
-        info: Solve for residual gains together with the offsets.
+        info: Solve for direction-independent gains together with the offsets.
         policies: {explicit_false: --no-fit-gains}
-      gain-solint: {dtype: str, info: 'The interval of those gains. [default: --solint]'}
-      gain-solbw: {dtype: str, info: 'The bandwidth of those gains. [default: spw]'}
+      gain-solint: {dtype: str, info: 'How often the antennas'' gains are solved. [default: --solint]'}
+      gain-solbw: {dtype: str, info: 'The bandwidth that shares one gain: a bandwidth, spw or all. [default: spw]'}
       per-pol: {dtype: bool, info: 'One offset for each polarisation, which measures the squint.'}
       tie-antennas: {dtype: bool, info: 'One offset for the whole array, for faint fields.'}
       robust:
@@ -203,7 +203,7 @@ cabs:
       refant: {dtype: str, info: 'The phase reference, by name. [default: a central antenna]'}
       min-snr: {dtype: float, info: 'Flag gains below this signal-to-noise ratio. [default: 3.0]'}
       max-error: {dtype: str, info: 'Flag offsets less certain than this. [default: a tenth of the beam]'}
-      max-flagged: {dtype: float, info: 'Exit 3 if a larger share of solutions is flagged. [default: 0.5]'}
+      max-flagged: {dtype: float, info: 'Exit 3 if a larger fraction of the solutions is flagged. [default: 0.5]'}
       refine: {dtype: str, info: 'Also solve for: sky (every component''s spectrum), dishes (each beam''s width), ionosphere, delays, bandpass, apertures (each beam''s shape), sources (gains towards the brightest), polarisation (of the brightest sources), all (those eight), baselines (closure errors), flux (one factor for each bright source), beam (one width).'}
       refine-sources: {dtype: int, info: 'The most sources for --refine flux. [default: 100]'}
       smooth: {dtype: bool, info: 'Tie the intervals together in time, as far as the data allow.'}
@@ -224,7 +224,7 @@ cabs:
       idle-timeout: {dtype: str, info: 'Stop following when no row has come for this long. [default: 10min]'}
       resume: {dtype: bool, info: Go on from the finished intervals of a run that was cut short.}
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
-      memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
+      memory: {dtype: str, info: 'The memory to stay within. [default: most of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       scheduler: {dtype: str, info: Run on the Dask cluster with this scheduler.}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
@@ -260,29 +260,29 @@ cabs:
         info: Another beam for the antennas whose names match. Repeatable.
         policies: {repeat: repeat}
       squint: {dtype: str, info: 'The R or X beam''s centre in arcsec at 1 GHz, or none. [default: the beam''s]'}
-      pointing-centre: {dtype: str, info: In place of the field's DELAY_DIR.}
+      pointing-centre: {dtype: str, info: 'Where the dishes pointed. [default: the field''s DELAY_DIR]'}
       smearing:
         dtype: bool
         info: 'Model time and bandwidth smearing. [default: unless the sky model holds it already]'
         policies: {explicit_false: --no-smearing}
       engine:
         dtype: str
-        info: 'auto picks the cheaper, or splits the sky. [default: auto]'
+        info: 'How to predict: by direct sums, by A-projection, or by whichever is faster. [default: auto]'
         choices: [auto, direct, aproject]
       accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum. [default: 0.0001]'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.
         policies: {repeat: repeat}
-      parang: {dtype: bool, info: 'Turn Q and U with the feeds, as in data not corrected for that.'}
+      parang: {dtype: bool, info: 'The data are not corrected for parallactic angle: turn Q and U too.'}
       skip-bad-rows: {dtype: bool, info: 'Leave out a sky model''s malformed rows, and warn.'}
       solint: {dtype: str, info: 'Solution interval: a duration, int, scan (or inf) or all. [default: 5min]'}
       fit-gains:
         dtype: bool
-        info: Solve for residual gains together with the offsets.
+        info: Solve for direction-independent gains together with the offsets.
         policies: {explicit_false: --no-fit-gains}
-      gain-solint: {dtype: str, info: 'The interval of those gains. [default: --solint]'}
-      gain-solbw: {dtype: str, info: 'The bandwidth of those gains. [default: spw]'}
+      gain-solint: {dtype: str, info: 'How often the antennas'' gains are solved. [default: --solint]'}
+      gain-solbw: {dtype: str, info: 'The bandwidth that shares one gain: a bandwidth, spw or all. [default: spw]'}
       tie-antennas: {dtype: bool, info: 'One offset for the whole array, for faint fields.'}
       robust:
         dtype: bool
@@ -291,7 +291,7 @@ cabs:
       refant: {dtype: str, info: 'The phase reference, by name. [default: a central antenna]'}
       min-snr: {dtype: float, info: 'Flag gains below this signal-to-noise ratio. [default: 3.0]'}
       max-error: {dtype: str, info: 'Flag offsets less certain than this. [default: a tenth of the beam]'}
-      max-flagged: {dtype: float, info: 'Exit 3 if a larger share of solutions is flagged. [default: 0.5]'}
+      max-flagged: {dtype: float, info: 'Exit 3 if a larger fraction of the solutions is flagged. [default: 0.5]'}
       refine: {dtype: str, info: 'Also solve for: sky (every component''s spectrum), dishes (each beam''s width), ionosphere, delays, bandpass, apertures (each beam''s shape), sources (gains towards the brightest), polarisation (of the brightest sources), all (those eight), baselines (closure errors), flux (one factor for each bright source), beam (one width).'}
       refine-sources: {dtype: int, info: 'The most sources for --refine flux. [default: 100]'}
       terms: {dtype: str, info: 'Aperture terms: defocus, astigmatism, coma, spherical, width, subreflector, feed.'}
@@ -311,7 +311,7 @@ cabs:
       antenna: {dtype: str, info: 'Antennas or baselines, such as ''ea01&ea02'' or ''!ea07''.'}
       resume: {dtype: bool, info: Go on from the finished intervals of a run that was cut short.}
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
-      memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
+      memory: {dtype: str, info: 'The memory to stay within. [default: most of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       scheduler: {dtype: str, info: Run on the Dask cluster with this scheduler.}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
@@ -346,7 +346,7 @@ cabs:
       data-column: {dtype: str, info: 'The data to read. [default: DATA]'}
       interpolation:
         dtype: str
-        info: 'In time. [default: nearest]'
+        info: 'How to go between the solutions in time. [default: nearest]'
         choices: [nearest, linear]
       max-gap: {dtype: str, info: 'The longest time without solutions to reach across. [default: 30min]'}
       from-field: {dtype: str, info: Use this field's solutions for all the selected data.}
@@ -366,21 +366,21 @@ cabs:
         info: Another beam for the antennas whose names match. Repeatable.
         policies: {repeat: repeat}
       squint: {dtype: str, info: 'The R or X beam''s centre in arcsec at 1 GHz, or none. [default: the beam''s]'}
-      pointing-centre: {dtype: str, info: In place of the field's DELAY_DIR.}
+      pointing-centre: {dtype: str, info: 'Where the dishes pointed. [default: the field''s DELAY_DIR]'}
       smearing:
         dtype: bool
         info: 'Model time and bandwidth smearing. [default: unless the sky model holds it already]'
         policies: {explicit_false: --no-smearing}
       engine:
         dtype: str
-        info: auto picks the cheaper, or splits the sky.
+        info: 'How to predict: by direct sums, by A-projection, or by whichever is faster.'
         choices: [auto, direct, aproject]
       accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum.'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.
         policies: {repeat: repeat}
-      parang: {dtype: bool, info: 'Turn Q and U with the feeds, as in data not corrected for that.'}
+      parang: {dtype: bool, info: 'The data are not corrected for parallactic angle: turn Q and U too.'}
       skip-bad-rows: {dtype: bool, info: 'Leave out a sky model''s malformed rows, and warn.'}
       field: {dtype: str, info: 'Fields by name or number, such as 0,3C*.'}
       spw: {dtype: str, info: 'Spectral windows and channels, such as 0~3:5~60.'}
@@ -389,7 +389,7 @@ cabs:
       uvrange: {dtype: str, info: 'Baseline lengths, such as ''>100m'' or 0~5klambda.'}
       antenna: {dtype: str, info: 'Antennas or baselines, such as ''ea01&ea02'' or ''!ea07''.'}
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
-      memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
+      memory: {dtype: str, info: 'The memory to stay within. [default: most of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       scheduler: {dtype: str, info: Run on the Dask cluster with this scheduler.}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
@@ -438,26 +438,26 @@ cabs:
         info: Another beam for the antennas whose names match. Repeatable.
         policies: {repeat: repeat}
       squint: {dtype: str, info: 'The R or X beam''s centre in arcsec at 1 GHz, or none. [default: the beam''s]'}
-      pointing-centre: {dtype: str, info: In place of the field's DELAY_DIR.}
+      pointing-centre: {dtype: str, info: 'Where the dishes pointed. [default: the field''s DELAY_DIR]'}
       smearing:
         dtype: bool
         info: 'Model time and bandwidth smearing. [default: unless the sky model holds it already]'
         policies: {explicit_false: --no-smearing}
       engine:
         dtype: str
-        info: 'auto picks the cheaper, or splits the sky. [default: auto]'
+        info: 'How to predict: by direct sums, by A-projection, or by whichever is faster. [default: auto]'
         choices: [auto, direct, aproject]
       accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum. [default: 0.0001]'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.
         policies: {repeat: repeat}
-      parang: {dtype: bool, info: 'Turn Q and U with the feeds, as in data not corrected for that.'}
+      parang: {dtype: bool, info: 'The data are not corrected for parallactic angle: turn Q and U too.'}
       skip-bad-rows: {dtype: bool, info: 'Leave out a sky model''s malformed rows, and warn.'}
       solint: {dtype: str, info: 'Solution interval: a duration, int, scan (or inf) or all. [default: 5min]'}
       solbw: {dtype: str, info: 'Solution bandwidth: a bandwidth, spw or all. [default: all]'}
-      gain-solint: {dtype: str, info: 'The interval of those gains. [default: --solint]'}
-      gain-solbw: {dtype: str, info: 'The bandwidth of those gains. [default: spw]'}
+      gain-solint: {dtype: str, info: 'How often the antennas'' gains are solved. [default: --solint]'}
+      gain-solbw: {dtype: str, info: 'The bandwidth that shares one gain: a bandwidth, spw or all. [default: spw]'}
       per-pol: {dtype: bool, info: 'One offset for each polarisation, which measures the squint.'}
       tie-antennas: {dtype: bool, info: 'One offset for the whole array, for faint fields.'}
       terms: {dtype: str, info: 'Aperture terms: defocus, astigmatism, coma, spherical, width, subreflector, feed.'}
@@ -468,7 +468,7 @@ cabs:
       uvrange: {dtype: str, info: 'Baseline lengths, such as ''>100m'' or 0~5klambda.'}
       antenna: {dtype: str, info: 'Antennas or baselines, such as ''ea01&ea02'' or ''!ea07''.'}
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
-      memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
+      memory: {dtype: str, info: 'The memory to stay within. [default: most of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
@@ -506,21 +506,21 @@ cabs:
         info: Another beam for the antennas whose names match. Repeatable.
         policies: {repeat: repeat}
       squint: {dtype: str, info: 'The R or X beam''s centre in arcsec at 1 GHz, or none. [default: the beam''s]'}
-      pointing-centre: {dtype: str, info: In place of the field's DELAY_DIR.}
+      pointing-centre: {dtype: str, info: 'Where the dishes pointed. [default: the field''s DELAY_DIR]'}
       smearing:
         dtype: bool
         info: 'Model time and bandwidth smearing. [default: unless the sky model holds it already]'
         policies: {explicit_false: --no-smearing}
       engine:
         dtype: str
-        info: 'auto picks the cheaper, or splits the sky. [default: auto]'
+        info: 'How to predict: by direct sums, by A-projection, or by whichever is faster. [default: auto]'
         choices: [auto, direct, aproject]
       accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum. [default: 0.0001]'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.
         policies: {repeat: repeat}
-      parang: {dtype: bool, info: 'Turn Q and U with the feeds, as in data not corrected for that.'}
+      parang: {dtype: bool, info: 'The data are not corrected for parallactic angle: turn Q and U too.'}
       skip-bad-rows: {dtype: bool, info: 'Leave out a sky model''s malformed rows, and warn.'}
       pointing: {dtype: URI, info: 'A table of offsets, by name or path.', must_exist: false}
       shape: {dtype: URI, info: 'A table of aperture terms, by name or path.', must_exist: false}
@@ -541,7 +541,7 @@ cabs:
       uvrange: {dtype: str, info: 'Baseline lengths, such as ''>100m'' or 0~5klambda.'}
       antenna: {dtype: str, info: 'Antennas or baselines, such as ''ea01&ea02'' or ''!ea07''.'}
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
-      memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
+      memory: {dtype: str, info: 'The memory to stay within. [default: most of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
@@ -583,25 +583,25 @@ cabs:
         info: Another beam for the antennas whose names match. Repeatable.
         policies: {repeat: repeat}
       squint: {dtype: str, info: 'The R or X beam''s centre in arcsec at 1 GHz, or none. [default: the beam''s]'}
-      pointing-centre: {dtype: str, info: In place of the field's DELAY_DIR.}
+      pointing-centre: {dtype: str, info: 'Where the dishes pointed. [default: the field''s DELAY_DIR]'}
       smearing:
         dtype: bool
         info: 'Model time and bandwidth smearing. [default: unless the sky model holds it already]'
         policies: {explicit_false: --no-smearing}
       engine:
         dtype: str
-        info: 'auto picks the cheaper, or splits the sky. [default: auto]'
+        info: 'How to predict: by direct sums, by A-projection, or by whichever is faster. [default: auto]'
         choices: [auto, direct, aproject]
       accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum. [default: 0.0001]'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.
         policies: {repeat: repeat}
-      parang: {dtype: bool, info: 'Turn Q and U with the feeds, as in data not corrected for that.'}
+      parang: {dtype: bool, info: 'The data are not corrected for parallactic angle: turn Q and U too.'}
       skip-bad-rows: {dtype: bool, info: 'Leave out a sky model''s malformed rows, and warn.'}
       solint: {dtype: str, info: 'Solution interval: a duration, int, scan (or inf) or all. [default: 5min]'}
-      gain-solint: {dtype: str, info: 'The interval of those gains. [default: --solint]'}
-      gain-solbw: {dtype: str, info: 'The bandwidth of those gains. [default: spw]'}
+      gain-solint: {dtype: str, info: 'How often the antennas'' gains are solved. [default: --solint]'}
+      gain-solbw: {dtype: str, info: 'The bandwidth that shares one gain: a bandwidth, spw or all. [default: spw]'}
       tie-antennas: {dtype: bool, info: 'One offset for the whole array, for faint fields.'}
       robust:
         dtype: bool
@@ -625,7 +625,7 @@ cabs:
       antenna: {dtype: str, info: 'Antennas or baselines, such as ''ea01&ea02'' or ''!ea07''.'}
       resume: {dtype: bool, info: Go on from the last finished round of a run that was cut short.}
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
-      memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
+      memory: {dtype: str, info: 'The memory to stay within. [default: most of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
@@ -658,15 +658,15 @@ cabs:
       offset: {dtype: str, info: 'The largest fixed offset on each axis. [default: 20arcsec]'}
       drift: {dtype: str, info: 'The amplitude of the offsets'' drift. [default: 5arcsec]'}
       gain-amplitude: {dtype: float, info: 'The scatter of the gains'' amplitudes. [default: 0.0]'}
-      gain-phase: {dtype: str, info: 'The scatter of their phases. [default: 0deg]'}
+      gain-phase: {dtype: str, info: 'The scatter of the gains'' phases. [default: 0deg]'}
       gain-interval: {dtype: str, info: 'How often the gains change. [default: scan]'}
       seed: {dtype: int, info: 'The seed of everything random. [default: 1]'}
       terms: {dtype: str, info: 'Aperture terms: defocus, astigmatism, coma, spherical, width, subreflector, feed.'}
-      deformation: {dtype: float, info: 'Each term''s scatter, in radians of phase. [default: 0.15]'}
-      width-scatter: {dtype: float, info: 'The scatter of the beams'' widths, as a share. [default: 0.0]'}
+      deformation: {dtype: float, info: 'The scatter of each of the --terms, in radians of phase. [default: 0.15]'}
+      width-scatter: {dtype: float, info: 'The scatter of the beams'' widths, as a fraction. [default: 0.0]'}
       ionosphere: {dtype: float, info: 'Phase gradients between antennas 2 km apart, in rad a degree at 1 GHz. [default: 0.0]'}
       closure-errors: {dtype: float, info: 'The scatter of each baseline''s amplitude, and phase in radians. [default: 0.0]'}
-      delays: {dtype: float, info: 'Their scatter in ns, drawn anew with the gains. [default: 0.0]'}
+      delays: {dtype: float, info: 'The scatter of the delays in ns, drawn with the gains. [default: 0.0]'}
       bandpass-errors: {dtype: float, info: 'The scatter of each channel''s amplitude, and phase in radians. [default: 0.0]'}
       aperture-errors: {dtype: float, info: 'The scatter of each Zernike term of the apertures'' fields. [default: 0.0]'}
       source-errors: {dtype: float, info: 'Errors of the beams towards the brightest sources, and of their flux. [default: 0.0]'}
@@ -686,27 +686,27 @@ cabs:
         info: Another beam for the antennas whose names match. Repeatable.
         policies: {repeat: repeat}
       squint: {dtype: str, info: 'The R or X beam''s centre in arcsec at 1 GHz, or none. [default: the beam''s]'}
-      pointing-centre: {dtype: str, info: In place of the field's DELAY_DIR.}
+      pointing-centre: {dtype: str, info: 'Where the dishes pointed. [default: the field''s DELAY_DIR]'}
       smearing:
         dtype: bool
         info: 'Model time and bandwidth smearing. [default: unless the sky model holds it already]'
         policies: {explicit_false: --no-smearing}
       engine:
         dtype: str
-        info: 'auto picks the cheaper, or splits the sky. [default: auto]'
+        info: 'How to predict: by direct sums, by A-projection, or by whichever is faster. [default: auto]'
         choices: [auto, direct, aproject]
       accuracy: {dtype: float, info: 'The fast engines'' rms error, relative to the exact sum. [default: 0.0001]'}
       field-skies:
         dtype: Union[str, List[str]]
         info: A sky model for some fields only, besides --sky or in its place. Repeatable.
         policies: {repeat: repeat}
-      parang: {dtype: bool, info: 'Turn Q and U with the feeds, as in data not corrected for that.'}
+      parang: {dtype: bool, info: 'The data are not corrected for parallactic angle: turn Q and U too.'}
       skip-bad-rows: {dtype: bool, info: 'Leave out a sky model''s malformed rows, and warn.'}
       sources: {dtype: int, info: 'Points to draw if there is no --sky. [default: 50]'}
-      total-flux: {dtype: str, info: 'Their sum. [default: 1.5Jy]'}
+      total-flux: {dtype: str, info: 'The flux of those points. [default: 1.5Jy]'}
       overwrite: {dtype: bool, info: Replace an earlier simulation of that name.}
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
-      memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
+      memory: {dtype: str, info: 'The memory to stay within. [default: most of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
@@ -728,7 +728,7 @@ cabs:
         required: false
         policies: {positional_head: true}
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
-      memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
+      memory: {dtype: str, info: 'The memory to stay within. [default: most of the machine''s]'}
       lock-timeout: {dtype: str, info: 'How long to wait for another writer. [default: 60s]'}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
@@ -752,7 +752,7 @@ cabs:
         dtype: Union[str, List[str]]
         info: Another beam for the antennas whose names match. Repeatable.
         policies: {repeat: repeat}
-      pointing-centre: {dtype: str, info: In place of the field's DELAY_DIR.}
+      pointing-centre: {dtype: str, info: 'Where the dishes pointed. [default: the field''s DELAY_DIR]'}
       skip-bad-rows: {dtype: bool, info: 'Leave out a sky model''s malformed rows, and warn.'}
       field: {dtype: str, info: 'Fields by name or number, such as 0,3C*.'}
       spw: {dtype: str, info: 'Spectral windows and channels, such as 0~3:5~60.'}
@@ -785,7 +785,7 @@ cabs:
         choices: [csv, json, casa, pointing, ddfacet, h5parm]
       part:
         dtype: str
-        info: 'Of a table with several. [default: pointing]'
+        info: 'Which of the table''s solutions to export. [default: pointing]'
         choices: [pointing, gains, delays, bandpass, apertures, sources, polarisation, baselines]
       prior:
         dtype: bool
@@ -816,7 +816,7 @@ cabs:
       figures: {dtype: str, info: Also write each figure as a file in this folder.}
       format:
         dtype: str
-        info: 'Of those files. [default: png]'
+        info: 'The figures'' format. [default: png]'
         choices: [png, pdf]
       sky:
         dtype: List[URI]
@@ -825,7 +825,7 @@ cabs:
         must_exist: false
       images: {dtype: bool, info: 'Read the data, and image the residuals around the brightest sources before and after.'}
       threads: {dtype: int, info: 'The most cores to use. [default: all]'}
-      memory: {dtype: str, info: 'The memory to stay within. [default: a share of the machine''s]'}
+      memory: {dtype: str, info: 'The memory to stay within. [default: most of the machine''s]'}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
       quiet: {dtype: bool, info: Print nothing on success.}

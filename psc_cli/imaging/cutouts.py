@@ -11,7 +11,7 @@ from psc_cli.engines.aproject.grids import Transform
 from psc_cli.engines.aproject.layout import Box
 from psc_cli.engines.aproject.survey import Survey
 from psc_cli.engines.forward import ForwardModel
-from psc_cli.engines.signal import group_sources
+from psc_cli.engines.signal import SourceGroup, group_sources
 from psc_cli.errors import PscError
 from psc_cli.measures import geometry
 from psc_cli.measures.units import LIGHT_SPEED
@@ -19,11 +19,14 @@ from psc_cli.ms.dataset import Chunk
 from psc_cli.ms.index import Piece
 from psc_cli.ms.samples import SampleReader
 from psc_cli.running.pool import progress
+from psc_cli.sky.model import Part
 from psc_cli.sky.pixels import Lattice
 from psc_cli.solutions.dishes import Dishes
 from psc_cli.solutions.jones import GainChain
 
-SOURCES, PIXELS = 4, 64
+SOURCES = 4
+PIXELS = 64
+_CANDIDATES = 30
 _CELL = 0.1  # in wavelengths over the rms baseline: about a third of the PSF's width
 _ACCURACY = 1e-3
 
@@ -63,12 +66,13 @@ class Cutouts:
 def residual_cutouts(reader: SampleReader, before: Explanation, after: Explanation) -> Cutouts:
     """For the one selected field, in one pass. Both images are of the samples that both accounts leave unflagged."""
     ms, model = reader.ms, before.model
-    (field,), groups = model.fields.values(), group_sources(model, SOURCES)
-    if not groups:
-        raise PscError("the sky model has no source to look around")
-    peaks = [model.sky.parts[group.part].take(group.members[:1]) for group in groups]
+    (field,) = model.fields.values()
     survey = model.survey(field, ms.bands, beamed=False, smeared=False)
     cell = _cell(survey)
+    groups = _sources_apart(model, cell * PIXELS / 2)
+    if not groups:
+        raise PscError("the sky model has no source to look around")
+    peaks = [_peak(model, group) for group in groups]
     gridders = [_gridders(survey, peak.vectors()[0], cell) for peak in peaks]
 
     def work(piece: Piece) -> float:
@@ -89,6 +93,21 @@ def residual_cutouts(reader: SampleReader, before: Explanation, after: Explanati
     images = np.array([[Transform(own.layout, 1).to_images(own.grids)[0] for own in pair] for pair in gridders]) / total
     labels = [str(peak.labels()[0]) for peak in peaks]
     return Cutouts(labels, [group.apparent for group in groups], images[:, 0], images[:, 1], cell)
+
+
+def _peak(model: ForwardModel, group: SourceGroup) -> Part:
+    return model.sky.parts[group.part].take(group.members[:1])
+
+
+def _sources_apart(model: ForwardModel, reach: float) -> list[SourceGroup]:
+    """The brightest, leaving out any that already shows in the image of a brighter one, which has that `reach`."""
+    chosen: list[SourceGroup] = []
+    for group in group_sources(model, _CANDIDATES):
+        direction = _peak(model, group).vectors()[0]
+        offsets = [geometry.axes_at(_peak(model, other).vectors()[0])[:2] @ direction for other in chosen]
+        if all(np.abs(offset).max() > reach for offset in offsets):
+            chosen.append(group)
+    return chosen[:SOURCES]
 
 
 def _cell(survey: Survey) -> float:

@@ -101,7 +101,7 @@ class DishApertures(EachDish):
         self.size = self.rows * len(self._is_phase)
         labels = np.column_stack([spectral[kept], _ORDERS[modes[kept]], self._is_phase])
         self.prior = Prior.grouped(labels, _WIDEST, _FIRST, self.rows)
-        self.teaching = np.repeat(setting.is_inner, len(labels))
+        self.is_inner = setting.is_inner
 
     def place(self, values: np.ndarray, errors: np.ndarray, point: Point) -> Point:
         parts = np.zeros((*self._blank.dishes.shape, 2))
@@ -212,6 +212,15 @@ class Apertures(Kind):
 
     name = "apertures"
     noun = "errors of the apertures"
+
+    def prior_meaning(self, part: str) -> str | None:
+        meanings = {
+            "each dish's amplitude": "the errors of amplitude across each dish's aperture",
+            "each dish's phase": "the errors of phase across each dish's aperture",
+            "the whole array's": "the error of the aperture that all dishes share",
+            "between the hands": "the error of the squint, and of other differences between the polarisations' beams",
+        }
+        return meanings.get(part)
 
     def shared_parameters(self, setting: Setting) -> list[SharedParameters]:
         parameters: list[SharedParameters] = [DishApertures(setting), ArrayAperture(setting)]

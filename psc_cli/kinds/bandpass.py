@@ -248,6 +248,13 @@ class Bandpass(Kind):
     layer_type = BandpassLayer
     is_per_antenna = True
 
+    def prior_meaning(self, part: str) -> str | None:
+        meanings = {
+            "amplitude": "the errors of the bandpasses' amplitudes",
+            "phase": "the errors of the bandpasses' phases",
+        }
+        return meanings.get(part)
+
     def shared_parameters(self, setting: Setting) -> list[SharedParameters]:
         if not setting.gains_span_channels:
             return []
@@ -279,7 +286,10 @@ class Bandpass(Kind):
         channels = [f"{(low + high) / 2e6:.0f}" for low, high in layer.slots[["low", "high"]].tolist()]
         figure = antenna_maps(maps, [subject.solutions.antennas[k] for k in present], "channel (MHz)", channels)
         yield Plate(
-            name, title, "The error that was left in each antenna's bandpass, as the mean of its hands.", figure
+            name,
+            title,
+            "The error that was left in each antenna's bandpass, as the mean of both polarisations.",
+            figure,
         )
 
     def simulate(self, truth: Solutions, simulation: Simulation) -> Solutions:

@@ -49,6 +49,10 @@ class Kind:
     def term_names(self) -> tuple[str, ...]:
         return tuple(term.name for term in self.terms)
 
+    def prior_meaning(self, part: str) -> str | None:
+        """What a `Learned` size with that `part` is the size of, in words for a user."""
+        return None
+
     def is_redundant(self, named: set[str], solve: PointingSolve) -> bool:
         """Whether another of the `named` kinds, or something else in the solve, does all that this one could."""
         return False

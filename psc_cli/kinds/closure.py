@@ -221,6 +221,13 @@ class ClosureErrors(Kind):
     noun = "closure errors"
     layer_type = BaselineLayer
 
+    def prior_meaning(self, part: str) -> str | None:
+        meanings = {
+            "amplitude": "the closure errors in amplitude",
+            "phase": "the closure errors in phase",
+        }
+        return meanings.get(part)
+
     def shared_parameters(self, setting: Setting) -> list[SharedParameters]:
         return [BaselineLogs(setting)]
 

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from psc_cli.kinds.base import Kind
+from psc_cli.measures.times import utc
 from psc_cli.measures.units import time_span
-from psc_cli.ms.selection import time_text
 from psc_cli.report.page import Plate
 from psc_cli.solutions.types import FactorLayer, Learned, Solutions
 from psc_cli.solve.joint.parameters import PhaseSlopes, Setting
@@ -61,6 +61,12 @@ class Delays(Kind):
     layer_type = DelayLayer
     is_per_antenna = True
 
+    def prior_meaning(self, part: str) -> str | None:
+        meanings = {
+            "each antenna's": "each antenna's delay",
+        }
+        return meanings.get(part)
+
     def phase_slopes(self, setting: Setting) -> PhaseSlopes | None:
         return DelaySlopes(setting) if setting.layout.free and setting.gains_span_channels else None
 
@@ -79,7 +85,7 @@ class Delays(Kind):
 
         present = np.flatnonzero(layer.present.any(axis=0))
         delays = np.where(layer.flag, np.nan, layer.value[..., 0])[:, present, 0].T
-        times = [time_text(time)[-12:][:8] for time in layer.times]
+        times = [f"{utc(time):%H:%M:%S}" for time in layer.times]
         antennas = [subject.solutions.antennas[k] for k in present]
         figure = antenna_maps({"delay (ns)": delays}, antennas, "gain interval (UTC)", times)
         yield Plate(name, title, "Each antenna's delay against the array's mean, in each gain interval.", figure)

@@ -183,6 +183,13 @@ class SourceFluxes(Kind):
     name = "flux"
     noun = "refined fluxes"
 
+    def prior_meaning(self, part: str) -> str | None:
+        meanings = {
+            "scale": "the errors of the bright sources' fluxes in the model",
+            "index": "the errors of their spectral indices",
+        }
+        return meanings.get(part)
+
     def is_redundant(self, named: set[str], solve: PointingSolve) -> bool:
         return "sky" in named
 

@@ -39,6 +39,14 @@ class Ionosphere(Kind):
     noun = "ionospheric tilts"
     terms = ScreenTerm("tilt_east", "rad_per_deg", tilt_rates), ScreenTerm("tilt_north", "rad_per_deg", tilt_rates)
 
+    def prior_meaning(self, part: str) -> str | None:
+        meanings = {
+            "constant": "the ionosphere's phase gradient over each antenna: its fixed part",
+            "drift": "the ionosphere's phase gradient over each antenna: its drift",
+            "scatter": "the ionosphere's phase gradient over each antenna",
+        }
+        return meanings.get(part)
+
     def interval_parameters(self, ms: MeasurementSet) -> list[IntervalParameters]:
         """Only differences between antennas count, and they grow with distance. So outlying ones get wider priors."""
         positions = ms.metadata.antennas.positions

@@ -102,6 +102,9 @@ class Polarisation(Kind):
     name = "polarisation"
     noun = "polarisations of the brightest sources"
 
+    def prior_meaning(self, part: str) -> str | None:
+        return f"the Stokes {part}, as a fraction of I"
+
     def shared_parameters(self, setting: Setting) -> list[SharedParameters]:
         picked = bright_sources.pick_sources(setting) if setting.sees_hands_apart else None
         return [SourcePolarisation(setting, picked.errors)] if picked else []

@@ -26,6 +26,14 @@ class ComponentSpectra(Kind):
     noun = "corrections to the components"
     refits_components = True
 
+    def prior_meaning(self, part: str) -> str | None:
+        meanings = {
+            "own flux": "the error of a model component, as a fraction of its flux",
+            "neighbours' flux": "a further error, as a fraction of the flux around the component",
+            "floor": "the error that even the faintest components have",
+        }
+        return meanings.get(part)
+
     def shared_parameters(self, setting: Setting) -> list[SharedParameters]:
         from psc_cli.kinds.beam_shift import BeamShift
         from psc_cli.kinds.sky_amplitudes import SkyAmplitudes  # it imports much of SciPy

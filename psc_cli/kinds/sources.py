@@ -100,8 +100,8 @@ class SourceResiduals(_Residuals, EachDish):
         self._is_far = picked.is_far
         flux = picked.errors.sources.flux
         is_near = picked.is_compact & ~picked.is_far & (flux > _FAINTEST_TEACHER * flux.max())
-        is_teacher = is_far | (is_near & (np.cumsum(is_near) <= _TEACHERS))[sources]
-        self.teaching = np.outer(setting.is_inner, is_teacher).ravel()
+        self.is_teaching = is_far | (is_near & (np.cumsum(is_near) <= _TEACHERS))[sources]
+        self.is_inner = setting.is_inner
         if not is_near.any():
             self.prior.cap(np.tile(~is_far, self.rows), _FIRST_RESIDUAL)
         self.prior.cap(np.tile(is_structure, self.rows), _NONE)
@@ -181,6 +181,11 @@ class SourceGains(Kind):
 
     name = "sources"
     noun = "gains towards the brightest sources"
+
+    def prior_meaning(self, part: str) -> str | None:
+        if part.startswith("variation"):
+            return f"the {part} in flux"
+        return f"the remaining {part}, as a fraction of the beam's peak"
 
     def shared_parameters(self, setting: Setting) -> list[SharedParameters]:
         picked = bright_sources.pick_sources(setting)

@@ -27,6 +27,7 @@ _WIDEST = 0.1  # the prior on a width that nothing is known of
 _APPARENT = 0.02  # how far a beam model's width may be off
 _FITTED = 0.003  # how much of that a fit may take up while the apparent fluxes are kept
 _ROUND_TERMS = 0.01  # how much of a width the other round errors of an aperture may imitate
+_TREND = 3.0  # sigma
 _TERMS = (DishTerm(WIDTH, UNITS[WIDTH]),)
 
 
@@ -40,6 +41,21 @@ def _widening(at: Place, widths: np.ndarray) -> ModelChange:
 def _width_gradient(gradient: ModelGradient, at: Place) -> np.ndarray:
     """The transpose of `_widening`."""
     return gradient.dish[..., at.view.beam.terms.index(WIDTH)].sum(axis=-1)
+
+
+def _false_widths(widths: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """(antenna,): how wrong each may be, if the widths clearly follow the antennas' `distances` from the middle.
+
+    A real dish's width has nothing to do with its place. But if the model's sources are a little too large or too
+    small, the long baselines see them too faint or too bright, and the outer dishes' widths take that up.
+    """
+    used = np.isfinite(distances)
+    places = np.where(used, distances - distances[used].mean(), 0)
+    trend = places * (places @ widths) / max(places @ places, 1e-300)
+    scatter = np.sum((widths - widths[used].mean() - trend)[used] ** 2) / max(used.sum() - 2, 1)
+    if trend @ trend <= _TREND**2 * scatter:
+        return np.zeros(len(widths))
+    return np.maximum(np.abs(trend), np.sqrt(np.mean(trend[used] ** 2)))
 
 
 class DishWidths(DishParameters):
@@ -57,6 +73,7 @@ class DishWidths(DishParameters):
         forward = setting.components.forward
         self.size = setting.layout.antennas
         self._term = forward.terms.index(WIDTH)
+        self._distances = setting.distances
         self.prior = Prior.simple(np.zeros(self.size, int), [_WIDEST])
 
     def terms(self, at: Place) -> Terms:
@@ -66,7 +83,7 @@ class DishWidths(DishParameters):
         dish = point.dish.copy()
         dish[:, self._term] = values
         dish_error = point.dish_error.copy()
-        dish_error[:, self._term] = errors
+        dish_error[:, self._term] = np.hypot(errors, _false_widths(values, self._distances))
         return replace(point, dish=dish, dish_error=dish_error)
 
     def change(self, step: np.ndarray, at: Place) -> ModelChange:
@@ -152,6 +169,12 @@ class EachWidth(Kind):
     noun = "beam widths"
     terms = _TERMS
 
+    def prior_meaning(self, part: str) -> str | None:
+        meanings = {
+            "width": "the differences between the widths of the dishes' beams",
+        }
+        return meanings.get(part)
+
     def is_redundant(self, named: set[str], solve: PointingSolve) -> bool:
         """`solve-shape` can fit each dish's width in each interval."""
         return WIDTH in parse_terms(solve.terms)
@@ -168,7 +191,7 @@ class EachWidth(Kind):
         from psc_cli.plots.shape import aperture_terms
 
         if subject.tracks and WIDTH in subject.solutions.refined_terms:
-            text = "The share by which each dish's beam is wider than the array's mean."
+            text = "The fraction by which each dish's beam is wider than the array's mean."
             yield Plate("widths", "Beam widths", text, aperture_terms(subject.tracks, [WIDTH], subject.true_terms))
 
     def simulate(self, truth: Solutions, simulation: Simulation) -> Solutions:

@@ -14,6 +14,7 @@ from psc_cli.solutions.types import Layer
 
 # Cyclic, and nowhere near the white of a flag.
 _PHASES = LinearSegmentedColormap.from_list("phase", ["#5b2a86", "#1f7fc4", "#9fd3ae", "#e8792b", "#5b2a86"])
+_SMALL_PHASES = LinearSegmentedColormap.from_list("small phase", ["#1f7fc4", "#9fd3ae", "#e8792b"])
 
 
 def best_row(layer: Layer, *keys: str) -> Layer:
@@ -53,9 +54,12 @@ def _maps(
     amplitudes = np.abs(value).compressed()
     low, high = np.percentile(amplitudes, [0.5, 99.5]) if amplitudes.size else (1, 1)
     margin = max(0, 1e-3 * high - (high - low) / 2)
+    phases = np.ma.masked_array(np.angle(value.data, deg=True), value.mask)
+    widest = max(float(np.percentile(np.abs(phases.compressed()), 99.5)), 0.01) if amplitudes.size else 180
+    phase_scale = (_PHASES, (-180, 180)) if widest > 90 else (_SMALL_PHASES, (-widest, widest))
     kinds = (
         ("amplitude", np.abs(value), colormaps["viridis"], (low - margin, high + margin)),
-        ("phase (degrees)", np.ma.masked_array(np.angle(value.data, deg=True), value.mask), _PHASES, (-180, 180)),
+        ("phase (degrees)", phases, *phase_scale),
     )
     grid = figure.subplots(1, 2 * len(hands)).reshape(2, -1)
     for (title, values, colours, limits), row in zip(kinds, grid, strict=True):

@@ -9,7 +9,7 @@ from psc_cli.plots.tracks import OffsetTracks
 
 
 def aperture_terms(tracks: OffsetTracks, drawn: list[str], true_terms: tuple[str, ...]) -> Figure:
-    """A panel for each term. An antenna's intervals lie side by side, earliest first.
+    """A panel for each term. An antenna's intervals lie side by side, earliest first; a constant is drawn once.
 
     `true_terms` are those of the truth. Its mean over time is drawn for any of them.
     """
@@ -21,12 +21,16 @@ def aperture_terms(tracks: OffsetTracks, drawn: list[str], true_terms: tuple[str
     for term, panel in zip(drawn, made, strict=True):
         k = terms.index(term)
         panel.axhline(0, color=GREY, lw=0.8)
-        value, error = dish.value[:, :, 0, k][good], dish.error[:, :, 0, k][good]
-        panel.errorbar(x[good], value, error, fmt="o", ms=3, lw=0.8, color=BLUE, label="solved, ±1 sigma")
+        values = np.ma.masked_array(dish.value[:, :, 0, k], ~good)
+        errors = np.ma.masked_array(dish.error[:, :, 0, k], ~good)
+        points = [x[good], values.compressed(), errors.compressed()]
+        if not (values.max(axis=0) - values.min(axis=0)).filled(0).any():
+            points = [places[good.any(axis=0)], values.mean(axis=0).compressed(), errors.mean(axis=0).compressed()]
+        panel.errorbar(*points, fmt="o", ms=3, lw=0.8, color=BLUE, label="solved, ±1 sigma")
         if tracks.truth is not None and term in true_terms:
             true = tracks.truth.value[:, :, 0, true_terms.index(term)].mean(axis=0)
             panel.hlines(true, places - 0.45, places + 0.45, color=INK, lw=0.9, label="truth")
-        panel.set_ylabel(f"{term}\n({unit_of(term).replace('_per_', '/') or 'share'})")
+        panel.set_ylabel(f"{term}\n({unit_of(term).replace('_per_', '/') or 'fraction'})")
     name_ticks(made[-1].xaxis, tracks.names)
     figure.legend(*made[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure

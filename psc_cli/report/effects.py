@@ -11,7 +11,7 @@ def describe_effects(effects: list[dict[str, Any]]) -> list[str]:
     if not noticeable:
         return []
     heading = (
-        f"With gains alone, the image would be limited most by {noticeable[0]['cause']}. "
-        "Each error's rms in the visibilities, over that of what is left now:"
+        f"With gains alone, the image would be limited most by {noticeable[0]['cause']}.\n"
+        "How much each error had disturbed the visibilities, as a multiple of what is left now:"
     )
     return [heading, *(f"  {own['rms_over_residuals']:5.2f}  {own['cause']}" for own in noticeable)]

@@ -149,6 +149,8 @@ def sky_plates(subject: Subject, forward: ForwardModel) -> Iterator[Plate]:
 
 
 def image_plate(cutouts: Cutouts) -> Plate:
-    text = "The data less the model, with natural weights, around the apparently brightest sources. Above: the model "
-    text += "as it was given, with nominal dishes and gains that were solved for them. Below: with all of this table."
+    text = (
+        "The data less the model, with natural weights, around the apparently brightest sources. Above, only gains "
+        "were solved. Below, the whole table is used. Both have the same sky model, with any refitted fluxes."
+    )
     return Plate("images", "Residual images", text, before_and_after(cutouts))

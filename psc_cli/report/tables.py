@@ -9,6 +9,7 @@ from psc_cli.measures.times import utc
 from psc_cli.plots.tracks import OffsetTracks, antennas_with_data
 from psc_cli.report.effects import describe_effects
 from psc_cli.report.page import Section, Table, model_section
+from psc_cli.report.priors import describe_prior
 from psc_cli.report.subject import Subject
 from psc_cli.solutions.summary import common_error
 from psc_cli.solutions.types import Solutions
@@ -39,7 +40,9 @@ def facts(subject: Subject) -> Table:
         error = np.hypot.reduce(tracks.error, axis=2) / len(tracks.hands)
         rows["Offsets"] = f"{_rms(tracks.mechanical)} on each axis, with uncertainties of {_rms(error)}"
         if common := common_error(tracks.dish):
-            rows["Shared by all antennas"] = "{:.3g} arcsec of the uncertainty in xel, and {:.3g} in el".format(*common)
+            rows["Shared by all antennas"] = "{:.3g} arcsec of the uncertainty in xel, and {:.3g} arcsec in el".format(
+                *common
+            )
         if np.isfinite(missed := tracks.mechanical - tracks.expected).any():
             rows["Solved less truth"] = _rms(missed)
         rows["Standing out"] = ", ".join(np.array(tracks.names)[tracks.stands_out])
@@ -51,7 +54,18 @@ def _pair(values: tuple[float, float] | None, digits: int = 1) -> list[str]:
 
 
 def _antennas(tracks: OffsetTracks) -> Iterator[Section]:
-    header = ["antenna", "hand", "xel", "el", "xel error", "el error", "xel scatter", "el scatter", "good", "flagged"]
+    header = [
+        "antenna",
+        "polarisation",
+        "mean xel",
+        "mean el",
+        "xel error",
+        "el error",
+        "xel scatter",
+        "el scatter",
+        "good",
+        "flagged",
+    ]
     rows = [
         [
             r.antenna,
@@ -64,7 +78,10 @@ def _antennas(tracks: OffsetTracks) -> Iterator[Section]:
         ]
         for r in sorted(tracks.summaries, key=lambda row: tracks.names.index(row.antenna))
     ]
-    text = "In arcsec: the weighted mean over the intervals, its uncertainty, and the rms of the solutions about it."
+    text = (
+        "In arcsec, in cross-elevation (xel) and elevation (el): the weighted mean over the intervals, the error of "
+        "that mean, and the scatter of the solutions about it."
+    )
     yield Section("antennas", "Table of offsets", text, Table(header, rows))
     if tracks.squints:
         header = ["antenna", "squint xel", "squint el", "squint length", "mechanical xel", "mechanical el"]
@@ -99,17 +116,8 @@ def _effects(made: dict[str, Any]) -> Iterator[Section]:
 
 def _priors(made: dict[str, Any]) -> Iterator[Section]:
     if priors := made.get("priors"):
-        rows = [
-            [
-                p["kind"],
-                p["part"],
-                f"{p['size']:.3g} {p['unit']}",
-                f"{p['time_scale_s'] / 60:.3g}" if p["time_scale_s"] else "",
-            ]
-            for p in priors
-        ]
-        text = "How large each kind of error is in rms, as learned from the data. One near zero was not needed."
-        yield Section("priors", "Learned priors", text, Table(["kind", "part", "size", "time scale (min)"], rows))
+        text = "As the fit learned them, in rms. A size near zero means that the data do not show that error."
+        yield Section("priors", "Sizes of the errors", text, Table((), list(map(describe_prior, priors))))
     if jumps := made.get("jumps"):
         rows = [[own["time_utc"], own["kind"], own["antenna"] or "all"] for own in jumps]
         yield Section("jumps", "Jumps", "Sudden changes that smoothing kept.", Table(["UTC", "kind", "antenna"], rows))

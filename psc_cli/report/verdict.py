@@ -99,7 +99,9 @@ def _trusted(subject: Subject) -> str:
     figures = f"{flagged or 'None'} of the {tried} solutions {'is' if flagged < 2 else 'are'} flagged."
     if dish:
         size, error, _ = _sizes(dish)
-        figures = f"The offsets are {size:.3g} arcsec rms on each axis, with uncertainties of {error:.2g}. {figures}"
+        figures = (
+            f"The offsets are {size:.3g} arcsec rms on each axis, with uncertainties of {error:.2g} arcsec. " + figures
+        )
     if count := len(made.get("warnings") or ()):
         return f"With caution. {figures} Read the {'warning' if count == 1 else f'{count} warnings'} of the solve."
     if dish and _sizes(dish)[2] < _DETECTED:

@@ -14,6 +14,7 @@ _SUMS_IN_A_PASS = 7  # a prediction and an adjoint with phase screens, in units 
 _SUMS_OF_THE_FAINT = 4  # likewise, for all the predictions of the components that are not refitted
 _SUMS_IN_A_CYCLE = 42  # likewise on the sample, in units of `_SAMPLE_SECONDS`
 _SAMPLE_SECONDS = 0.45e-9  # for one sample and component
+_BLOCK_SECONDS = 0.1  # for one antenna in a cycle: the normal matrix of its aperture and its gains towards sources
 _READING_SECONDS = 2e-7  # for one sample in a pass, with the fit of its gains
 _GRID_SECONDS = 1e-6  # for one sample in a prediction: about the most, since a grid then takes over from the sums
 _THREAD_BYTES = 150e6
@@ -37,6 +38,7 @@ def refit_cost(plan: Plan, threads: int) -> RefitCost:
     forward = plan.forward
     refitted = len(plan.joint.problem.components)
     seconds = _CYCLES * _SUMS_IN_A_CYCLE * _SAMPLE_SECONDS * sample_size(plan) * refitted
+    seconds += _CYCLES * _BLOCK_SECONDS * len(forward.ms.active)
     for field in forward.fields.values():
         survey = forward.survey(field, forward.ms.bands)
         one_pass = _SUMS_IN_A_PASS * summing_seconds(refitted, survey, forward.model)

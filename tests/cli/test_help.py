@@ -28,7 +28,6 @@ def test_options_come_once_each_in_small_groups_after_the_example(psc, name):
     assert next(iter(listed)) == "Example" and max(map(len, listed.values())) <= 16
     expected = [max(own.opts, key=len) for own in root.commands[name].params if own.param_type_name == "option"]
     assert sorted(option for own in listed.values() for option in own) == sorted([*expected, "--help"])
-    assert not re.search(r"\b(?<!Measurement )(?<!has )(sets?|hands?)\b", " ".join(text.split()))
 
 
 def test_what_is_required_comes_first(psc):

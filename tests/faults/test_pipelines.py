@@ -6,6 +6,7 @@ import subprocess
 
 import pytest
 
+from psc_cli.pointing_model.inputs import read_points
 from tests.faults.scenes import PSC, ROOT, contents, history, scene
 
 
@@ -61,6 +62,7 @@ def test_cron_corrects_a_set_once_and_goes_on_past_a_broken_one(tmp_path, rng):
     assert code == 1 and "broken.ms: exit 1; giving up" in text and "night 2" not in text
     assert cron(ms.parent, psc) == (0, "")
     assert history(ms) == before + 2 and "CORRECTED_DATA" in contents(ms)[0]
+    assert len(read_points(ms.with_name("night 2.ms.psc") / "offsets.csv")) == len(read_points(ms)) > 0
 
 
 @pytest.fixture

@@ -125,3 +125,15 @@ def test_a_size_is_reported_only_if_the_data_detect_the_error(tmp_path, rng):
     ms, sky, _ = observed(tmp_path, rng, {})
     result = solve_pointing(ms, sky.model(), PointingSolve("scan", refine="sky,apertures,sources", smooth=True))
     assert wild.learned(result, "apertures") + wild.learned(result, "sources") == []
+
+
+def test_what_the_model_lacks_of_the_sources_sizes_is_not_blamed_on_the_outer_dishes(tmp_path, rng):
+    """The dishes are perfect, and the sources are a fifth of the resolution wide where the model has points."""
+    track = {"duration": "40min", "integration": "5min", "scans": 8, "scan_gap": "50min", "hour_angle": 0}
+    ms = builders.empty_set(tmp_path / "a.ms", antennas=27, **track)
+    sky = builders.random_sky(ms, rng, 8, 16)
+    shapes = np.outer(rng.uniform(3, 9, 8) * reference.ARCSEC, [1, 1, 0])
+    builders.observe(ms, rng, sky.seen_by(ms, shapes=shapes), 2e-3)
+    solved = solve_pointing(ms, sky.model(), PointingSolve("scan", refine="sky,dishes,apertures", smooth=True))
+    assert max(abs(row.mean) / row.error for row in solved.shapes) < 3.5
+    assert max([prior.size for prior in solved.priors if prior.part == "each dish's amplitude"], default=0) < 0.3

@@ -130,12 +130,18 @@ class Setting(NamedTuple):
         return len(np.unique(self.components.forward.ms.selected_frequencies))
 
     @property
-    def is_inner(self) -> np.ndarray:
-        """(antenna,): the half of those with baselines that lie nearest to the middle of the array."""
+    def distances(self) -> np.ndarray:
+        """(antenna,): metres from the middle of the array; NaN for an antenna without baselines."""
         positions = self.components.forward.ms.metadata.antennas.positions
         used = np.unique(self.layout.pairs)
-        distances = np.linalg.norm(positions - np.median(positions[used], axis=0), axis=1)
-        return distances <= np.median(distances[used])
+        distances = np.full(len(positions), np.nan)
+        distances[used] = np.linalg.norm(positions[used] - np.median(positions[used], axis=0), axis=1)
+        return distances
+
+    @property
+    def is_inner(self) -> np.ndarray:
+        """(antenna,): the half that lie nearest to the middle of the array."""
+        return self.distances <= np.nanmedian(self.distances)
 
     @property
     def sees_hands_apart(self) -> bool:

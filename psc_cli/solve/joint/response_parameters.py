@@ -54,16 +54,23 @@ class ResponseParameters(SharedParameters):
 
 
 class EachDish(ResponseParameters, DishParameters):
-    """Those of which each antenna has its own. Only those that are `teaching` (size,) set the sizes of their prior.
+    """Those of which each antenna has its own. The sizes of their prior come from the scatter among the inner antennas.
 
-    That should leave out the outer antennas. All the baselines of one are nearly alike, so whatever the model lacks of
-    a source's structure looks like an error of that antenna. Real errors are as large in the middle of the array.
+    All the baselines of an outer antenna are nearly alike, so whatever the model lacks of a source's structure looks
+    like an error of that antenna. Real errors differ as much between the dishes in the middle of the array.
+
+    is_inner: see `Setting.is_inner`. is_teaching: which of an antenna's parameters count.
     """
 
-    teaching: np.ndarray
+    is_inner: np.ndarray
+    is_teaching: np.ndarray | bool = True
 
     def learn(self, mean: np.ndarray, variance: np.ndarray) -> None:
-        self.prior.learn(np.where(self.teaching, mean, 0), np.where(self.teaching, variance, self.prior.variances))
+        values = mean.reshape(self.rows, -1)
+        count = np.count_nonzero(self.is_inner)
+        scatter = (values - values[self.is_inner].mean(axis=0)) * np.sqrt(count / max(count - 1, 1))
+        counts = np.broadcast_to(self.is_inner[:, None] & self.is_teaching, values.shape).ravel()
+        self.prior.learn(np.where(counts, scatter.ravel(), 0), np.where(counts, variance, self.prior.variances))
 
 
 class WholeArray(ResponseParameters, StructuredParameters):
