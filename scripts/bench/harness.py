@@ -66,16 +66,6 @@ def peer(*packages: str) -> Path:
     return folder / "bin"
 
 
-def earlier_psc(commit: str) -> str:
-    """The start of a command line that runs psc as it was at a commit of this repository."""
-    folder = Path("peers", commit).absolute()
-    if not (folder / "psc_cli").exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        run(f"git -C {HERE.parents[1]} archive --output {folder}/source.tar {commit}")
-        run(f"tar -xf {folder}/source.tar -C {folder}")
-    return f"env PYTHONPATH={folder} {sys.executable} -m psc_cli"
-
-
 def simulated(name: str, options: str) -> str:
     """A set that is made once."""
     if not Path(name).exists():

@@ -9,7 +9,7 @@ from pathlib import Path
 import deep_field
 import numpy as np
 from deep_sky import draw_sky
-from harness import earlier_psc, psc, race, run, simulated
+from harness import psc, race, run, simulated
 
 from psc_cli.measures import geometry
 from psc_cli.measures.units import ARCSEC
@@ -19,7 +19,6 @@ from psc_cli.sky.load import read_parts
 from psc_cli.sky.model import Sources
 from psc_cli.solutions.table import read_solutions
 
-FORMAT_1 = "d43ac8c"
 MEERKAT = "--layout meerkat --direction 04:08:20,-55.00.00 --frequency 1284MHz --bandwidth 800MHz --integration 8s"
 GAINS = "--gain-amplitude 0.05 --gain-phase 40deg"
 
@@ -48,15 +47,10 @@ def listed(threads: int, repeats: int) -> None:
     ms = simulated(
         "list.ms", f"{MEERKAT} --duration 256s --channels 256 --correlations 4 {sky} {GAINS} --gain-interval 32s"
     )
-    solve, old = f"solve-pointing {ms} {sky} --gain-solint 32s --gain-solbw 128MHz", earlier_psc(FORMAT_1)
-    run(f"{old} solve-pointing axes.ms {sky} --output warm-old --max-flagged 1 -q")  # to compile its kernels
+    solve = f"solve-pointing {ms} {sky} --gain-solint 32s --gain-solbw 128MHz"
     lines = {own: psc(f"{solve} --solint {own} --output {own}", threads) for own in ("128s", "2min")}
     even, uneven = (cost.seconds for cost in race(lines, repeats).values())
-    before = run(f"{old} {solve} --solint 128s --output before -q --threads {threads}").seconds
-    ours, theirs = (read_solutions(Path(name)).dish for name in ("128s", "before"))
-    apart = np.sqrt(np.mean(((ours.value - theirs.value) / ours.error) ** 2))
-    print(f"2,100 components: {even:.1f} s; {FORMAT_1} {before:.1f} s; {before / even:.1f} times its speed")
-    print(f"  the offsets differ by {apart:.2f} sigma rms")
+    print(f"2,100 components: {even:.1f} s")
     print(f"  with gains that change inside their intervals: {uneven:.1f} s, {uneven / even:.2f} times that")
 
 
