@@ -158,7 +158,8 @@ class ArrayBeam:
         further = np.zeros((self.count, len(frequencies), len(self.terms) - 2))
         if dish is not None and is_given:
             further[:] = dish[:, :, 0, 2:]
-        paths, middle = len(paths_of(self.terms)), further[:, len(frequencies) // 2]
+        paths = len(paths_of(self.terms))
+        middle = further[:, len(frequencies) // 2]
         pose = Pose(frequencies, centres, elements, rates.astype(np.float32))
         if self.errors and not self.is_flat:
             apertures = self.errors.posed(frequencies, centres, self._wavenumbers(frequencies))
@@ -254,7 +255,8 @@ class ArrayBeam:
         """The mean over antennas of the nominal voltage beam, complex (channel, hand, term, direction)."""
         typical = self.typical()
         where = np.zeros((2, typical.count, padded(len(x))), np.float32)
-        where[0, :, : len(x)], where[1, :, : len(x)] = x, y
+        where[0, :, : len(x)] = x
+        where[1, :, : len(x)] = y
         parts = typical.sample(where[0], where[1], typical.pose(frequencies), derivatives)[:, :, :2, ..., : len(x)]
         mean = np.tensordot(self.fractions, parts, 1)
         mean = mean[..., 0, :] + 1j * mean[..., 1, :] if mean.shape[-2] == 2 else mean[..., 0, :]

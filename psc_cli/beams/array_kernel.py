@@ -38,11 +38,14 @@ def add_width_derivative(
         scale = fill(narrowing[antenna])
         for channel in range(out.shape[1]):
             for element in range(out.shape[2]):
-                cells, centre = out[antenna, channel, element], centres[antenna, channel, element % 2]
+                cells = out[antenna, channel, element]
+                centre = centres[antenna, channel, element % 2]
                 for part in range(out.shape[4]):
                     for k in range(0, x.shape[1], LANES):
-                        across, up = load(cells, (1, part, k)) * scale, load(cells, (2, part, k)) * scale
-                        dx, dy = load(x, (antenna, k)) - centre[0], load(y, (antenna, k)) - centre[1]
+                        across = load(cells, (1, part, k)) * scale
+                        up = load(cells, (2, part, k)) * scale
+                        dx = load(x, (antenna, k)) - centre[0]
+                        dy = load(y, (antenna, k)) - centre[1]
                         store(cells, (1, part, k), across)
                         store(cells, (2, part, k), up)
                         store(cells, (last, part, k), across * dx + up * dy)

@@ -123,7 +123,8 @@ def parse_squint(text: str | None) -> np.ndarray | None:
 
 def array_beam(model: Model, metadata: Metadata, band: Band, active: np.ndarray) -> ArrayBeam:
     """The beams of the `active` antennas in one band. `auto` gives an aperture array none."""
-    antennas, telescope = metadata.antennas, metadata.telescope
+    antennas = metadata.antennas
+    telescope = metadata.telescope
 
     def matches(antenna: int, pattern: str) -> bool:
         return any(fnmatchcase(names[antenna], pattern) for names in (antennas.names, antennas.given_names))
@@ -138,7 +139,8 @@ def array_beam(model: Model, metadata: Metadata, band: Band, active: np.ndarray)
             spec = "none"
         is_plus = built_in(telescope) == "meerkat" and _PLUS_NAME.fullmatch(antennas.given_names[antenna])
         groups.setdefault((spec, meerkat.PLUS_DIAMETER if is_plus else antennas.diameters[antenna]), []).append(antenna)
-    tuning, beams = Tuning(*band.edges(), band.name, band.together, float(band.widths.min())), []
+    tuning = Tuning(*band.edges(), band.name, band.together, float(band.widths.min()))
+    beams = []
     for (spec, diameter), members in groups.items():
         beams.append((make_beam(spec, telescope, diameter, *band.edges(), band.feeds, tuning), np.array(members)))
         check_against_telescope(beams[-1][0], telescope, diameter, tuning, squint=model.squint is None)

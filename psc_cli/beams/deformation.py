@@ -67,10 +67,12 @@ class Deformer:
         if not apertures or not isinstance(optics := apertures[0], Cassegrain):
             raise UsageError(f"the term {term} needs the dish's optics: use --beam optics:FILE, such as optics:vla")
         radius, angle, share = disc_nodes()
-        metres, places = grid(optics.size, 48), optics.size / 2 * radius * np.array([np.sin(angle), np.cos(angle)])
+        metres = grid(optics.size, 48)
+        places = optics.size / 2 * radius * np.array([np.sin(angle), np.cos(angle)])
         path = RectBivariateSpline(metres, metres, optics.path_changes(metres, metres)[DISPLACEMENTS[term]]).ev(*places)
         # A constant is a gain and a slope is an offset, both of which are solved for anyway.
-        plane, weight = np.column_stack([np.ones(len(path)), *places]), np.sqrt(share * self._aperture[1])
+        plane = np.column_stack([np.ones(len(path)), *places])
+        weight = np.sqrt(share * self._aperture[1])
         return path - plane @ np.linalg.lstsq(plane * weight[:, None], path * weight, rcond=None)[0]
 
     def ranges(self) -> np.ndarray:
@@ -88,7 +90,8 @@ class Deformer:
 
         The terms are the change in the beam and, with `derivatives`, its own with respect to the centre and `amounts`.
         """
-        (radius, angle, _), lit = disc_nodes(), self._aperture[1]
+        radius, angle, _ = disc_nodes()
+        lit = self._aperture[1]
         per_mm = -2e-3 * np.pi * frequencies[:, None] / LIGHT_SPEED
         phase = (per_mm * (amounts @ self.paths)[:, None]).astype(np.float32)
         turned = np.cos(phase) + 1j * np.sin(phase)

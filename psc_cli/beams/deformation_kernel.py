@@ -24,7 +24,9 @@ def add_far_fields(
     coefficients: (antenna, channel, term, part, mode). Modes run over m, then n = m, m + 2, ..., then cos and sin.
     basis: scratch (mode + n, HALF). For the rest see `Request`.
     """
-    orders, last, modes = len(cubics), cubics.shape[1] - 1, coefficients.shape[4]
+    orders = len(cubics)
+    last = cubics.shape[1] - 1
+    modes = coefficients.shape[4]
     for antenna in antennas:
         for channel in range(len(scales)):
             own = coefficients[antenna, channel]
@@ -40,7 +42,9 @@ def add_far_fields(
                     for n in range(orders):
                         c0, c1, c2, c3 = lookup(cubics[n], step)
                         store(basis, (modes + n, 0), c0 + t * (c1 + t * (c2 + t * c3)))
-                    turn, harmonic, mode = (dx / distance, dy / distance), (fill_half(1), fill_half(0)), 0
+                    turn = (dx / distance, dy / distance)
+                    harmonic = (fill_half(1), fill_half(0))
+                    mode = 0
                     for m in range(orders):
                         for n in range(m, orders, 2):
                             for side in range(2 if m else 1):
@@ -48,11 +52,15 @@ def add_far_fields(
                                 mode += 1
                         harmonic = product(harmonic, turn)
                     for term in range(len(own)):
-                        r0, i0 = load_half(cells, (term, 0, k)), load_half(cells, (term, 1, k))
+                        r0 = load_half(cells, (term, 0, k))
+                        i0 = load_half(cells, (term, 1, k))
                         r1 = i1 = fill_half(0)
                         for j in range(0, modes, 2):  # an even number; two sums keep the pipes busy
-                            first, second = load_half(basis, (j, 0)), load_half(basis, (j + 1, 0))
-                            r0, i0 = r0 + first * own[term, 0, j], i0 + first * own[term, 1, j]
-                            r1, i1 = r1 + second * own[term, 0, j + 1], i1 + second * own[term, 1, j + 1]
+                            first = load_half(basis, (j, 0))
+                            second = load_half(basis, (j + 1, 0))
+                            r0 = r0 + first * own[term, 0, j]
+                            i0 = i0 + first * own[term, 1, j]
+                            r1 = r1 + second * own[term, 0, j + 1]
+                            i1 = i1 + second * own[term, 1, j + 1]
                         store(cells, (term, 0, k), r0 + r1)
                         store(cells, (term, 1, k), i0 + i1)

@@ -41,7 +41,9 @@ def _hermite_cubics(function: Callable[[np.ndarray], np.ndarray], steps: int, ex
     """Float32 coefficients (step, 4) of cubics on each 1 / `steps` from 0 to `extent`; the last row is zero."""
     value = function(np.arange(-3, steps * extent + 4) / steps)
     slope = np.convolve(value, np.array([1, -9, 45, 0, -45, 9, -1]) / 60, "valid")  # a sixth-order difference
-    rise, left, right = np.diff(value[3:-3]), slope[:-1], slope[1:]
+    rise = np.diff(value[3:-3])
+    left = slope[:-1]
+    right = slope[1:]
     table = np.stack([value[3:-4], left, 3 * rise - 2 * left - right, left + right - 2 * rise], axis=1)
     table[np.abs(table) < 1e-15] = 0  # their products would be denormal, and slow
     table[-1] = 0

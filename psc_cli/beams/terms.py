@@ -94,7 +94,8 @@ def paths_of(terms: Iterable[str]) -> tuple[str, ...]:
 
 def parse_terms(text: str) -> tuple[str, ...]:
     """The offsets, and then the terms that a list of terms or their families names, in a fixed order."""
-    shapes, chosen = [*paths_of(UNITS), WIDTH], set()
+    shapes = [*paths_of(UNITS), WIDTH]
+    chosen = set()
     for word in filter(None, (word.strip().lower() for word in text.split(","))):
         if not (found := {term for term in shapes if word in (term, term.partition("_")[0])}):
             families = ", ".join(dict.fromkeys(term.partition("_")[0] for term in shapes))

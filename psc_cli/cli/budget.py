@@ -52,7 +52,7 @@ def show(result: Budget) -> str:
         [
             f"{result.telescope}: {result.antennas} antennas, SEFD {result.sefd_jy:.0f} Jy, beam {result.beam}, "
             f"{result.fwhm_arcmin:.1f} arcmin wide.\nOne solution: {result.interval_s:g} s and "
-            f"{result.bandwidth_hz / 1e6:g} MHz{', on a typical sky' * result.typical_sky}.",
+            f"{result.bandwidth_hz / 1e6:g} MHz{', on a typical sky' if result.typical_sky else ''}.",
             tabulate(["Fisher bound", "xel (arcsec)", "el (arcsec)", f"seconds to {target}"], bounds),
             *([tabulate(["against the array's mean", "gains known", "gains free"], terms)] if terms else []),
             f"The paper's SNR for an offset of {target} is {result.paper_snr:.3g}. "

@@ -39,7 +39,7 @@ class _Log(logging.Handler):
         if serious:
             self.warnings.append(record.getMessage())
         if not self.quiet:
-            print(f"psc: {'warning: ' * serious}{record.getMessage()}", file=sys.stderr)
+            print("psc: warning:" if serious else "psc:", record.getMessage(), file=sys.stderr)
 
 
 @contextmanager
@@ -103,7 +103,7 @@ def command(
                 with _libraries(quiet):
                     outcome = function(**options)
             except PscError:
-                for warning in handler.warnings * quiet:  # they often explain the failure
+                for warning in handler.warnings if quiet else []:  # they often explain the failure
                     print(f"psc: warning: {warning}", file=sys.stderr)
                 raise
             result, output = outcome if isinstance(outcome, tuple) else (outcome, None)
@@ -117,7 +117,9 @@ def command(
                 write_text(summary, text + "\n", "--summary")
 
         made = click.command(name, cls=Subcommand)(run)
-        made.example, made.needs, made.headings = example, needs, headings or {}
+        made.example = example
+        made.needs = needs
+        made.headings = headings or {}
         made.params += [
             click.Option(
                 ["--config"],

@@ -14,7 +14,8 @@ def load_config(context: click.Context, _: click.Parameter, name: str | None) ->
     """Make a file's settings the command's defaults, so that the command line still wins."""
     if name is None:
         return
-    path, root = bundled.find(name), context.find_root().command
+    path = bundled.find(name)
+    root = context.find_root().command
     commands = root.commands if isinstance(root, click.Group) else {}
     keys = {command: _keys(commands[command]) for command in commands}
     every = {key: None for own in keys.values() for key in own}

@@ -52,7 +52,7 @@ def show(result: Exported) -> str:
             f"by `psc apply --gains {result.table}`.\nGive WSClean -use-wgridder -no-small-inversion "
             f"-facet-regions {result.regions} -apply-facet-solutions {result.output} amplitude000,phase000"
         )
-    undo = " --restore puts back the original." * (result.format == "pointing")
+    undo = " --restore puts back the original." if result.format == "pointing" else ""
     return f"Wrote {result.table} to {result.output} as {result.format}.{undo}"
 
 

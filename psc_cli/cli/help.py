@@ -24,7 +24,8 @@ COMMANDS = {
     "Look at the result": "report export image inspect pointing-model",
     "Plan and simulate": "budget predict simulate demo",
 }
-_OWN, _NEEDED = "Options", "Required"
+_OWN = "Options"
+_NEEDED = "Required"
 
 
 def _write_example(formatter: click.HelpFormatter, example: str) -> None:

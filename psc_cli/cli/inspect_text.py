@@ -35,7 +35,7 @@ def _show_beam(beam: BeamSummary) -> str:
 
 def _show_sky(sky: SkySummary) -> str:
     text = (
-        f"{sky.path}: {sky.components} component{'s' * (sky.components != 1)}, "
+        f"{sky.path}: {sky.components} {'component' if sky.components == 1 else 'components'}, "
         f"{sky.total_flux_jy:.5g} Jy at {sky.frequency_hz / 1e6:g} MHz"
     )
     if sky.ra_deg is None:
@@ -57,7 +57,7 @@ def _megahertz(low: float, high: float) -> str:
 
 def _show_set(ms: SetSummary) -> str:
     notes = [ms.telescope or "unnamed telescope", *["aperture array"] * ms.aperture_array]
-    notes += [f"{ms.storage} set"] * (ms.storage != "plain") + ["read-only"] * (not ms.writable)
+    notes += ([f"{ms.storage} set"] if ms.storage != "plain" else []) + (["read-only"] if not ms.writable else [])
     fields = [
         [
             f"{f.id} {f.name}",
@@ -130,7 +130,7 @@ def _show_table(table: TableSummary) -> str:
         "Made by": f"psc {made.get('version', '')}: {made.get('command_line', '')}",
         "Data column": made.get("data_column"),
         "Model column": made.get("model_column"),
-        "Sky": ", ".join(sky["name"] + f" (SHA-256 {sky['sha256'][:12]})" * bool(sky["sha256"]) for sky in skies),
+        "Sky": ", ".join(sky["name"] + (f" (SHA-256 {sky['sha256'][:12]})" if sky["sha256"] else "") for sky in skies),
         "Beam": made.get("beam"),
         "Selection": " ".join(f"--{key} {text}" for key, text in made.get("selection", {}).items() if text),
         "Gains applied first": ", ".join(made.get("gains", [])),

@@ -64,18 +64,19 @@ def execute(arguments: Sequence[str] | None = None) -> int:
         error.show()
         return error.exit_code
     except PscError as error:
-        message, code = str(error), error.exit_code
+        message = str(error)
+        code = error.exit_code
     except MemoryError:
-        message, code = "out of memory: lower --memory or --threads, or select less data", 1
+        message = "out of memory: lower --memory or --threads, or select less data"
+        code = 1
     except OSError as error:
-        message, code = (
-            f"{error.filename or 'input or output'}: {error.strerror or error}; check the path and the disk",
-            1,
-        )
+        message = f"{error.filename or 'input or output'}: {error.strerror or error}; check the path and the disk"
+        code = 1
     except Exception as error:
         if log.isEnabledFor(logging.DEBUG):
             raise
-        message, code = f"unexpected {type(error).__name__}: {error}; -v shows where, for a bug report", 1
+        message = f"unexpected {type(error).__name__}: {error}; -v shows where, for a bug report"
+        code = 1
     leave_if_stopped()  # a library may have turned the stop into an error of its own
     print(f"psc: error: {message}", file=sys.stderr)
     return code

@@ -31,7 +31,8 @@ class Checked(click.ParamType):
     """Text that `parse` accepts. It stays text, as the library takes it."""
 
     def __init__(self, name: str, parse: Callable[[str], object]) -> None:
-        self.name, self.parse = name, parse
+        self.name = name
+        self.parse = parse
 
     def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> str:
         try:
@@ -53,11 +54,9 @@ def quantity(kind: str, *, zero: bool = False) -> Checked:
     return Checked(kind.split()[0], lambda text: units.quantity(text, kind, zero=zero))
 
 
-TIME, BANDWIDTH, COUNT = (
-    Checked("interval", units.time_span),
-    Checked("bandwidth", units.frequency_span),
-    click.IntRange(1),
-)
+TIME = Checked("interval", units.time_span)
+BANDWIDTH = Checked("bandwidth", units.frequency_span)
+COUNT = click.IntRange(1)
 
 
 def _assignments(option: click.Parameter, values: tuple[str, ...]) -> list[list[str]]:

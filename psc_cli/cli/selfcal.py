@@ -24,7 +24,7 @@ def show(result: SelfCalibrated) -> str:
             f"{r.noise_jy * 1e6:.4g}",
             f"{r.dynamic_range:.0f}",
             f"{r.components}",
-            "dropped" * (not r.kept),
+            "dropped" if not r.kept else "",
         ]
         for r in result.rounds
     ]

@@ -44,25 +44,33 @@ class Scratch(NamedTuple):
 @lean_kernel
 def find_stations(rows: Rows, start: int, stop: int, found: Stations) -> tuple[int, float]:
     """Fill `found`, whose `place` starts as -1. Gives the number of stations, and the most by which they miss a row."""
-    count, is_done = 0, False
+    count = 0
+    is_done = False
     while not is_done:
-        before, unreached = count, -1
+        before = count
+        unreached = -1
         for row in range(start, stop):
-            p, q = rows.antenna1[row], rows.antenna2[row]
+            p = rows.antenna1[row]
+            q = rows.antenna2[row]
             if found.place[p] < 0 and found.place[q] < 0:
                 unreached = p
             elif found.place[p] < 0 or found.place[q] < 0:
                 new, old, sign = (p, q, 1.0) if found.place[p] < 0 else (q, p, -1.0)
                 for axis in range(3):
                     found.delay[count, axis] = found.delay[found.place[old], axis] + sign * rows.delay[row, axis]
-                found.members[count], found.place[new], count = new, count, count + 1
+                found.members[count] = new
+                found.place[new] = count
+                count = count + 1
         is_done = unreached < 0
         if count == before and not is_done:  # another subarray, with an origin of its own
             found.delay[count, :] = 0
-            found.members[count], found.place[unreached], count = unreached, count, count + 1
+            found.members[count] = unreached
+            found.place[unreached] = count
+            count = count + 1
     worst = 0.0
     for row in range(start, stop):
-        p, q = found.place[rows.antenna1[row]], found.place[rows.antenna2[row]]
+        p = found.place[rows.antenna1[row]]
+        q = found.place[rows.antenna2[row]]
         for axis in range(3):
             worst = max(worst, abs(found.delay[p, axis] - found.delay[q, axis] - rows.delay[row, axis]))
     return count, worst
@@ -125,8 +133,10 @@ def _add_column(sums: Any, left: Any, k: int, b: Any) -> Any:
 
 @helper
 def _store_column(out: Any, column: int, sums: Any) -> None:
-    out[0, column], out[1, column] = total(sums[0][0], sums[0][1]), total(sums[1][0], sums[1][1])
-    out[2, column], out[3, column] = total(sums[2][0], sums[2][1]), total(sums[3][0], sums[3][1])
+    out[0, column] = total(sums[0][0], sums[0][1])
+    out[1, column] = total(sums[1][0], sums[1][1])
+    out[2, column] = total(sums[2][0], sums[2][1])
+    out[3, column] = total(sums[3][0], sums[3][1])
 
 
 @helper
@@ -135,7 +145,8 @@ def _multiply(left: Any, right: Any, first: int, last: int, count: int, beams: A
 
     Meanwhile, the rows of `beams` that start at the TILE offsets in `coming` are fetched into the cache.
     """
-    zero, columns = (fill_register(0), fill_register(0)), 2 if REGISTER == LANES else 1
+    zero = (fill_register(0), fill_register(0))
+    columns = 2 if REGISTER == LANES else 1
     for column in range(first, last, columns):
         one = other = zero, zero, zero, zero
         ahead = coming[(column - first) // columns % TILE]
@@ -152,7 +163,8 @@ def _multiply(left: Any, right: Any, first: int, last: int, count: int, beams: A
 @helper
 def _fill_left(scratch: Any, n: int, station: int, beam: Any, term: int, flux: Any, lm: Any) -> None:
     """Row n of `left`. `beam` (term, part, direction) is the station's, and has no screen terms."""
-    left, right = scratch.left[n], scratch.right[station]
+    left = scratch.left[n]
+    right = scratch.right[station]
     for k in range(0, len(flux), LANES):
         real, imaginary = _beamed(scratch.state[station], beam[term], k) if 0 < term < len(beam) else get(right, 0, k)
         factor = load(flux, (k,)) if term < len(beam) else load(flux, (k,)) * load(lm, (term - len(beam), k))
@@ -162,7 +174,8 @@ def _fill_left(scratch: Any, n: int, station: int, beam: Any, term: int, flux: A
 @helper
 def _next_rows(members: Any, first: int, beams: Any, c: int, element: int, term: int) -> Any:
     """Where in `beams` a tile's stations have that term of the element or channel after this, counted in values."""
-    last, (per_antenna, per_channel, per_element, per_term, _, size) = len(members) - 1, beams.strides
+    last = len(members) - 1
+    per_antenna, per_channel, per_element, per_term, _, size = beams.strides
     start = (c * per_channel + (element + 1) * per_element + term * per_term) // size
     return (
         start + members[first] * per_antenna // size,
@@ -185,7 +198,8 @@ def _fill_matrices(scratch: Any, stations: Any, beams: Any, c: int, element: int
             for station in range(first, min(first + TILE, size)):
                 beam = beams[stations.members[station], c, element]
                 _fill_left(scratch, station - first, station, beam, term, flux, lm)
-            start, out = 0 if 0 < term < beams.shape[3] else first, scratch.matrices[term, first : first + TILE]
+            start = 0 if 0 < term < beams.shape[3] else first
+            out = scratch.matrices[term, first : first + TILE]
             coming = _next_rows(stations.members, first, beams, c, element, term)
             _multiply(scratch.left, scratch.right, start, size, len(flux), beams, coming, out)
 
@@ -210,7 +224,9 @@ def sum_antennas(
     out: np.ndarray,
 ) -> None:
     """`sum_directions`, for `products` that each pair an element with itself."""
-    matrices, sampled, second = scratch.matrices, beams.shape[3], out.shape[2] // 2
+    matrices = scratch.matrices
+    sampled = beams.shape[3]
+    second = out.shape[2] // 2
     _start(scratch.state, stations, sky.lmn, run)
     for c in range(run.size):
         _turn(scratch.state, stations, screens, c, beams.shape[5])
@@ -220,7 +236,9 @@ def sum_antennas(
             weight = products.weight[k]
             turn = weight * np.complex64(1j * screens.rates[c])
             for row in order:
-                p, q, cells = stations.place[rows.antenna1[row]], stations.place[rows.antenna2[row]], out[row, target]
+                p = stations.place[rows.antenna1[row]]
+                q = stations.place[rows.antenna2[row]]
+                cells = out[row, target]
                 for term in range(len(cells)):
                     prefetch(cells[term], at + c + _LEAD)
                 cells[0, at + c] += weight * _hermitian(matrices[0], p, q)

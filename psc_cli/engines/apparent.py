@@ -44,7 +44,7 @@ class MeanBeam:
             x, y = geometry.dish_frame(l[some], m[some], self.angles[:, None])
             voltages = self.beam.voltages(x.ravel(), y.ravel(), frequencies)[:, :, 0]
             power[:, some] = (np.abs(voltages) ** 2).mean(axis=1).reshape(-1, *x.shape).sum(axis=1, dtype=float)
-        return power * (n > 0) / len(self.angles)
+        return np.where(n > 0, power, 0) / len(self.angles)
 
     def widening(self, vectors: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
         """The derivative of `power` with respect to the fraction by which the beam is made wider."""
@@ -76,7 +76,7 @@ class MeanBeam:
                 by_angle = fields[..., : x.size].reshape(*fields.shape[:2], *x.shape).swapaxes(1, 2)
                 sums = (by_angle @ voltages.transpose(0, 2, 3, 1)).transpose(0, 3, 2, 1)
                 slopes[..., some] += self.beam.fractions[kind] * (to_fields[kind] @ sums).sum(axis=1)
-        return slopes * (n > 0) / len(self.angles)
+        return np.where(n > 0, slopes, 0) / len(self.angles)
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,8 @@ class Apparent(Rescaled):
     floor: float
 
     def flux(self, frequencies: np.ndarray, stokes: int = 0) -> np.ndarray:
-        flux, vectors = self.part.flux(frequencies, stokes), self.vectors()
+        flux = self.part.flux(frequencies, stokes)
+        vectors = self.vectors()
         # Sides change only at a few frequencies, so that a few images can hold all the spectra of a model image.
         steps, step_of = np.unique(_stepped(frequencies), return_inverse=True)
         lit = (self.deciding.power(vectors, steps) >= self.floor)[step_of]

@@ -52,7 +52,8 @@ def other_flux(model: Model) -> Flux:
 
 def misnamed(model: Model) -> str | None:
     """A warning, if a file's name or origin suggests the other kind of fluxes."""
-    other, stated = other_flux(model), stated_flux(model)
+    other = other_flux(model)
+    stated = stated_flux(model)
     named = [name for name in model.skies if stated == other or _NAMES[other].search(Path(name).name)]
     if not named or stated == model.sky_flux:
         return None
@@ -61,7 +62,8 @@ def misnamed(model: Model) -> str | None:
 
 def _overlap(forward: ForwardModel) -> str | None:
     """Of fields that have no component in their main lobe."""
-    band, empty = min(forward.ms.bands, key=lambda band: band.frequencies.min()), []
+    band = min(forward.ms.bands, key=lambda band: band.frequencies.min())
+    empty = []
     width = min(forward.beams[band.id].fwhm(band.frequencies.min()), np.radians(30))
     for field in forward.fields.values():
         parts = forward.sky.for_field(field.id, field.phase_axes)
@@ -72,7 +74,8 @@ def _overlap(forward: ForwardModel) -> str | None:
             empty.append((field, np.degrees(nearest)))
     if not empty:
         return None
-    (field, distance), others = empty[0], f" (nor {len(empty) - 1} more)" * (len(empty) > 1)
+    field, distance = empty[0]
+    others = f" (nor {len(empty) - 1} more)" if len(empty) > 1 else ""
     return (
         f"the sky model does not overlap field {field.name}{others}: its nearest component is {distance:.2f} degrees "
         "from the pointing centre; check --sky, --field and --pointing-centre"
@@ -81,7 +84,8 @@ def _overlap(forward: ForwardModel) -> str | None:
 
 def _spectra(forward: ForwardModel) -> str | None:
     frequencies = forward.ms.selected_frequencies
-    low, high = float(frequencies.min()), float(frequencies.max())
+    low = float(frequencies.min())
+    high = float(frequencies.max())
     if not (reason := next(filter(None, (misfit(part, low, high) for part in forward.sky.parts)), None)):
         return None
     return (

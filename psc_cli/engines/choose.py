@@ -12,7 +12,8 @@ from psc_cli.options import Model
 from psc_cli.sky.model import Part
 
 # Seconds on one core; see `scripts/benchmark kernel`.
-_DIRECT_SECONDS, _SMEARED_SECONDS = 0.45e-9, 0.6e-9  # for one sample and component
+_DIRECT_SECONDS = 0.45e-9  # for one sample and component
+_SMEARED_SECONDS = 0.6e-9  # the same with smearing
 _FEW = 1000  # no grid beats the direct sum over so few components
 _BRIGHTEST = 64
 _HOPELESS = 1e5  # seconds
@@ -81,17 +82,16 @@ def _for_points(part: Part, stokes: int, survey: Survey, model: Model) -> list[E
         engine.warn_if_short(plan.design, model.accuracy)
         return [plan.build()]
     direct: list[Engine] = []
-    rest, beside = part, 0.0
+    rest = part
+    beside = 0.0
     candidates = np.flatnonzero(strength > strength.sum() / 100 / _BRIGHTEST)
     bright = candidates[np.argsort(-strength[candidates])[:_BRIGHTEST]]
     if len(bright) < len(part) and strength[bright].sum() > 0.9 * strength.sum():  # the rest can then be far coarser
         faint = np.ones(len(part), bool)
         faint[bright] = False
-        direct, rest, strength = (
-            [DirectEngine(part.take(bright), survey.field, [stokes])],
-            part.take(faint),
-            strength[faint],
-        )
+        direct = [DirectEngine(part.take(bright), survey.field, [stokes])]
+        rest = part.take(faint)
+        strength = strength[faint]
         beside = engine.apparent_power(part.take(bright), np.ones(len(bright)), stokes, survey)[1]
     can_transform = stokes == 0 and not survey.derivatives
     seconds = summing_seconds(len(rest), survey, model) if can_transform else direct_seconds(len(rest), survey)

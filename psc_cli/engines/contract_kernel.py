@@ -25,8 +25,10 @@ class Products(NamedTuple):
 @helper
 def both_beams(left: Any, right: Any, i: int, j: int, left_term: int, right_term: int, k: int) -> Any:
     """E_p[i] conj(E_q[j]), or a derivative of it, for complex beams."""
-    pr, pi = load(left, (i, left_term, 0, k)), load(left, (i, left_term, 1, k))
-    qr, qi = load(right, (j, right_term, 0, k)), load(right, (j, right_term, 1, k))
+    pr = load(left, (i, left_term, 0, k))
+    pi = load(left, (i, left_term, 1, k))
+    qr = load(right, (j, right_term, 0, k))
+    qi = load(right, (j, right_term, 1, k))
     return pr * qr + pi * qi, pi * qr - pr * qi
 
 
@@ -34,8 +36,10 @@ def both_beams(left: Any, right: Any, i: int, j: int, left_term: int, right_term
 def _real_value(state: Any, left: Any, right: Any, i: int, j: int, sums: Any) -> None:
     real = imaginary = fill(0)
     for k in range(0, state.shape[1], LANES):
-        both, fringe = load(left, (i, 0, 0, k)) * load(right, (j, 0, 0, k)), get(state, FRINGE, k)
-        real, imaginary = real + both * fringe[0], imaginary + both * fringe[1]
+        both = load(left, (i, 0, 0, k)) * load(right, (j, 0, 0, k))
+        fringe = get(state, FRINGE, k)
+        real = real + both * fringe[0]
+        imaginary = imaginary + both * fringe[1]
     sums[0] = total(real, imaginary)
 
 
@@ -44,18 +48,34 @@ def _real_slopes(state: Any, left: Any, right: Any, i: int, j: int, sums: Any) -
     """The value, and the derivatives with respect to both antennas' offsets."""
     vr = vi = pxr = pxi = pyr = pyi = qxr = qxi = qyr = qyi = fill_register(0)
     for k in range(0, state.shape[1], REGISTER):
-        real, imaginary = load_register(state, (FRINGE, k)), load_register(state, (FRINGE + 1, k))
-        ep, eq = load_register(left, (i, 0, 0, k)), load_register(right, (j, 0, 0, k))
-        ar, ai = real * eq, imaginary * eq
-        dx, dy = load_register(left, (i, 1, 0, k)), load_register(left, (i, 2, 0, k))
-        vr, vi = vr + ar * ep, vi + ai * ep
-        pxr, pxi, pyr, pyi = pxr + ar * dx, pxi + ai * dx, pyr + ar * dy, pyi + ai * dy
-        ar, ai = real * ep, imaginary * ep
-        dx, dy = load_register(right, (j, 1, 0, k)), load_register(right, (j, 2, 0, k))
-        qxr, qxi, qyr, qyi = qxr + ar * dx, qxi + ai * dx, qyr + ar * dy, qyi + ai * dy
-    sums[0], sums[1], sums[2] = total(vr, vi), total(pxr, pxi), total(pyr, pyi)
+        real = load_register(state, (FRINGE, k))
+        imaginary = load_register(state, (FRINGE + 1, k))
+        ep = load_register(left, (i, 0, 0, k))
+        eq = load_register(right, (j, 0, 0, k))
+        ar = real * eq
+        ai = imaginary * eq
+        dx = load_register(left, (i, 1, 0, k))
+        dy = load_register(left, (i, 2, 0, k))
+        vr = vr + ar * ep
+        vi = vi + ai * ep
+        pxr = pxr + ar * dx
+        pxi = pxi + ai * dx
+        pyr = pyr + ar * dy
+        pyi = pyi + ai * dy
+        ar = real * ep
+        ai = imaginary * ep
+        dx = load_register(right, (j, 1, 0, k))
+        dy = load_register(right, (j, 2, 0, k))
+        qxr = qxr + ar * dx
+        qxi = qxi + ai * dx
+        qyr = qyr + ar * dy
+        qyi = qyi + ai * dy
+    sums[0] = total(vr, vi)
+    sums[1] = total(pxr, pxi)
+    sums[2] = total(pyr, pyi)
     second = 1 + len(sums) // 2
-    sums[second], sums[second + 1] = total(qxr, qxi), total(qyr, qyi)
+    sums[second] = total(qxr, qxi)
+    sums[second + 1] = total(qyr, qyi)
 
 
 @helper
@@ -66,8 +86,12 @@ def _real_further(state: Any, left: Any, right: Any, i: int, j: int, term: int, 
         real, imaginary = get(state, FRINGE, k)
         first = load(left, (i, term, 0, k)) * load(right, (j, 0, 0, k))
         second = load(left, (i, 0, 0, k)) * load(right, (j, term, 0, k))
-        pr, pi, qr, qi = pr + first * real, pi + first * imaginary, qr + second * real, qi + second * imaginary
-    sums[term], sums[term + len(sums) // 2] = total(pr, pi), total(qr, qi)
+        pr = pr + first * real
+        pi = pi + first * imaginary
+        qr = qr + second * real
+        qi = qi + second * imaginary
+    sums[term] = total(pr, pi)
+    sums[term + len(sums) // 2] = total(qr, qi)
 
 
 @helper
@@ -78,7 +102,8 @@ def _complex(state: Any, left: Any, right: Any, i: int, j: int, sums: Any) -> No
         real = imaginary = fill(0)
         for k in range(0, state.shape[1], LANES):
             ar, ai = product(both_beams(left, right, i, j, left_term, right_term, k), get(state, FRINGE, k))
-            real, imaginary = real + ar, imaginary + ai
+            real = real + ar
+            imaginary = imaginary + ai
         sums[right_term + len(sums) // 2 if right_term else left_term] = total(real, imaginary)
 
 
@@ -97,10 +122,17 @@ def _screen_derivatives(state: Any, left: Any, right: Any, i: int, j: int, lm: A
     """Each antenna's last two derivatives: +-i rate (l, m) times every direction's share of the value."""
     lr = li = mr = mi = fill(0)
     for k in range(0, state.shape[1], LANES):
-        (real, imaginary), l, m = beamed_fringe(state, left, right, i, j, k), load(lm, (0, k)), load(lm, (1, k))
-        lr, li, mr, mi = lr + real * l, li + imaginary * l, mr + real * m, mi + imaginary * m
-    last, turn = len(sums) // 2, np.complex64(1j * rate)
-    sums[last - 1], sums[last] = turn * total(lr, li), turn * total(mr, mi)
+        real, imaginary = beamed_fringe(state, left, right, i, j, k)
+        l = load(lm, (0, k))
+        m = load(lm, (1, k))
+        lr = lr + real * l
+        li = li + imaginary * l
+        mr = mr + real * m
+        mi = mi + imaginary * m
+    last = len(sums) // 2
+    turn = np.complex64(1j * rate)
+    sums[last - 1] = turn * total(lr, li)
+    sums[last] = turn * total(mr, mi)
     sums[2 * last - 1], sums[2 * last] = -sums[last - 1], -sums[last]
 
 
@@ -108,9 +140,11 @@ def _screen_derivatives(state: Any, left: Any, right: Any, i: int, j: int, lm: A
 def screen(state: Any, screens: Any, p: int, q: int, c: int) -> None:
     """Multiply FRINGE by antenna p's phase screen, and by the conjugate of q's, in channel c of the run."""
     if len(screens.phasors):
-        first, second = screens.phasors[p, c], screens.phasors[q, c]
+        first = screens.phasors[p, c]
+        second = screens.phasors[q, c]
         for k in range(0, state.shape[1], LANES):
-            (pr, pi), (qr, qi) = get(first, 0, k), get(second, 0, k)
+            pr, pi = get(first, 0, k)
+            qr, qi = get(second, 0, k)
             put(state, FRINGE, k, product(get(state, FRINGE, k), (pr * qr + pi * qi, pi * qr - pr * qi)))
 
 
@@ -125,7 +159,8 @@ def contract(
     sums: complex64 scratch, one for each term of `out`.
     """
     for k in range(len(products.target)):
-        i, j = products.first[k], products.second[k]
+        i = products.first[k]
+        j = products.second[k]
         if k == 0 or i != products.first[k - 1] or j != products.second[k - 1]:
             if left.shape[2] == 2:
                 _complex(state, left, right, i, j, sums)
@@ -164,7 +199,8 @@ def _accumulated(sums: Any, phasor: Any, amplitude: Any, left: Any, right: Any, 
     if len(amplitude) == 2:
         real, imaginary = product(phasor, _register_pair(amplitude, 0, k))
     else:
-        real, imaginary = phasor[0] * load_register(amplitude, (0, k)), phasor[1] * load_register(amplitude, (0, k))
+        real = phasor[0] * load_register(amplitude, (0, k))
+        imaginary = phasor[1] * load_register(amplitude, (0, k))
     return sums[0] + first * real, sums[1] + first * imaginary, sums[2] + second * real, sums[3] + second * imaginary
 
 
@@ -190,7 +226,8 @@ def contract_plain(
         if len(coming) == 2:
             for line in range(0, 2 * REGISTER, LANES):
                 prefetch(coming, 2 * k + line)
-        phasor, step = _register_pair(state, PHASOR, k), _register_pair(state, STEP, k)
+        phasor = _register_pair(state, PHASOR, k)
+        step = _register_pair(state, STEP, k)
         first = _accumulated(first, phasor, lower[0], left[0], right[0], k)
         phasor = product(phasor, step)
         second = _accumulated(second, phasor, upper[0], left[last], right[last], k)

@@ -34,14 +34,17 @@ class ComponentBlock:
 
     def __init__(self, whole: Part, members: np.ndarray, stokes: int, field: Field) -> None:
         part = whole.take(members)
-        self.part, self.members, self.stokes = part, members, stokes
+        self.part = part
+        self.members = members
+        self.stokes = stokes
         self.lmn, self.lm = aim(part.vectors(), field)
         major, minor, angle = part.ellipses().T
         self.tapers = np.zeros((0, 3, self.lmn.shape[1]))
         if major.any() or minor.any():
             centres = np.where(part.own_north()[:, None], part.vectors(), field.phase_axes[2])
             east, north = (field.phase_axes @ own.T for own in geometry.east_and_north(centres))
-            sine, cosine = np.sin(angle), np.cos(angle)
+            sine = np.sin(angle)
+            cosine = np.cos(angle)
             axes = np.array([major * (sine * east + cosine * north), minor * (cosine * east - sine * north)])
             self.tapers = pad(axes * np.pi / (2 * np.log(2)), np.float64)
         self._reach = float(np.abs(self.lmn).sum(axis=0).max())
@@ -76,7 +79,8 @@ class DirectEngine:
         if (flux := self._fluxes.get(key)) is None:
             flux = pad(block.part.flux(frequencies, block.stokes), np.float32)
             if self._room > 0:
-                self._fluxes[key], self._room = flux, self._room - flux.size
+                self._fluxes[key] = flux
+                self._room -= flux.size
         return flux
 
     def add(self, view: View, out: np.ndarray) -> None:
@@ -249,12 +253,17 @@ class _Time(NamedTuple):
 
 
 def _times(view: View) -> list[_Time]:
-    runs, antennas = view.runs(_RUN // (1 + view.derivatives)), view.beam.count  # the beams must stay in the cache
-    order, is_smeared, top = cache_order(view.rows, view.bounds), view.widths.any(), view.frequencies.max()
+    runs = view.runs(_RUN // 2 if view.derivatives else _RUN)  # the beams must stay in the cache
+    antennas = view.beam.count
+    order = cache_order(view.rows, view.bounds)
+    is_smeared = view.widths.any()
+    top = view.frequencies.max()
     poses = view.poses([channels for channels, _ in runs])
     times: list[_Time] = []
     for (start, stop), own, turn in zip(pairwise(view.bounds), poses, view.turns(), strict=True):
-        members, place, delay = np.empty(antennas, int), np.full(antennas, -1), np.empty((antennas, 3))
+        members = np.empty(antennas, int)
+        place = np.full(antennas, -1)
+        delay = np.empty((antennas, 3))
         count, error = find_stations(view.rows, start, stop, Stations(members, place, delay))
         is_useful = not is_smeared and stop - start >= _FILLED * count * (count - 1) / 2
         stations = Stations(members[:count], place, delay)
@@ -265,7 +274,8 @@ def _times(view: View) -> list[_Time]:
 
 
 def _scratch(view: View, directions: int) -> Scratch:
-    size, terms = -(-view.beam.count // TILE) * TILE, 1 + view.terms // 2
+    size = -(-view.beam.count // TILE) * TILE
+    terms = 1 + view.terms // 2
     width = LANES * (directions // LANES | 1)  # an odd number of cache lines, so that the rows do not evict one another
     rows = aligned((TILE + size, 2, width))
     rows[:] = 0

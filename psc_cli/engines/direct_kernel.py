@@ -75,7 +75,8 @@ def _amplitude(state: Any, spare: int, sky: Any, run: Any, at: int, c: int) -> A
 
     If resolved or smeared, it is in row `spare`.
     """
-    amplitude, scratch = sky.flux[at + c : at + c + 1], state[spare : spare + 1]
+    amplitude = sky.flux[at + c : at + c + 1]
+    scratch = state[spare : spare + 1]
     if len(sky.tapers):
         _resolve(state[EXPONENT], (1 + c * run.step / run.first) ** 2, amplitude, scratch)
         amplitude = scratch
@@ -107,12 +108,14 @@ def sum_directions(
     plain = is_plain(beams, screens, products)
     for row in order:
         _start(state, rows, row, sky, run)
-        p, q = rows.antenna1[row], rows.antenna2[row]
+        p = rows.antenna1[row]
+        q = rows.antenna2[row]
         if plain:
             for c in range(0, run.size, 2):
                 lower = _amplitude(state, SPARE, sky, run, at, c)
                 upper = _amplitude(state, NEXT_SPARE, sky, run, at, c + 1) if c + 1 < run.size else lower
-                left, right = beams[p, c : c + 2], beams[q, c : c + 2]
+                left = beams[p, c : c + 2]
+                right = beams[q, c : c + 2]
                 contract_plain(state, lower, upper, lower[0], left, right, products, out[row], at + c)
             continue
         for c in range(run.size):

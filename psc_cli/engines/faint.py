@@ -11,8 +11,10 @@ from psc_cli.measures import geometry
 from psc_cli.measures.units import LIGHT_SPEED
 from psc_cli.sky.model import Part
 
-LOST, COHERENT = 0.003, 0.015  # the most that f and c may be
-_FEWEST, _MOST = 200, 100_000  # components
+LOST = 0.003  # the most that f may be
+COHERENT = 0.015  # the most that c may be
+_FEWEST = 200  # components
+_MOST = 100_000
 WORTHWHILE = 0.6  # the largest share of them that may be bright
 _ABSORBED = 2  # sources: the gains take up the strongest one's signal, and the next tells only one axis
 _BATCH = 1024
@@ -23,7 +25,8 @@ def bright_members(parts: list[Part], survey: Survey) -> list[np.ndarray] | None
     counts = list(map(len, parts))
     if not _FEWEST < sum(counts) < _MOST:
         return None
-    frequency, beam = np.median(survey.frequencies, keepdims=True), survey.beams[len(survey.beams) // 2]
+    frequency = np.median(survey.frequencies, keepdims=True)
+    beam = survey.beams[len(survey.beams) // 2]
     vectors = np.concatenate([part.vectors() for part in parts])
     l, m = survey.field.pointing_axes[:2] @ vectors.T
     x, y = geometry.dish_frame(l, m, survey.ms.middle_angle(survey.field))
@@ -52,7 +55,8 @@ def _needed(vectors: np.ndarray, slopes: np.ndarray, waves: np.ndarray, most: in
     whole, useful = np.zeros((2, len(waves)), complex)
     for some in (slice(start, start + _BATCH) for start in range(0, len(slopes), _BATCH)):
         own = signals(some)
-        whole, useful = whole + own.sum(axis=1), useful + own[:, informative[some]].sum(axis=1)
+        whole = whole + own.sum(axis=1)
+        useful = useful + own[:, informative[some]].sum(axis=1)
     faint = whole[:, None]
     for start in range(0, most, _BATCH):
         faint = faint[:, -1:] - np.cumsum(signals(slice(start, min(start + _BATCH, most))), axis=1)

@@ -35,14 +35,16 @@ from psc_cli.sky.pixels import Pixels
 from psc_cli.sky.refinement import Refinement
 
 _READING = 3  # bytes at the peak, for each byte of a model's files
-_SOURCE_BYTES, _PIXEL_BYTES = 500, 20  # for a component, with the copies that the engines make
+_SOURCE_BYTES = 500  # for a component of a list, with the copies that the engines make
+_PIXEL_BYTES = 20  # the same for a pixel
 
 
 def read_sky(ms: MeasurementSet, model: Model, pool: Pool) -> Sky:
     """A model's components, as the fields of this set see them."""
     fields = [together.pointed(field, model.pointing_centre) for field in ms.metadata.fields]
     own = [(together.seen_by(model, key, fields), name) for key, name in model.field_skies.items()]
-    size, remedy = sum(map(stored_bytes, model.skies)), "use a smaller model"
+    size = sum(map(stored_bytes, model.skies))
+    remedy = "use a smaller model"
     pool.memory.require(_READING * size, "reading the sky model", remedy)
     sky = load_sky(model.sky, own, together.coverage(ms, model, fields), model.skip_bad_rows)
     held = sum(len(part) * (_PIXEL_BYTES if isinstance(part, Pixels) else _SOURCE_BYTES) for part in sky.parts)
@@ -67,13 +69,16 @@ class ForwardModel(Instrument):
         terms: tuple[str, ...] = POINTING_TERMS,
     ) -> None:
         super().__init__(ms, model, pool, terms)
-        self.sky, self.refinement = sky or read_sky(ms, self.model, pool), Refinement(1.0, [])
+        self.sky = sky or read_sky(ms, self.model, pool)
+        self.refinement = Refinement(1.0, [])
         for field in self.fields.values():
             if not self.sky.for_field(field.id, field.phase_axes):
                 raise PscError(
                     f"field {field.id} ({field.name}) has no sky model: give it one, or leave it out with --field"
                 )
-        self.floor, self._is_static, self._sorts = FLOOR, False, False
+        self.floor = FLOOR
+        self._is_static = False
+        self._sorts = False
         self._terms: dict[int, Terms] = {}
         self._changes: dict[int, Terms] = {}
         self._building = threading.Lock()
@@ -109,7 +114,8 @@ class ForwardModel(Instrument):
         widened = follows and other.refinement.beam_scale != self.refinement.beam_scale
         has_errors = self.refinement.whole_band or refinement.whole_band
         if widened or has_errors or other.refinement.corrections is not self.refinement.corrections:
-            other.floor, other._terms = REFITTED_FLOOR if other.refinement.corrections else FLOOR, {}
+            other.floor = REFITTED_FLOOR if other.refinement.corrections else FLOOR
+            other._terms = {}
         return other
 
     def of_identical_dishes(self) -> Self:
@@ -143,7 +149,9 @@ class ForwardModel(Instrument):
         if sorts == self._sorts:
             return self
         other = copy.copy(self)
-        other._sorts, other._terms, other._changes = sorts, {}, {}
+        other._sorts = sorts
+        other._terms = {}
+        other._changes = {}
         return other
 
     def differentiated(self) -> Self:
@@ -177,7 +185,9 @@ class ForwardModel(Instrument):
     def static(self) -> Self:
         """This sky through one mean beam, fixed on the sky and the same for every dish and hand."""
         other = self.of_identical_dishes()
-        other._is_static, other._terms, other._changes = True, {}, {}
+        other._is_static = True
+        other._terms = {}
+        other._changes = {}
         return other
 
     def receivers(self) -> list[list[Band]]:
@@ -228,7 +238,8 @@ class ForwardModel(Instrument):
         by_band: Terms = {}
         model = replace(self.model, engine="direct") if direct else self.model
         for bands in self.receivers():
-            sides, surveys = self.sides(field, bands, given), partial(self.survey, field, bands)
+            sides = self.sides(field, bands, given)
+            surveys = partial(self.survey, field, bands)
             sides, near_sources = self._apart_from_sources(field, sides)
             if given is None and self._sorts:
                 terms = sorted_terms(sides, surveys, model)

@@ -12,13 +12,19 @@ from psc_cli.kernels.jit import helper
 from psc_cli.kernels.simd import LANES, absolute, far_phasor, load, product, single, store
 
 # Rows of `state`. A complex quantity takes two: real, then imaginary.
-PHASOR, STEP = 0, 2  # exp(2 pi i frequency delay), and what turns it to the next channel
-SINE, SINE_STEP = 4, 6  # a second phasor, whose imaginary part is the numerator of the smearing
-FRINGE, EXPONENT = 8, 10
-SPARE, NEXT_SPARE = 11, 13  # for the amplitudes of a channel and of the next
+PHASOR = 0  # exp(2 pi i frequency delay)
+STEP = 2  # what turns it to the next channel
+SINE = 4  # a second phasor, whose imaginary part is the numerator of the smearing
+SINE_STEP = 6
+FRINGE = 8
+EXPONENT = 10
+SPARE = 11  # for the amplitudes of a channel
+NEXT_SPARE = 13  # and of the next
 STATE_ROWS = 15
 # Columns of `Rows.response`.
-LEAST_DELAY, LEAST_DRIFT = 0, 1  # delay . lmn and drift . lmn of the directions in which there is least smearing
+# delay . lmn and drift . lmn of the directions in which there is least smearing.
+LEAST_DELAY = 0
+LEAST_DRIFT = 1
 HANNING = 2  # the spacing of the channels that were Hanning smoothed, in the samples' own widths; or 0
 KEPT = 3  # a factor on every source
 _NEIGHBOURS = 4  # first antennas whose beams fit in a core's own cache together
@@ -146,5 +152,6 @@ def emit(state: Any, amplitude: Any) -> None:
             put(state, FRINGE, k, product(advance(state, PHASOR, k), get(amplitude, 0, k)))
     else:
         for k in range(0, state.shape[1], LANES):
-            (real, imaginary), size = advance(state, PHASOR, k), load(amplitude, (0, k))
+            real, imaginary = advance(state, PHASOR, k)
+            size = load(amplitude, (0, k))
             put(state, FRINGE, k, (real * size, imaginary * size))

@@ -246,7 +246,10 @@ def matrix_gradient(
     `sums` has no dish terms, each pair of stations is there once, with q > p and at twice its weight.
     scratch: float32 zeros (4, station and part and LANES), with the stations rounded up to a multiple of four.
     """
-    phasors, steps, seen, multiplied = scratch[0], scratch[1], scratch[2], scratch[3]
+    phasors = scratch[0]
+    steps = scratch[1]
+    seen = scratch[2]
+    multiplied = scratch[3]
     flux = sky.flux[at : at + run.size]
     for k in range(0, sky.lmn.shape[1], LANES):
         fill_responses(stations.members, beams, screens, k, responses)

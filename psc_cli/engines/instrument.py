@@ -51,7 +51,8 @@ class Instrument:
 
     def _check(self) -> None:
         """Refuse geometry that the model needs and the set does not give."""
-        metadata, used = self.ms.metadata, self.ms.selected_antennas
+        metadata = self.ms.metadata
+        used = self.ms.selected_antennas
         for field in self.fields.values():
             field.require_fixed()
         if metadata.is_aperture_array and self.model.beam.lower() == "auto":
@@ -106,10 +107,12 @@ class Instrument:
         derivatives: bool = False,
     ) -> View:
         """A chunk as the engines see it."""
-        field, derotated = self.fields[chunk.field.id], self.model.derotated and chunk.band.feeds != "I"
+        field = self.fields[chunk.field.id]
+        derotated = self.model.derotated and chunk.band.feeds != "I"
         turning = self.model.parang or derotated
         delay, drift = baselines(chunk.uvw, chunk.durations, field)
-        centre, hanning = rephasing.first_centre(chunk.field, field), self._hanning.get(chunk.band.id, 0.0)
+        centre = rephasing.first_centre(chunk.field, field)
+        hanning = self._hanning.get(chunk.band.id, 0.0)
         response = rephasing.response(chunk, delay, drift, centre, self.model.smearing_shares, hanning)
         widths = chunk.band.widths[chunk.channels]
         return View(

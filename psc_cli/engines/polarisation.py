@@ -24,7 +24,7 @@ def products(
     if stokes in (1, 2):
         turned = complex(seen[1], seen[2]) * np.exp(-2j * angle)
         seen[1:3] = turned.real, turned.imag
-    return _products(correlations, elements, tuple(seen), angle * derotated)
+    return _products(correlations, elements, tuple(seen), angle if derotated else 0.0)
 
 
 @lru_cache(1024)

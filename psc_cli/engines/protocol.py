@@ -65,7 +65,7 @@ class View(NamedTuple):
     @property
     def terms(self) -> int:
         """The value, and any derivatives."""
-        return 1 + 2 * len(self.beam.terms) * self.derivatives
+        return 1 + (2 * len(self.beam.terms) if self.derivatives else 0)
 
     def pose(self, frequencies: np.ndarray, dish: np.ndarray | None) -> Pose:
         """`ArrayBeam.pose`, with room for any errors towards sources."""
@@ -101,9 +101,11 @@ class View(NamedTuple):
 
     def runs(self, longest: int, groups: np.ndarray | None = None) -> list[tuple[slice, Run]]:
         """The channels as stretches of at most `longest`: evenly spaced, of one width and in one of `groups`."""
-        frequencies, widths = self.frequencies, self.widths
+        frequencies = self.frequencies
+        widths = self.widths
         longest = -(-len(frequencies) // -(-len(frequencies) // longest))
-        runs, start = [], 0
+        runs = []
+        start = 0
         while start < len(frequencies):
             part = frequencies[start : start + longest]
             step = part[1] - part[0] if len(part) > 1 else 0.0

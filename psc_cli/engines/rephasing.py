@@ -27,7 +27,8 @@ def response(
     chunk: Chunk, delay: np.ndarray, drift: np.ndarray, centre: np.ndarray, shares: Shares, hanning: float
 ) -> np.ndarray:
     """`Rows.response`, for d = `centre`."""
-    share, towards = np.array(shares), np.stack([delay @ centre, drift @ centre], axis=1)
+    share = np.array(shares)
+    towards = np.stack([delay @ centre, drift @ centre], axis=1)
     kept = np.ones(len(delay))
     if (loss := np.sqrt(share * (1 - share))).any():
         extents = chunk.band.widths.mean(), chunk.band.frequencies.mean()

@@ -51,7 +51,9 @@ def beam_slopes(forward: ForwardModel, field: Field, angle: float) -> list[Slope
     ]
     found = []
     for part in (side.part for side in forward.sides(field, bands) if side.beamed):
-        signed, power, flux = np.zeros(2), np.zeros(len(part)), np.zeros(len(part))
+        signed = np.zeros(2)
+        power = np.zeros(len(part))
+        flux = np.zeros(len(part))
         for start in range(0, len(part), _BATCH):
             some = slice(start, start + _BATCH)
             batch = part.take(some)
@@ -59,7 +61,7 @@ def beam_slopes(forward: ForwardModel, field: Field, angle: float) -> list[Slope
             for band, frequencies in zip(bands, sampled, strict=True):
                 beam = forward.beams[band.id].voltages(*geometry.dish_frame(l, m, angle), frequencies, derivatives=True)
                 own = batch.flux(frequencies)
-                slope = (own * (n > 0))[:, None, None] * beam[:, :, :1].conj() * beam[:, :, 1:]
+                slope = (np.where(n > 0, own, 0))[:, None, None] * beam[:, :, :1].conj() * beam[:, :, 1:]
                 signed += slope.real.mean(axis=(0, 1)).sum(axis=-1) / len(bands)
                 power[some] += (np.abs(slope) ** 2).mean(axis=(0, 1)).sum(axis=0) / len(bands)
                 flux[some] += own.mean(axis=0) / len(bands)
@@ -69,7 +71,8 @@ def beam_slopes(forward: ForwardModel, field: Field, angle: float) -> list[Slope
 
 def strongest_sources(slopes: list[Slopes], field: Field, count: int = 10) -> list[SourceShare]:
     """The components with the largest shares, taking each to be resolved from the others."""
-    total, sources = sum(part.power.sum() for part in slopes), []
+    total = sum(part.power.sum() for part in slopes)
+    sources = []
     for part, _, power, flux in slopes:
         best = np.argsort(-power)[:count]
         top = part.take(best)
@@ -89,15 +92,18 @@ class SourceGroup(NamedTuple):
 
 def group_sources(forward: ForwardModel, count: int) -> list[SourceGroup]:
     """The `count` apparently brightest sources. A source is the components within 1.5 resolution elements of one."""
-    ms, band = forward.ms, forward.ms.bands[len(forward.ms.bands) // 2]
-    frequency, positions = np.median(band.frequencies, keepdims=True), ms.metadata.antennas.positions[ms.active]
+    ms = forward.ms
+    band = forward.ms.bands[len(forward.ms.bands) // 2]
+    frequency = np.median(band.frequencies, keepdims=True)
+    positions = ms.metadata.antennas.positions[ms.active]
     longest = 2 * np.linalg.norm(positions - positions.mean(axis=0), axis=1).max()
     radius = min(1.5 * LIGHT_SPEED / frequency[0] / max(longest, 1), forward.beams[band.id].fwhm(frequency[0]) / 20)
     groups = []
     for number, part in enumerate(forward.sky.parts):
         flux = part.flux(frequency)[0]
         index = np.argpartition(-np.abs(flux), min(_CANDIDATES, len(part) - 1))[:_CANDIDATES]
-        vectors, seen = part.take(index).vectors(), np.zeros(len(index))
+        vectors = part.take(index).vectors()
+        seen = np.zeros(len(index))
         for field in (field for field in forward.fields.values() if forward.sky.sees(field.id, number)):
             power = MeanBeam(forward.beams[band.id], field.pointing_axes, np.zeros(1)).power(vectors, frequency)[0]
             seen = np.maximum(seen, np.maximum(power, _NULL) if forward.model.sky_flux == "intrinsic" else 1)

@@ -46,10 +46,8 @@ def mean_angles(ms: MeasurementSet, field: Field) -> np.ndarray:
 
 
 def own_coverage(ms: MeasurementSet, fields: Sequence[Field]) -> Coverage:
-    centres, frequencies = (
-        [field.pointing_axes[2] for field in fields],
-        [band.frequencies for band in ms.metadata.bands],
-    )
+    centres = [field.pointing_axes[2] for field in fields]
+    frequencies = [band.frequencies for band in ms.metadata.bands]
     return Coverage.of(centres, frequencies, ms.metadata.antennas.diameters)
 
 

@@ -65,7 +65,8 @@ class Cutouts:
 
 def residual_cutouts(reader: SampleReader, before: Explanation, after: Explanation) -> Cutouts:
     """For the one selected field, in one pass. Both images are of the samples that both accounts leave unflagged."""
-    ms, model = reader.ms, before.model
+    ms = reader.ms
+    model = before.model
     (field,) = model.fields.values()
     survey = model.survey(field, ms.bands, beamed=False, smeared=False)
     cell = _cell(survey)
@@ -79,7 +80,8 @@ def residual_cutouts(reader: SampleReader, before: Explanation, after: Explanati
         chunk = ms.chunk(piece)
         names = tuple(chunk.band.correlations[k] for k in chunk.band.parallel)
         (first, weight), (second, other) = (own.residuals(reader, chunk, names) for own in (before, after))
-        weight, view = other * (weight > 0), model.view(chunk, None, names[:1]).unbeamed()
+        weight = np.where(weight > 0, other, 0)
+        view = model.view(chunk, None, names[:1]).unbeamed()
         view = view._replace(widths=0 * view.widths)
         for k, residual in enumerate((first, second)):
             weighted = (residual * weight).sum(axis=1, keepdims=True)

@@ -44,7 +44,8 @@ class Deconvolver:
     """Builds an intrinsic model of `terms` Taylor terms (term, y, x) on an imager's pixels."""
 
     def __init__(self, imager: Imager, terms: int, multiscale: bool) -> None:
-        self.imager, self.multiscale = imager, multiscale
+        self.imager = imager
+        self.multiscale = multiscale
         self.spectrum = Taylor(min(terms, len(imager.frequencies)), float(imager.frequencies.mean()))
 
     def as_part(self, model: np.ndarray) -> Pixels:
@@ -84,13 +85,17 @@ class Deconvolver:
 
     def _cleaner(self, arrays: tuple[np.ndarray, ...], weights: np.ndarray, planes: np.ndarray, depth: Depth) -> Any:
         """It works in place on the `arrays`: the PSF, the residual and the model, each in those `planes` alone."""
-        radler, imager = require_radler(), self.imager
-        settings, kinds = radler.Settings(), radler.AlgorithmType
+        radler = require_radler()
+        imager = self.imager
+        settings = radler.Settings()
+        kinds = radler.AlgorithmType
         settings.channels_out, settings.trimmed_image_height, settings.trimmed_image_width = arrays[0].shape
         settings.pixel_scale.x = settings.pixel_scale.y = imager.cell
         settings.algorithm_type = kinds.multiscale if self.multiscale else kinds.generic_clean
-        settings.minor_iteration_count, settings.major_loop_gain = 10**6, _MAJOR_GAIN
-        settings.auto_mask_sigma, settings.auto_threshold_sigma = depth.mask, depth.inner
+        settings.minor_iteration_count = 10**6
+        settings.major_loop_gain = _MAJOR_GAIN
+        settings.auto_mask_sigma = depth.mask
+        settings.auto_threshold_sigma = depth.inner
         settings.thread_count = imager.pool.threads
         bands = np.repeat(imager.frequencies[planes, None], 2, axis=1)
         return radler.Radler(

@@ -19,7 +19,8 @@ def write_image(
     """Write Stokes I (y, x) over the selected band. `cards` add to the header, or override it."""
     ra, dec = np.degrees(geometry.angles(lattice.axes[2]))
     low, high = ms.edges
-    pixel, step = 1 - lattice.origin / lattice.step, np.degrees(lattice.step)
+    pixel = 1 - lattice.origin / lattice.step
+    step = np.degrees(lattice.step)
     axes = [("RA---SIN", pixel[0], ra, step[0], "deg"), ("DEC--SIN", pixel[1], dec, step[1], "deg")]
     axes += [("FREQ", 1, (low + high) / 2, high - low, "Hz"), ("STOKES", 1, 1, 1, "")]
     hdu = fits.PrimaryHDU(np.asarray(image, np.float32)[None, None])

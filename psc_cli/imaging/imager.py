@@ -77,21 +77,26 @@ class Imager:
             )
         # Gridding with the smearing would attenuate the sources a second time.
         self.instrument = Instrument(ms, replace(model, smearing=False), pool, terms)
-        self.reader, self.imaging, self.pool = reader, imaging, pool
-        self.field, self.cell = self.instrument.fields[ms.fields[0].id], quantity(imaging.cell, "angle")
+        self.reader = reader
+        self.imaging = imaging
+        self.pool = pool
+        self.field = self.instrument.fields[ms.fields[0].id]
+        self.cell = quantity(imaging.cell, "angle")
         ImagingWeights(imaging.weight, 0, self.cell)
         step = np.array([-self.cell, self.cell])
         lattice = Lattice(geometry.axes_at(self.field.phase_axes[2]), -step * (imaging.size // 2), step)
         self.box = Box(lattice, (imaging.size, imaging.size))
         channels = np.unique(ms.selected_frequencies)
         groups = np.array_split(channels, min(planes, len(channels)))
-        self.frequencies, self._starts = np.array([own.mean() for own in groups]), [own[0] for own in groups[1:]]
+        self.frequencies = np.array([own.mean() for own in groups])
+        self._starts = [own[0] for own in groups[1:]]
         pool.memory.require(imaging_bytes(imaging.size, len(groups)), "the images", "use a smaller --size")
         pool.memory.hold(self, _PLANE_BYTES * len(groups) * imaging.size**2)
         self._layouts = [self._plan(beamed, model.accuracy) for beamed in (True, False)]
 
     def _plan(self, beamed: bool, accuracy: float) -> GridLayout:
-        survey, side = self.instrument.survey(self.field, self.instrument.ms.bands, beamed=beamed), 32
+        survey = self.instrument.survey(self.field, self.instrument.ms.bands, beamed=beamed)
+        side = 32
         mesh = (np.arange(side) + 0.5) * self.imaging.size / side
         vectors = self.box.lattice.vectors(mesh, mesh[:, None]).reshape(-1, 3)
         seen = np.mean([pattern(vectors) ** 2 for pattern in survey.patterns(0.5)])
@@ -120,9 +125,11 @@ class Imager:
         self, corrections: AppliedSolutions, subtract: ForwardModel | None = None, like: Images | None = None
     ) -> Images:
         """Image the data, less the model `subtract`. The PSF and the beam may be taken from images `like` these."""
-        ms, planes = self.reader.ms, len(self.frequencies)
+        ms = self.reader.ms
+        planes = len(self.frequencies)
         pieces = ms.pieces(self.pool.samples)
-        weighting, sensitivity = self._weighting(pieces, corrections.gains), MeanBeamSum(self.instrument, self.field)
+        weighting = self._weighting(pieces, corrections.gains)
+        sensitivity = MeanBeamSum(self.instrument, self.field)
         transforms = [Transform(layout, self.pool.threads) for layout in self._layouts]
         dirty, psf = (
             Gridder(own.layout, self.field, own.empty_grids(planes), lambda f: np.eye(planes)[self._plane(f)])
@@ -137,7 +144,8 @@ class Imager:
             if subtract:
                 data -= subtract.predict(chunk, dish, correlations=names)[:, :, 0]
             cells = weighting.cells(chunk)
-            weight, view = natural * weighting.factors(cells)[:, None], self.instrument.view(chunk, dish, names)
+            weight = natural * weighting.factors(cells)[:, None]
+            view = self.instrument.view(chunk, dish, names)
             dirty.grid(view, data * weight)
             if like:
                 return {}, np.zeros(2)

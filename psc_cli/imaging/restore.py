@@ -34,7 +34,8 @@ def noise(image: np.ndarray, beam: np.ndarray) -> float:
 
 def rasterised(parts: Sequence[Part], imager: Imager) -> np.ndarray:
     """Components as flux (plane, y, x), each in its nearest pixel. Those off the image are left out."""
-    lattice, size = imager.box.lattice, imager.box.shape[0]
+    lattice = imager.box.lattice
+    size = imager.box.shape[0]
     out = np.zeros((len(imager.frequencies), size, size), np.float32)
     for part in parts:
         cosines = part.vectors() @ lattice.axes.T
@@ -65,7 +66,9 @@ def _core(psf: np.ndarray) -> np.ndarray:
     middle = len(psf) // 2
     lobes = ndimage.label(psf > 0.35 * psf[middle, middle])[0]
     y, x = np.nonzero(ndimage.binary_dilation(lobes == lobes[middle, middle], np.ones((3, 3)), mask=psf > 0.05))
-    values, x, y = psf[y, x] / psf[middle, middle], x - middle, y - middle
+    values = psf[y, x] / psf[middle, middle]
+    x = x - middle
+    y = y - middle
     design = np.column_stack([x * x, 2 * x * y, y * y]) * values[:, None]
     xx, xy, yy = np.linalg.lstsq(design, -np.log(values) * values, rcond=None)[0]
     form = np.array([[xx, xy], [xy, yy]])

@@ -32,25 +32,30 @@ class MeanBeamSum:
     """Gathers the weights of samples in bins of time and frequency, over which the beams hardly change."""
 
     def __init__(self, instrument: Instrument, field: Field) -> None:
-        self.instrument, self.field = instrument, field
+        self.instrument = instrument
+        self.field = field
         self.times = np.unique(instrument.ms.runs["time"])
         self.bins: dict[tuple[int, int, int, int], _Bin] = {}
 
     def tally(self, chunk: Chunk, weight: np.ndarray, dish: np.ndarray | None, plane: np.ndarray) -> dict:
         """The bins of a chunk with weights (row, parallel hand, channel), whose channels go to images `plane`."""
-        count, hands = len(self.instrument.ms.metadata.antennas), chunk.band.hands[chunk.band.parallel, 0]
+        count = len(self.instrument.ms.metadata.antennas)
+        hands = chunk.band.hands[chunk.band.parallel, 0]
         moments = np.searchsorted(self.times, chunk.times) * _TIME_BINS // len(self.times)
         colours = np.stack([plane, np.floor(np.log2(chunk.frequencies) * _FREQUENCY_BINS).astype(int)], axis=1)
-        pairs, bins = chunk.antenna1 * count + chunk.antenna2, {}
+        pairs = chunk.antenna1 * count + chunk.antenna2
+        bins = {}
         for colour in np.unique(colours, axis=0):
             channels = (colours == colour).all(axis=1)
             summed = weight[:, :, channels].sum(axis=2, dtype=float)
             for moment in np.unique(moments):
-                times, weights = np.flatnonzero(moments == moment), np.zeros((2, count * count))
+                times = np.flatnonzero(moments == moment)
+                weights = np.zeros((2, count * count))
                 rows = slice(chunk.bounds[times[0]], chunk.bounds[times[-1] + 1])
                 for k, hand in enumerate(hands):
                     weights[hand] = np.bincount(pairs[rows], summed[rows, k], count * count)
-                total, middle = weights.sum(), np.flatnonzero(channels)[channels.sum() // 2]
+                total = weights.sum()
+                middle = np.flatnonzero(channels)[channels.sum() // 2]
                 state = 0.0 if dish is None else dish[times % len(dish), :, middle % dish.shape[2]].mean(axis=0)
                 means = chunk.times[times].mean(), chunk.frequencies[channels].mean(), state
                 key = int(colour[0]), chunk.band.id, int(colour[1]), int(moment)
@@ -64,12 +69,14 @@ class MeanBeamSum:
 
     def beams(self, box: Box, planes: int) -> np.ndarray:
         """Float32 (plane, y, x): the root of the weighted mean of |E_p E_q|^2. Leakage is left out."""
-        ms, size = self.instrument.ms, box.shape[0]
+        ms = self.instrument.ms
+        size = box.shape[0]
         narrowest = min(self.instrument.beams[band.id].fwhm(band.frequencies.max()) for band in ms.bands)
         points = int(np.clip(_PER_BEAM * size * abs(box.lattice.step[0]) / narrowest, 16, _MOST_POINTS))
         coarse = np.linspace(0, size - 1, points)
         lm = aim(box.lattice.vectors(coarse, coarse[:, None]).reshape(-1, 3), self.field)[1]
-        sums, totals = np.zeros((planes, points * points)), np.zeros(planes)
+        sums = np.zeros((planes, points * points))
+        totals = np.zeros(planes)
         used = [(key, own) for key, own in self.bins.items() if own.weights.any()]
         for (key, own), power in zip(
             used, self.instrument.pool.map(lambda entry: self._power(lm, *entry), used), strict=True
@@ -81,7 +88,9 @@ class MeanBeamSum:
         return np.array([RectBivariateSpline(coarse, coarse, root)(fine, fine).clip(0) for root in roots], np.float32)
 
     def _power(self, lm: np.ndarray, key: tuple, own: _Bin) -> np.ndarray:
-        ms, beam, total = self.instrument.ms, self.instrument.beams[key[1]], own.weights.sum()
+        ms = self.instrument.ms
+        beam = self.instrument.beams[key[1]]
+        total = own.weights.sum()
         angles = ms.metadata.antennas.dish_angles(np.array([own.time / total]), self.field.pointing_axes)
         dish = own.dish[:, None] / total if isinstance(own.dish, np.ndarray) else None
         pose = beam.pose(np.array([own.frequency / total]), dish)

@@ -16,12 +16,15 @@ class ImagingWeights:
             self.robustness = float(number or 0)
         except ValueError:
             self.robustness = np.nan
-        if self.kind not in ("natural", "uniform", "briggs") or not abs(self.robustness) <= 5 * (self.kind == "briggs"):
+        if self.kind not in ("natural", "uniform", "briggs") or not abs(self.robustness) <= (
+            5 if self.kind == "briggs" else 0
+        ):
             raise UsageError(
                 f"cannot read --weight '{spec}': give natural, uniform, or briggs with a robustness, as in briggs:-0.5"
             )
-        self.size, self.field = size, size * cell
-        self._density = np.zeros(size * size * (self.kind != "natural"))
+        self.size = size
+        self.field = size * cell
+        self._density = np.zeros(size * size if self.kind != "natural" else 0)
         self._softening = 0.0
 
     def cells(self, chunk: Chunk) -> np.ndarray:

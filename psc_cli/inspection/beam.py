@@ -19,7 +19,8 @@ from psc_cli.kernels.simd import padded
 from psc_cli.measures.units import ARCMIN, ARCSEC
 from psc_cli.running.files import check_destination
 
-_FREQUENCY, _DIAMETER = 1.4e9, 25.0
+_FREQUENCY = 1.4e9
+_DIAMETER = 25.0
 _FEEDS = {"vla": "RL", "meerkat": "XY"}
 
 
@@ -53,15 +54,14 @@ def _open_beam(spec: str, frequency: float | None, diameter: float | None) -> tu
     """The beam, the frequency in use, and a letter for each hand."""
     if file := parse_spec(spec):
         frequency = frequency or float(np.mean(read_sources(file, diameter, "I")[0].span))
-        beam, kind = (
-            load_beam(file, diameter, tuning := Tuning(frequency, frequency), "I"),
-            built_in(Path(file.path).name),
-        )
+        beam = load_beam(file, diameter, tuning := Tuning(frequency, frequency), "I")
+        kind = built_in(Path(file.path).name)
         if kind:  # without a set, only the file's name tells the telescope
             telescope, usual = ("EVLA", _DIAMETER) if kind == "vla" else (kind, meerkat.DIAMETER)
             check_against_telescope(beam, telescope, diameter or usual, tuning)
         return beam, frequency, beam.source.feeds
-    kind, frequency = re.split("[:,]", spec.lower())[0], frequency or _FREQUENCY
+    kind = re.split("[:,]", spec.lower())[0]
+    frequency = frequency or _FREQUENCY
     if kind in ("auto", "none"):
         raise UsageError(f"the beam '{spec}' has no shape of its own: name a model, such as vla or airy:25m")
     diameter = diameter or (meerkat.DIAMETER if kind == "meerkat" else _DIAMETER)
@@ -86,8 +86,10 @@ def inspect_beam(
     if plot:
         check_destination(Path(plot))
     beam, frequency, names = _open_beam(spec, frequency, diameter)
-    fwhm, centres = float(beam.fwhm(np.array([frequency]))[0]), beam.squint(np.array([frequency]))[0]
-    cut, hands = np.linspace(-2, 2, 2001) * fwhm, []
+    fwhm = float(beam.fwhm(np.array([frequency]))[0])
+    centres = beam.squint(np.array([frequency]))[0]
+    cut = np.linspace(-2, 2, 2001) * fwhm
+    hands = []
     for hand, (x, y) in enumerate(centres):
         cuts = _voltages(beam, frequency, x + cut, y), _voltages(beam, frequency, x, y + cut)
         across, along = (half_power_width(cut, np.abs(values[hand]) ** 2) / ARCMIN for values in cuts)

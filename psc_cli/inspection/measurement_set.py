@@ -113,7 +113,9 @@ def inspect_set(
 ) -> SetSummary:
     """Describe the selected data, under the beams of `model`."""
     with open_set(path, selection) as ms:
-        antennas, used, runs = ms.metadata.antennas, ms.selected_antennas, ms.runs
+        antennas = ms.metadata.antennas
+        used = ms.selected_antennas
+        runs = ms.runs
         problems: list[str] = []
         with _noting(problems):
             ms.require(data_column or "DATA")
@@ -147,8 +149,11 @@ def inspect_set(
 
 
 def _field(ms: MeasurementSet, own: Field, problems: list[str]) -> FieldSummary:
-    runs, antennas, used = ms.runs[ms.runs["field"] == own.id], ms.metadata.antennas, ms.selected_antennas
-    times, places = np.unique(runs["time"]), []
+    runs = ms.runs[ms.runs["field"] == own.id]
+    antennas = ms.metadata.antennas
+    used = ms.selected_antennas
+    times = np.unique(runs["time"])
+    places = []
     with _noting(problems):
         own.require_fixed()
         places += [np.degrees(geometry.angles(axes[2])).tolist() for axes in (own.phase_axes, own.pointing_axes)]
@@ -163,11 +168,13 @@ def _field(ms: MeasurementSet, own: Field, problems: list[str]) -> FieldSummary:
 
 
 def _band(ms: MeasurementSet, band: Band, model: Model, column: str, problems: list[str]) -> BandSummary:
-    channels, (low, high) = int(ms.filter.channels[band.id].sum()), ms.selected_edges(band)
+    channels = int(ms.filter.channels[band.id].sum())
+    low, high = ms.selected_edges(band)
     name = fwhm = None
     with _noting(problems):
         beam = array_beam(model, ms.metadata, band, ms.active)
-        name, fwhm = beam.name, None if beam.is_flat else float(np.degrees(beam.fwhm((low + high) / 2)) * 60)
+        name = beam.name
+        fwhm = None if beam.is_flat else float(np.degrees(beam.fwhm((low + high) / 2)) * 60)
     weights = weight_column(ms, band.id, column) or "equal"
     return BandSummary(band.spw, channels, low, high, list(band.correlations), weights, name, fwhm)
 
@@ -177,4 +184,6 @@ def _subtable(ms: MeasurementSet, name: str) -> SubtableSummary:
         table = load_for(ms, name)
     except PscError as error:
         return SubtableSummary(name, [], str(error))
-    return SubtableSummary(name, ["gains"] * bool(table.all_gains) + list(table.terms) * bool(table.dish), None)
+    return SubtableSummary(
+        name, (["gains"] if table.all_gains else []) + (list(table.terms) if table.dish else []), None
+    )

@@ -89,8 +89,10 @@ class _ApplyRecipe:
     def open(
         self, ms: MeasurementSet, pool: Pool, forward: ForwardModel | None = None
     ) -> Callable[[Piece], _CalibratedChunk]:
-        forward, chain = forward or self.forward(ms, pool), GainChain(ms, self.gains, self.timing)
-        ready, is_filled = forward and forward.prepared(), not is_blank(ms, self.source)
+        forward = forward or self.forward(ms, pool)
+        chain = GainChain(ms, self.gains, self.timing)
+        ready = forward and forward.prepared()
+        is_filled = not is_blank(ms, self.source)
         ratio = HandRatio(ms, () if self.mode == "residual" else self.keeping_ratio, self.timing)
         restored = None
         if ready and self.mode != "residual":
@@ -147,7 +149,8 @@ class _ApplyArguments:
         log.warning("replacing CORRECTED_DATA of %s, which another program wrote: name a --column to choose", ms.path)
 
     def _calibration(self, ms: MeasurementSet) -> Calibration:
-        pointing, gains = self.pointing, self.gains
+        pointing = self.pointing
+        gains = self.gains
         if not (pointing or self.shape or gains):
             pointing, gains = default_tables(ms, sound=True)
         if not (pointing or self.shape or gains):
@@ -158,8 +161,10 @@ class _ApplyArguments:
 
     def prepared(self, ms: MeasurementSet, pool: Pool) -> tuple[Calibration, _ApplyRecipe, ForwardModel | None]:
         """What is to be done to one set, whose selection this narrows to what was solved."""
-        solved, mode = self._calibration(ms), self.mode
-        last, dish = solved.last, solved.dishes.pointing and solved.dishes.pointing.lookup.layer
+        solved = self._calibration(ms)
+        mode = self.mode
+        last = solved.last
+        dish = solved.dishes.pointing and solved.dishes.pointing.lookup.layer
         assert last is not None
         pool.memory.reserve(solved, solved.size, f"the solutions of {ms.path}", "apply fewer tables or sets at a time")
         _narrow(ms, dish or solved.gains[-1])
@@ -267,7 +272,8 @@ def _write(
             writer.write(chunk, done.cells.swapaxes(1, 2))
             flagged += own.replace(chunk, done.bad, mixed=mixed)
             visibilities += int(chunk.selected.sum()) * done.cells.shape[2]
-            nominal, zeros = nominal + done.nominal, zeros + done.zeros
+            nominal = nominal + done.nominal
+            zeros = zeros + done.zeros
     if zeros:
         log.info("%d visibilities are exactly zero, as in a correlator's drop-out, and are flagged", zeros)
     if own.kept:
@@ -299,7 +305,8 @@ def undo_flags(path: Paths, *, selection: Selection = Selection(), resources: Re
 
 def _narrow(ms: MeasurementSet, layer: Layer) -> None:
     """Unless the user chose them, keep to the fields and spectral windows that were solved."""
-    lookup, selection = Lookup(layer), ms.selection
+    lookup = Lookup(layer)
+    selection = ms.selection
     fields = [field.id for field in ms.fields if field.id in layer.slots["field"]]
     spws = sorted({band.spw for band in ms.bands if any(lookup.covers(field.id, band) for field in ms.fields)})
     if not spws:

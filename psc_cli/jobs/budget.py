@@ -111,7 +111,8 @@ def budget(
 
         format_of(Path(plot))
     is_planned = isinstance(source, Observation)
-    wanted, typical = quantity(target, "angle"), not model.has_sky
+    wanted = quantity(target, "angle")
+    typical = not model.has_sky
     with tempfile.TemporaryDirectory(prefix="psc-") as scratch:
         if isinstance(source, Observation):
             span = time_span(solve.solint)
@@ -121,7 +122,8 @@ def budget(
             create_set(
                 Path(scratch, "plan.ms"), replace(source, duration=f"{step}s", integration=f"{step / count}s", scans=1)
             )
-            source, model = Path(scratch, "plan.ms"), replace(model, smearing=False)
+            source = Path(scratch, "plan.ms")
+            model = replace(model, smearing=False)
         with working_on(source, selection, resources, write=False) as (ms, pool):
             require_dishes(ms)
             cost = None if is_planned or typical else _refit_cost(ms, model, solve, _dish_sefd(ms, sensitivity), pool)
@@ -182,7 +184,8 @@ def _dish_sefd(ms: MeasurementSet, given: Sensitivity) -> float:
         return quantity(given.sefd, "flux density")
     in_band = all(_L_BAND[0] < band.frequencies.mean() < _L_BAND[1] for band in ms.bands)
     preset = _RECEIVERS.get(ms.metadata.telescope.lower()) if in_band else None
-    tsys, efficiency = given.tsys or (preset and preset[0]), given.efficiency or (preset and preset[1])
+    tsys = given.tsys or (preset and preset[0])
+    efficiency = given.efficiency or (preset and preset[1])
     if not tsys or not efficiency:
         raise PscError(
             "psc knows the noise of the VLA and MeerKAT in L band only: give --sefd, or --tsys and --efficiency"
@@ -213,7 +216,8 @@ def _duration(interval: Interval) -> float:
 def _budget(
     forward: ForwardModel, solve: PointingSolve, dish_sefd: float, wanted: float, typical: bool, pool: Pool
 ) -> Budget:
-    ms, field = forward.ms, next(iter(forward.fields.values()))
+    ms = forward.ms
+    field = next(iter(forward.fields.values()))
     plan = plan_pointing(
         _ThermalReader(ms, dish_sefd), forward, replace(solve, fit_gains=True, refine="", smooth=False)
     )
@@ -225,7 +229,8 @@ def _budget(
         raise PscError("the selected data are all flagged: select others")
     window = chosen[0].window
     widths = [ms.metadata.bands[k].widths[some][ms.filter.channels[k][some]] for k, some in window.channels.items()]
-    bandwidth, fwhm = float(np.concatenate(widths).sum()), float(plan.ranges(chosen[0])[0])
+    bandwidth = float(np.concatenate(widths).sum())
+    fwhm = float(plan.ranges(chosen[0])[0])
     angle = ms.metadata.antennas.dish_angles(chosen[0].runs["time"].mean(keepdims=True), field.pointing_axes)
     slopes = beam_slopes(forward, field, float(angle[0, ms.active[0]]))
     signal = np.linalg.norm(sum(part.signed for part in slopes)) * wanted
@@ -254,7 +259,8 @@ def _budget(
 
 def _errors(plan: Plan, interval: Interval, pool: Pool) -> np.ndarray:
     """One sigma (known or free gains, antenna with data, term)."""
-    ranges, layout = plan.ranges(interval), plan.layout
+    ranges = plan.ranges(interval)
+    layout = plan.layout
     covariances, present = bounds(plan.parts(interval, pool), ranges)
     index = layout.shared_index[0, present].T
     among = covariances[:, index[:, :, None], index[:, None]]  # (gains, term, antenna, antenna)

@@ -61,14 +61,16 @@ class Demonstration:
 def demo(folder: str | Path = "psc-demo", *, resources: Resources = Resources()) -> Demonstration:
     """Simulate configs/paper.toml in `folder`, solve, apply, compare with the truth, and write a report."""
     Path(folder).mkdir(parents=True, exist_ok=True)
-    path, config = Path(folder, "paper.ms"), bundled.read_toml(bundled.CONFIGS / "paper.toml")
+    path = Path(folder, "paper.ms")
+    config = bundled.read_toml(bundled.CONFIGS / "paper.toml")
     settings = {key.replace("-", "_"): value for key, value in config["simulate"].items()}
     log.info("simulating %s (the first run also compiles the kernels)", path)
     sky = {key: settings[key] for key in ("sources", "total_flux")}
     made = simulate(
         path, _pick(Observation, settings), _pick(Errors, settings), **sky, overwrite=True, resources=resources
     )
-    model, solve = Model(sky=tuple(made.sky)), config["solve-pointing"]
+    model = Model(sky=tuple(made.sky))
+    solve = config["solve-pointing"]
     log.info("solving for pointing")
     solve_pointing(path, model, PointingSolve(solve["solint"], fit_gains=solve["fit-gains"]), resources=resources)
     log.info("applying the solutions")
@@ -77,13 +79,12 @@ def demo(folder: str | Path = "psc-demo", *, resources: Resources = Resources())
         predict(path, model, column=column, pointing=offsets_table, resources=resources)
 
     solutions = read_solutions(path / "PSC_POINTING")
-    solved, true = (
-        solutions.require_dish("PSC_POINTING"),
-        read_solutions(path / TRUE_POINTING).require_dish(TRUE_POINTING),
-    )
+    solved = solutions.require_dish("PSC_POINTING")
+    true = read_solutions(path / TRUE_POINTING).require_dish(TRUE_POINTING)
     inside = (true.times > solved.slots["start"][:, None]) & (true.times < solved.slots["end"][:, None])
     expected = np.tensordot(inside / inside.sum(axis=1, keepdims=True), true.value[:, :, 0], 1) / ARCSEC
-    found, reported = solved.value[:, :, 0] / ARCSEC, solved.error[:, :, 0] / ARCSEC
+    found = solved.value[:, :, 0] / ARCSEC
+    reported = solved.error[:, :, 0] / ARCSEC
     means = zip(solutions.antennas, expected.mean(axis=0).tolist(), found.mean(axis=0).tolist(), strict=True)
     with open_set(path) as ms:
         before, after, effect, left = (_rms((ms.table.getcol(a) - ms.table.getcol(b)).real) for a, b in _COMPARED)

@@ -126,10 +126,12 @@ def export_h5parm(
 def _solved_tracks(ms: MeasurementSet, table: str, solutions: Solutions) -> list[Track]:
     from psc_cli.engines.instrument import pointed
 
-    dish, centre = solutions.require_dish(table), (solutions.provenance.get("model") or {}).get("pointing_centre")
+    dish = solutions.require_dish(table)
+    centre = (solutions.provenance.get("model") or {}).get("pointing_centre")
     tracks = [track(ms, pointed(field, centre), dish) for field in solved_fields(ms, dish)]
     solved = [own.solved[:, ms.active] for own in tracks]
-    good, total = sum(int(some.sum()) for some in solved), sum(some.size for some in solved)
+    good = sum(int(some.sum()) for some in solved)
+    total = sum(some.size for some in solved)
     if not good:
         raise PscError(f"{table} has no unflagged offsets at the times of {ms.path}: solve again, or use another table")
     if good < total:

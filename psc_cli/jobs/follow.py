@@ -60,7 +60,8 @@ def follow_pointing(
         raise UsageError(
             "--follow solves each interval once, in this process: leave out --refine, --smooth and --scheduler"
         )
-    idle, watcher = quantity(idle_timeout, "duration"), Watcher(Path(path), selection)
+    idle = quantity(idle_timeout, "duration")
+    watcher = Watcher(Path(path), selection)
     follower = _Follower(lambda ms: SolveJob(ms, model, solve, name, output, gains, data_column), watcher, emit)
     patience = resources.lock_seconds
     log.addFilter(once := _Once())
@@ -116,7 +117,9 @@ class _Follower:
     def __init__(
         self, start: Callable[[MeasurementSet], SolveJob], watcher: Watcher, emit: Callable[[dict], None]
     ) -> None:
-        self.start, self.watcher, self.emit = start, watcher, emit
+        self.start = start
+        self.watcher = watcher
+        self.emit = emit
         self.job: SolveJob | None = None
         self.blank: Solutions | None = None
         self.sky: Sky | None = None
@@ -145,7 +148,8 @@ class _Follower:
             job = self.start(ms)
             self.sky = job.plan(ms, pool).forward.sky
             self.job = job
-        recipe, everything = self.job.recipe, ms.runs
+        recipe = self.job.recipe
+        everything = ms.runs
         horizon = np.inf if final else next_time(ms)
         if self.blank is None or final:
             self.blank = _open_ended(ms, recipe.data_column)
@@ -164,7 +168,8 @@ class _Follower:
     def _solve_complete(self, plan: Plan, horizon: float, pool: Pool, noticed: float) -> None:
         """Solve the new intervals that end before the `horizon`, each from the last solution of its series."""
         for interval in plan.intervals:
-            series, end = (interval.field, interval.window.low), interval.runs["time"].max()
+            series = (interval.field, interval.window.low)
+            end = interval.runs["time"].max()
             if self.until.get(series, 0) < end < horizon:
                 alone = replace(plan, intervals=[interval])
                 found = loop.solve(alone, loop.run_here(alone, pool), pool, self.latest.get(series))
@@ -199,7 +204,8 @@ class _Follower:
             raise NothingToSolve(
                 f"no interval was completed: {self.watcher.problem or 'check that the writer flushes'}"
             )
-        job, found = self.job, self._found(self.plan)
+        job = self.job
+        found = self._found(self.plan)
         solutions = self.checked or job.solutions(found, self.blank)
         job.destination.write([replace(solutions, prior_gains=job.recipe.prior[0])], patience)
         try:

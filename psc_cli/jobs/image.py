@@ -70,7 +70,8 @@ def image(
     with working_on(path, selection, resources, write=False) as (ms, pool):
         column = default_column(ms, data_column, has_gains=bool(gains or pointing or shape))
         each = [_calibration(own, column, gains, pointing, shape, default=solutions) for own in ms.members]
-        solved, reader = each[0], CalibratedReader(ms, column, [own.gains for own in each])
+        solved = each[0]
+        reader = CalibratedReader(ms, column, [own.gains for own in each])
         _check_alike(ms, each, subtracts=model.has_sky)
         settled = settle(model, ms, read_record(solved.last), column)
         warned(turning_removed(ms, column, settled))

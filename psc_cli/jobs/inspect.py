@@ -32,7 +32,8 @@ def inspect(
 
     `selection`, the beams of `model` and `data_column` apply to a set.
     """
-    hertz, place = quantity(frequency, "frequency") if frequency else None, Path(path)
+    hertz = quantity(frequency, "frequency") if frequency else None
+    place = Path(path)
     if re.split("[:,]", str(path))[0].lower() in KINDS and not place.is_file() and not is_table(place):
         return inspect_beam(str(path), hertz, quantity(diameter, "length") if diameter else None, plot)
     if diameter or plot:

@@ -54,7 +54,8 @@ class _PredictRecipe:
     def open(
         self, ms: MeasurementSet, pool: Pool, forward: ForwardModel | None = None
     ) -> Callable[[Piece], np.ndarray]:
-        ready, chain = (forward or self.forward(ms, pool)).prepared(), GainChain(ms, self.gains)
+        ready = (forward or self.forward(ms, pool)).prepared()
+        chain = GainChain(ms, self.gains)
         return lambda piece: pool.call(lambda: corrupted(ready, ms.chunk(piece), self.dishes, chain))
 
 
@@ -78,9 +79,11 @@ def predict(
         tables = {name: load_for(ms, name) for name in (pointing, shape) if name}
         settled = settle(model, ms, read_record(tables.get(pointing or shape or "")))
         refinement = matching_refinement(tables[pointing], settled) if pointing else None
-        dishes, layers = Dishes.of(tables, pointing, shape), load_calibration(ms, None, gains).gains
+        dishes = Dishes.of(tables, pointing, shape)
+        layers = load_calibration(ms, None, gains).gains
         recipe = _PredictRecipe(settled, refinement, dishes, layers)
-        forward, samples = recipe.forward(ms, pool), 0
+        forward = recipe.forward(ms, pool)
+        samples = 0
         check_model(forward)
         with (
             mapping(recipe, lambda: recipe.open(ms, pool, forward), ms, pool, resources) as mapped,

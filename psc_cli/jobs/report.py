@@ -62,7 +62,10 @@ def report(
     if output.suffix.lower() not in (".html", ".htm") or output.is_dir():
         raise UsageError(f"{output} cannot be the page: name a file that ends in .html; --figures writes PNG and PDF")
     with working_on(path, Selection(), resources, write=False) as (ms, pool), styled():
-        subject, sections, files, left_out = _subject(ms, table), [], [], {}
+        subject = _subject(ms, table)
+        sections = []
+        files = []
+        left_out = {}
         if figures is not None:
             _make_folder(Path(figures))
         check_destination(output)
@@ -96,7 +99,8 @@ def _make_folder(folder: Path) -> None:
 
 def _subject(ms: MeasurementSet, table: str | None) -> Subject:
     pointing, gains = default_tables(ms)
-    path, true = locate(ms.path, table or pointing or next(iter(gains), "PSC_POINTING")), ms.path / TRUE_POINTING
+    path = locate(ms.path, table or pointing or next(iter(gains), "PSC_POINTING"))
+    true = ms.path / TRUE_POINTING
     simulated = is_solution_table(true) and not path.samefile(true)
     return Subject(ms, path, read_solutions(path), read_solutions(true) if simulated else None)
 

@@ -102,7 +102,9 @@ def selfcal(
 
 def _finish(cycle: Cycle, state: Progress, out: str | Path, timeout: float) -> SelfCalibrated:
     found = cycle.found_sky(state).folded()
-    files, solutions, job = _write_images(cycle, found, state.images, out), state.solutions, cycle.job
+    files = _write_images(cycle, found, state.images, out)
+    solutions = state.solutions
+    job = cycle.job
     if solutions is None:
         raise NothingToSolve(
             f"no solve improved the image, so only {out}-*.fits are written: "
@@ -115,7 +117,7 @@ def _finish(cycle: Cycle, state: Progress, out: str | Path, timeout: float) -> S
     if not solutions.provenance.get("settled", True):
         job.warnings.append(UNSETTLED)
     job.warnings = warned(*job.warnings, costly_gains(solutions))
-    final = replace(cycle.model, sky=(*cycle.model.sky, *[files["model"]] * bool(state.model.any())))
+    final = replace(cycle.model, sky=(*cycle.model.sky, *([files["model"]] if state.model.any() else [])))
     made = {"model": model_record(final), "beam": cycle.imager.instrument.beam_name, "warnings": job.warnings}
     written = ForwardModel(cycle.ms, final, cycle.pool).sky if final.has_sky else found.sky
     refinement = found.corrections_for(
@@ -124,12 +126,14 @@ def _finish(cycle: Cycle, state: Progress, out: str | Path, timeout: float) -> S
     solutions = replace(solutions, refinement=refinement, provenance=solutions.provenance | made)
     job.write(solutions, cycle.ms, timeout)
     offsets = antenna_offsets(solutions, solutions.dish) if solutions.dish else []
-    tables, best = list(map(str, job.destination.paths)), state.best
+    tables = list(map(str, job.destination.paths))
+    best = state.best
     return SelfCalibrated(tables[0], files, state.rounds, best.noise_jy, best.dynamic_range, offsets, tables)
 
 
 def _write_images(cycle: Cycle, found: FoundSky, images: Images, out: str | Path) -> dict[str, str]:
-    restored, lattice = cycle.restored(found, images), cycle.imager.box.lattice
+    restored = cycle.restored(found, images)
+    lattice = cycle.imager.box.lattice
     for old in Path(out).parent.glob(f"{glob.escape(Path(out).name)}-model.tt[0-9].fits"):
         old.unlink()  # an earlier run may have had more terms
     for term, plane in enumerate(found.model):

@@ -72,7 +72,8 @@ def simulate(
     sky_path = path.with_name(f"{path.stem}-sky.txt")
     if not model.has_sky and sky_path.exists() and not overwrite:
         raise PscError(f"{sky_path} exists: use it with --sky, choose another name, or give --overwrite")
-    sefd, total = quantity(errors.sefd, "flux density", zero=True), quantity(total_flux, "flux density")
+    sefd = quantity(errors.sefd, "flux density", zero=True)
+    total = quantity(total_flux, "flux density")
     sky_rng, offset_rng, gain_rng, shape_rng, layer_rng = np.random.default_rng(errors.seed).spawn(5)
     refined = truth.refined_terms(errors)
     terms = ordered(parse_terms(errors.terms), refined)
@@ -84,7 +85,8 @@ def simulate(
         create_set(scratch, observation)
         with working_on(scratch, Selection(), resources, write=True) as (ms, pool):
             band = ms.bands[0]
-            offsets, gains = truth.true_offsets(ms, errors, offset_rng), truth.true_gains(ms, errors, gain_rng)
+            offsets = truth.true_offsets(ms, errors, offset_rng)
+            gains = truth.true_gains(ms, errors, gain_rng)
             if not model.has_sky:
                 beam = array_beam(model, ms.metadata, band, ms.active)
                 beam = array_beam(Model(beam="airy"), ms.metadata, band, ms.active) if beam.is_flat else beam

@@ -50,7 +50,8 @@ class _Cache(FunctionCache):
 @cache
 def _read(path: Path) -> tuple[bytes, list[Path]]:
     """A module's source, and the modules of psc that it imports."""
-    source, imported = path.read_bytes(), []
+    source = path.read_bytes()
+    imported = []
     for module, names in _IMPORT.findall(source):
         stem = _PACKAGE.joinpath(*module.decode().split("."))
         imported += [stem.with_suffix(".py"), *(stem / f"{name}.py" for name in re.findall(r"\w+", names.decode()))]
@@ -68,7 +69,8 @@ def _fingerprint(path: Path) -> str:
 
 def _cached(**options: Any) -> Callable[[Callable], Any]:
     def decorate(function: Callable) -> Any:
-        compiled, usual = numba.njit(**options)(function), numba.config.CACHE_DIR
+        compiled = numba.njit(**options)(function)
+        usual = numba.config.CACHE_DIR
         if root := kernel_folder():
             try:
                 with suppress(OSError, RuntimeError):

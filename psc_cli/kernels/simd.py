@@ -30,7 +30,8 @@ class SimdVector(types.Type):
     """`count` floats of `dtype`."""
 
     def __init__(self, dtype: Any, count: int) -> None:
-        self.dtype, self.count = dtype, count
+        self.dtype = dtype
+        self.count = count
         super().__init__(f"SimdVector({dtype}, {count})")
 
 
@@ -57,7 +58,8 @@ def pad(values: np.ndarray, dtype: type) -> np.ndarray:
     """An aligned copy, with the last axis filled out to whole vectors by zeros."""
     count = values.shape[-1]
     out = aligned((*values.shape[:-1], padded(count)), dtype)
-    out[..., :count], out[..., count:] = values, 0
+    out[..., :count] = values
+    out[..., count:] = 0
     return out
 
 
@@ -107,9 +109,12 @@ def _filler(count: int) -> Any:
     return fill
 
 
-load, load_half = _loader(LANES), _loader(HALF)  # load(array, index): consecutive elements along the last axis
-fill, fill_half = _filler(LANES), _filler(HALF)  # fill(value): float32 in every lane
-load_register, fill_register = _loader(REGISTER), _filler(REGISTER)
+load = _loader(LANES)  # load(array, index): consecutive elements along the last axis
+load_half = _loader(HALF)
+fill = _filler(LANES)  # fill(value): float32 in every lane
+fill_half = _filler(HALF)
+load_register = _loader(REGISTER)
+fill_register = _filler(REGISTER)
 
 
 @intrinsic
@@ -226,7 +231,8 @@ def total(typing: Any, real: Any, imaginary: Any) -> Any:
         woven = (
             _shuffle(builder, parts[0], parts[1], [k + lane for lane in (0, 8, 1, 9, 4, 12, 5, 13)]) for k in (0, 2)
         )
-        pair, result = fold(builder.fadd(*woven), 2), context.make_complex(builder, types.complex64)
+        pair = fold(builder.fadd(*woven), 2)
+        result = context.make_complex(builder, types.complex64)
         result.real, result.imag = (builder.extract_element(pair, _INDEX(k)) for k in (0, 1))
         return result._getvalue()
 
@@ -250,7 +256,8 @@ def lookup(typing: Any, table: Any, rows: Any) -> Any:
         columns = []
         for k in (0, 2):
             weave = [k + lane for lane in (0, 8, 1, 9, 4, 12, 5, 13)]
-            first, second = _shuffle(builder, a, b, weave), _shuffle(builder, c, d, weave)
+            first = _shuffle(builder, a, b, weave)
+            second = _shuffle(builder, c, d, weave)
             columns += [
                 _shuffle(builder, first, second, [j + lane for lane in (0, 1, 8, 9, 4, 5, 12, 13)]) for j in (0, 2)
             ]

@@ -273,7 +273,7 @@ class Apertures(Kind):
 
     def simulate(self, truth: Solutions, simulation: Simulation) -> Solutions:
         """Every term from the second order on, the same in both hands and at all frequencies."""
-        size = simulation.errors.aperture_errors * (_ORDERS > 1)
+        size = np.where(_ORDERS > 1, simulation.errors.aperture_errors, 0)
         draws = simulation.dish_rng.normal(size=(1 + len(truth.antennas), 1, 2, len(MODES))) * size
         array = np.stack([[1, 1j] @ draws[0]] * 2)
         errors = ApertureErrors(Legendre(1, *simulation.ms.edges), array, [1, 1j] @ draws[1:], truth.antennas)

@@ -22,7 +22,8 @@ from psc_cli.running.pool import Pool, checkpoint
 
 _NEIGHBOURS = 12
 _BATCH_PAIRS = 1024  # of components, in the blocks that are solved together
-_ROWS_EACH, _FEWEST_ROWS = 30, 400  # of the sample, for each component of a block
+_ROWS_EACH = 30  # of the sample, for each component of a block
+_FEWEST_ROWS = 400
 
 
 class BaselineSample(NamedTuple):
@@ -45,7 +46,8 @@ class BaselineSample(NamedTuple):
 
     def thinned(self, count: int) -> "BaselineSample":
         """About `count` rows with the same expected sums. It favours long baselines, which tell neighbours apart."""
-        weight, lengths = self.weights.sum(axis=1), np.linalg.norm(self.delay[:, :3], axis=1)
+        weight = self.weights.sum(axis=1)
+        lengths = np.linalg.norm(self.delay[:, :3], axis=1)
         if not weight.any():
             return BaselineSample(*(own[:0] for own in self))
         shares = np.mean([own / max(own.sum(), 1e-300) for own in (weight, weight * lengths**2)], axis=0)
@@ -73,9 +75,11 @@ def clusters(vectors: np.ndarray, reach: float, largest: int) -> list[np.ndarray
     distances, others = KDTree(vectors).query(vectors, list(range(1, _NEIGHBOURS + 2)), distance_upper_bound=reach)
     first, rank = np.nonzero(np.isfinite(distances))
     order = np.argsort(distances[first, rank], kind="stable")
-    leader, groups = list(range(count)), {k: [k] for k in range(count)}
+    leader = list(range(count))
+    groups = {k: [k] for k in range(count)}
     for a, b in zip(first[order].tolist(), others[first, rank][order].tolist(), strict=True):
-        a, b = leader[a], leader[b]
+        a = leader[a]
+        b = leader[b]
         if a != b and len(groups[a]) + len(groups[b]) <= largest:
             a, b = (a, b) if len(groups[a]) >= len(groups[b]) else (b, a)
             for member in groups[b]:
@@ -91,15 +95,21 @@ def _visibilities(
 
     The components have unit flux and no beam, and phases are counted from the first. Each result overwrites the last.
     """
-    middle, uvw = np.append(vectors[0], -1), sample.delay[:, :3]
-    delays, exponents = uvw @ (vectors - vectors[0]).T, np.zeros(1)
+    middle = np.append(vectors[0], -1)
+    uvw = sample.delay[:, :3]
+    delays = uvw @ (vectors - vectors[0]).T
+    exponents = np.zeros(1)
     if ellipses[:, :2].any():
         east, north = (uvw @ geometry.axes_at(vectors[0])[:2].T).T[..., None]
         major, minor, angle = ellipses.T
-        along, across = east * np.sin(angle) + north * np.cos(angle), east * np.cos(angle) - north * np.sin(angle)
+        along = east * np.sin(angle) + north * np.cos(angle)
+        across = east * np.cos(angle) - north * np.sin(angle)
         exponents = np.pi**2 / (4 * np.log(2)) * ((major * along) ** 2 + (minor * across) ** 2)
-    across, over, parts = sample.delay @ middle, sample.drift @ middle, np.empty((2, len(uvw), padded(len(vectors))))
-    smearing, delays = np.sinc(sample.widths * across) * np.sinc(nodes[:, None] * over), pad(delays, np.float64)
+    across = sample.delay @ middle
+    over = sample.drift @ middle
+    parts = np.empty((2, len(uvw), padded(len(vectors))))
+    smearing = np.sinc(sample.widths * across) * np.sinc(nodes[:, None] * over)
+    delays = pad(delays, np.float64)
     for frequency, amplitude in zip(nodes, np.sqrt(sample.weights.T) * smearing, strict=True):
         checkpoint()
         _fringes(delays, frequency, amplitude, parts)
@@ -193,7 +203,8 @@ class NeighbourBlocks:
         """Blocks of one size, the largest first. Most are tiny, and are best solved many at a time."""
         counts = np.array([len(own) for own in self.members])
         for count in np.unique(counts)[::-1]:
-            blocks, step = np.flatnonzero(counts == count).tolist(), max(1, _BATCH_PAIRS // count**2)
+            blocks = np.flatnonzero(counts == count).tolist()
+            step = max(1, _BATCH_PAIRS // count**2)
             yield from (blocks[start : start + step] for start in range(0, len(blocks), step))
 
     def factorised(self, variances: np.ndarray) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:

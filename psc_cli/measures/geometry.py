@@ -76,5 +76,6 @@ def dish_frame(l: ArrayLike, m: ArrayLike, parallactic: ArrayLike) -> tuple[np.n
 
     The map is its own inverse: given (x, y) it returns (l, m).
     """
-    cosine, sine = np.cos(parallactic), np.sin(parallactic)
+    cosine = np.cos(parallactic)
+    sine = np.sin(parallactic)
     return sine * m - cosine * l, sine * l + cosine * m

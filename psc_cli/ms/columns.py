@@ -121,7 +121,8 @@ class ColumnWriter:
     """Writes the selected samples of a column and leaves the others as they are."""
 
     def __init__(self, ms: MeasurementSet, column: str) -> None:
-        self.ms, self.column = ms, column
+        self.ms = ms
+        self.column = column
 
     def write(self, chunk: Chunk, values: np.ndarray) -> None:
         """`values` is (row, correlation, channel)."""

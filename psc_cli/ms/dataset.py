@@ -80,7 +80,8 @@ class MeasurementSet:
     def __init__(
         self, path: Path, table: Table, selection: Selection, scanned: tuple[np.ndarray, np.ndarray] | None = None
     ) -> None:
-        self.path, self.table = path, table
+        self.path = path
+        self.table = table
         self.storage = find_storage(path, table)
         self.all_runs, self.pairs = scanned or index.scan_rows(table)
         if not len(self.all_runs):
@@ -96,7 +97,8 @@ class MeasurementSet:
     def select(self, selection: Selection) -> None:
         """Restrict `runs`, and the samples of every chunk, to `selection`."""
         runs = self.all_runs
-        self.selection, self.filter = selection, resolve(selection, self.metadata, runs["time"].min(), self.timing.step)
+        self.filter = resolve(selection, self.metadata, runs["time"].min(), self.timing.step)
+        self.selection = selection
         self.runs = runs[self.filter.integrations(runs["field"], runs["band"], runs["scan"], runs["time"])]
         if not len(self.runs) or not self.filter.baselines[tuple(self.pairs.T)].any():
             raise PscError(f"the selection matches no data in {self.path}: widen it; `psc inspect` lists what is there")
@@ -186,7 +188,8 @@ class MeasurementSet:
 
     def chunk(self, piece: Piece) -> Chunk:
         """Read the coordinates of a piece."""
-        rows, band = piece.rows, self.metadata.bands[piece.band]
+        rows = piece.rows
+        band = self.metadata.bands[piece.band]
         with self.cells(rows) as (table, span):
             first, second, uvw, durations = (
                 table.getcol(name, *span) for name in ("ANTENNA1", "ANTENNA2", "UVW", "INTERVAL")
@@ -194,7 +197,8 @@ class MeasurementSet:
         durations = self.timing.durations(durations)
         times, heads = np.unique(np.repeat(piece.runs["time"], piece.runs["count"]), return_index=True)
         selected = self.filter.samples(band, piece.channels, (first, second), uvw)
-        field, bounds = self.metadata.fields[piece.field], np.append(heads, len(rows))
+        field = self.metadata.fields[piece.field]
+        bounds = np.append(heads, len(rows))
         return Chunk(field, band, piece.channels, rows, first, second, uvw, durations, times, bounds, selected)
 
     def baselines(self, runs: np.ndarray, rows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -227,7 +231,8 @@ class MeasurementSet:
 
     def read(self, column: str, chunk: Chunk, dtype: type = np.complex64) -> np.ndarray:
         """The cells (row, channel, correlation) of a column. A set without FLAG has nothing flagged."""
-        channels, count = chunk.channels, len(chunk.band.correlations)
+        channels = chunk.channels
+        count = len(chunk.band.correlations)
         out: np.ndarray = np.empty((len(chunk.rows), channels.stop - channels.start, count), dtype)
         with self.cells(chunk.rows) as (table, span):
             try:
@@ -284,7 +289,8 @@ class MeasurementSet:
         if not is_table(self.storage.subtables / "HISTORY"):
             return
         with CASACORE, open_table(self.storage.subtables / "HISTORY", write=True, timeout=10, small=True) as history:
-            row, now = history.nrows(), mjd_seconds(datetime.now(UTC))
+            row = history.nrows()
+            now = mjd_seconds(datetime.now(UTC))
             history.addrows(1)
             entry = {"TIME": now, "OBSERVATION_ID": -1, "MESSAGE": message, "PRIORITY": "NORMAL"}
             entry |= {"ORIGIN": f"psc {__version__}", "APPLICATION": "psc", "CLI_COMMAND": [command_line()]}

@@ -12,8 +12,12 @@ from psc_cli.ms.index import Piece
 
 Likeness = Literal["same", "compressed", "changed", "absent"]
 
-_SAMPLES, _COMPARED, _TRIES = 128, 32, 4
-_SAME_TIME, _SAME_VALUE, _COMPRESSED = 1e-3, 1e-6, 0.03  # seconds; shares of a value
+_SAMPLES = 128
+_COMPARED = 32
+_TRIES = 4
+_SAME_TIME = 1e-3  # seconds
+_SAME_VALUE = 1e-6  # as a fraction of the value
+_COMPRESSED = 0.03  # the same after Dysco
 
 
 @dataclass(frozen=True)
@@ -32,17 +36,19 @@ class Fingerprint:
     @classmethod
     def of(cls, ms: MeasurementSet, column: str) -> Self:
         """Of the selected data."""
-        runs, rng, found = ms.runs[np.argsort(ms.runs["time"], kind="stable")], np.random.default_rng(0), []
+        runs = ms.runs[np.argsort(ms.runs["time"], kind="stable")]
+        rng = np.random.default_rng(0)
+        found = []
         names = ms.metadata.antennas.given_names
         for run in runs[np.linspace(0, len(runs) - 1, _SAMPLES).round().astype(int)]:
             band = ms.metadata.bands[run["band"]]
             channels = np.flatnonzero(ms.filter.channels[band.id])
             for _ in range(_TRIES):
-                row, channel, hand = (
-                    run["row"] + rng.integers(run["count"]),
-                    *map(rng.choice, (channels, band.parallel)),
-                )
-                (p, q), (value, flagged) = ms.ends(np.array([row]))[0], _sample(ms, column, row, channel, hand)
+                row = run["row"] + rng.integers(run["count"])
+                channel = rng.choice(channels)
+                hand = rng.choice(band.parallel)
+                p, q = ms.ends(np.array([row]))[0]
+                value, flagged = _sample(ms, column, row, channel, hand)
                 if p != q and not flagged and 0 < abs(value) < np.inf:
                     product = f"{names[p]}&{names[q]}&{band.correlations[hand]}"
                     found.append((run["time"], band.frequencies[channel], product, value))
@@ -56,7 +62,8 @@ class Fingerprint:
 
     def compare(self, ms: MeasurementSet, column: str) -> Likeness:
         """Whether a column has these values, nearly them after Dysco, others, or no samples in their places."""
-        runs, misses = ms.all_runs[np.argsort(ms.all_runs["time"], kind="stable")], []
+        runs = ms.all_runs[np.argsort(ms.all_runs["time"], kind="stable")]
+        misses = []
         starts, stops = (np.searchsorted(runs["time"], self.times + sign * _SAME_TIME) for sign in (-1, 1))
         for k in np.random.default_rng(0).permutation(len(self.times)) if column in ms.visibility_columns() else ():
             if held := self._now(ms, column, k, runs[starts[k] : stops[k]]):
@@ -75,7 +82,8 @@ class Fingerprint:
     def _now(self, ms: MeasurementSet, column: str, k: int, runs: np.ndarray) -> list[tuple[complex, bool]]:
         """The value and flag of each sample of `runs` that is in the place of sample k."""
         baseline, _, correlation = self.products[k].rpartition("&")
-        names, held = np.array(ms.metadata.antennas.given_names), []
+        names = np.array(ms.metadata.antennas.given_names)
+        held = []
         for number in np.unique(runs["band"]):
             band = ms.metadata.bands[number]
             channels = np.flatnonzero(np.abs(band.frequencies - self.frequencies[k]) < 1e-3 * band.widths)
@@ -88,7 +96,8 @@ class Fingerprint:
 
 
 def _sample(ms: MeasurementSet, column: str, row: int, channel: int, hand: int) -> tuple[complex, bool]:
-    cell, corner = int(row), [int(channel), int(hand)]
+    cell = int(row)
+    corner = [int(channel), int(hand)]
     with CASACORE:
         if not ms.table.iscelldefined(column, cell):
             return 0j, True

@@ -22,7 +22,9 @@ class OwnFlags:
     """
 
     def __init__(self, ms: MeasurementSet, column: str) -> None:
-        self.ms, self.column, self.kept = ms, column, 0
+        self.ms = ms
+        self.column = column
+        self.kept = 0
         with CASACORE:
             columns.drop_unfinished(ms, ADDED)
             self._recorded = _needed_by(ms)
@@ -40,7 +42,8 @@ class OwnFlags:
             if not (wanted.any() or mixed or self.ms.has(ADDED)):
                 return 0
             flag, before = _read(self.ms, chunk)
-            foreign, selected = flag & ~before, chunk.selected[..., None]
+            foreign = flag & ~before
+            selected = chunk.selected[..., None]
             needed = (wanted | (mixed & foreign.any(axis=-1, keepdims=True))) & ~foreign & selected
             kept = before & flag & ~needed & selected & bool(self.others)
             after = np.where(selected, needed | kept, before)

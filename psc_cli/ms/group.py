@@ -25,16 +25,16 @@ class SetGroup(MeasurementSet):
     """
 
     def __init__(self, sets: Sequence[MeasurementSet]) -> None:
-        self._sets, self.path, self.selection = tuple(sets), sets[0].path, sets[0].selection
+        self._sets = tuple(sets)
+        self.path = sets[0].path
+        self.selection = sets[0].selection
         self.metadata, self.numbers = joined(sets)
         self._set_of = np.repeat(np.arange(len(sets)), [len(own.bands) for own in self.numbers])
         self.all_runs = np.concatenate([self._renumbered(k, ms.all_runs) for k, ms in enumerate(sets)])
         self.runs = np.concatenate([self._renumbered(k, ms.runs) for k, ms in enumerate(sets)])
         pairs = [own.antennas[ms.pairs] for ms, own in zip(sets, self.numbers, strict=True)]
-        self.pairs, baselines = (
-            np.unique(np.concatenate(pairs), axis=0),
-            np.zeros([len(self.metadata.antennas)] * 2, bool),
-        )
+        self.pairs = np.unique(np.concatenate(pairs), axis=0)
+        baselines = np.zeros([len(self.metadata.antennas)] * 2, bool)
         for ms, own in zip(sets, pairs, strict=True):
             baselines[tuple(own[ms.filter.baselines[tuple(ms.pairs.T)]].T)] = True
         fields = np.isin(np.arange(len(self.metadata.fields)), self.runs["field"])
@@ -42,8 +42,10 @@ class SetGroup(MeasurementSet):
         self.filter = replace(sets[0].filter, fields=fields, channels=channels, baselines=baselines | baselines.T)
 
     def _renumbered(self, number: int, runs: np.ndarray) -> np.ndarray:
-        runs, own = runs.copy(), self.numbers[number]
-        runs["field"], runs["band"] = own.fields[runs["field"]], own.bands[runs["band"]]
+        runs = runs.copy()
+        own = self.numbers[number]
+        runs["field"] = own.fields[runs["field"]]
+        runs["band"] = own.bands[runs["band"]]
         return runs
 
     @property
@@ -55,11 +57,17 @@ class SetGroup(MeasurementSet):
         return self._sets[number], self._sets[number].metadata.bands[band.id - self.numbers[number].bands[0]]
 
     def chunk(self, piece: Piece) -> Chunk:
-        number, band, runs = int(self._set_of[piece.band]), self.metadata.bands[piece.band], piece.runs.copy()
-        (ms, own_band), (antennas, fields, *_) = self.home(band), self.numbers[number]
-        runs["field"], runs["band"] = np.argmax(fields == piece.field), own_band.id
-        own, field = ms.chunk(Piece(runs, piece.channels)), self.metadata.fields[piece.field]
-        first, second = antennas[own.antenna1], antennas[own.antenna2]
+        number = int(self._set_of[piece.band])
+        band = self.metadata.bands[piece.band]
+        runs = piece.runs.copy()
+        ms, own_band = self.home(band)
+        antennas, fields, *_ = self.numbers[number]
+        runs["field"] = np.argmax(fields == piece.field)
+        runs["band"] = own_band.id
+        own = ms.chunk(Piece(runs, piece.channels))
+        field = self.metadata.fields[piece.field]
+        first = antennas[own.antenna1]
+        second = antennas[own.antenna2]
         return replace(own, field=field, band=band, antenna1=first, antenna2=second, source=(number, own))
 
     def baselines(self, runs: np.ndarray, rows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -17,7 +17,10 @@ from psc_cli.ms.subtables.history import ProcessingStep
 from psc_cli.ms.subtables.metadata import Band
 
 _STRIDES = np.arange(1, 5)
-_CHANNELS, _TIMES, _ROWS = 64, 12, 6000  # the most that are read at one place
+# The most that are read at one place.
+_CHANNELS = 64
+_TIMES = 12
+_ROWS = 6000
 _FEWEST = 300
 # By n: the power in the noise's second differences at strides of 1 and 2 channels, over that at longer strides.
 _POWERS = {0: (1, 1), 1: (1 / 6, 7 / 9), 2: (0.6, 1), 3: (7 / 9, 1), 4: (11 / 13, 1)}
@@ -31,7 +34,8 @@ def hanning_spacings(ms: MeasurementSet) -> dict[int, float]:
     """For each selected band 1 / n, or 0 without smoothing. A set's bands with the same channels count as alike."""
     spacings = {}
     for number, (own, band) in ((band.id, ms.home(band)) for band in ms.bands):
-        known, kind = _known.setdefault(own, {}), (len(band.widths), round(band.widths[0]))
+        known = _known.setdefault(own, {})
+        kind = (len(band.widths), round(band.widths[0]))
         if kind not in known:
             known[kind] = _spacing(own, band)
             if known[kind]:
@@ -73,7 +77,8 @@ def _noise_powers(ms: MeasurementSet, band: Band) -> tuple[np.ndarray, float] | 
         count = max(2, min(_TIMES, _ROWS // len(ms.pairs)))
         powers = _differences(ms, band, runs[np.isin(runs["time"], times[first : first + count])])
         if powers.shape[1] >= _FEWEST:
-            medians, scatter = np.median(powers, axis=(1, 2)), 2.5 / np.sqrt(powers[0].size)
+            medians = np.median(powers, axis=(1, 2))
+            scatter = 2.5 / np.sqrt(powers[0].size)
             is_noise = np.median(np.abs(np.log(powers[2, :, 0] / powers[2, :, 1]))) > _INDEPENDENT
             is_level = abs(np.log(medians[3] / medians[2])) < 0.1 + 3 * scatter
             return (medians[:2] / medians[2:].mean(), scatter) if is_noise and is_level else None

@@ -48,14 +48,16 @@ class Piece:
 
 def scan_rows(table: Table, start: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """The runs of the rows from `start` onwards, and the distinct (ANTENNA1, ANTENNA2) pairs (n, 2) among them."""
-    runs, pairs = [np.zeros(0, RUN)], np.zeros(0, np.int64)
+    runs = [np.zeros(0, RUN)]
+    pairs = np.zeros(0, np.int64)
     for first in range(start, table.nrows(), _ROWS_AT_ONCE):
         count = min(_ROWS_AT_ONCE, table.nrows() - first)
         values = {name: table.getcol(column, first, count) for name, column in _COLUMNS.items()}
         changes = np.any([column[1:] != column[:-1] for column in values.values()], axis=0)
         heads = np.flatnonzero(np.concatenate([[True], changes]))
         found = np.zeros(len(heads), RUN)
-        found["row"], found["count"] = first + heads, np.diff(heads, append=count)
+        found["row"] = first + heads
+        found["count"] = np.diff(heads, append=count)
         found["interval"] = np.maximum.reduceat(table.getcol("INTERVAL", first, count), heads)
         for name, column in values.items():
             found[name] = column[heads]
@@ -79,9 +81,12 @@ def cut(runs: np.ndarray, channels: slice, samples: int) -> Iterator[Piece]:
     parts = -(-runs["count"] // most)
     if parts.max() > 1:
         number = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
-        runs, parts = np.repeat(runs, parts), np.repeat(parts, parts)
-        start, stop = runs["count"] * number // parts, runs["count"] * (number + 1) // parts
-        runs["row"], runs["count"] = runs["row"] + start, stop - start
+        runs = np.repeat(runs, parts)
+        parts = np.repeat(parts, parts)
+        start = runs["count"] * number // parts
+        stop = runs["count"] * (number + 1) // parts
+        runs["row"] = runs["row"] + start
+        runs["count"] = stop - start
     ends = np.cumsum(runs["count"], dtype=np.int64)
     size = ends[-1] / -(-ends[-1] // most)
     for part in np.split(runs, np.flatnonzero(np.diff((ends - runs["count"] / 2) // size)) + 1):

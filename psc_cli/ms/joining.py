@@ -33,13 +33,18 @@ def joined(sets: Sequence[MeasurementSet]) -> tuple[Metadata, list[Numbers]]:
 
     Every band stays its set's own, so that no piece of the data spans two sets.
     """
-    first, fields, bands, numbers = sets[0].metadata, list[Field](), list[Band](), []
+    first = sets[0].metadata
+    fields = list[Field]()
+    bands = list[Band]()
+    numbers = []
     windows: dict[tuple[bytes, bytes, int], int] = {}
     names = list(dict.fromkeys(name for ms in sets for name in ms.metadata.antennas.names))
     for ms in sets:
         _check_array(sets[0], ms)
-        spws, own = _spw_numbers(ms, windows), ms.metadata
-        antennas, start = np.array([names.index(name) for name in own.antennas.names], np.int32), len(bands)
+        spws = _spw_numbers(ms, windows)
+        own = ms.metadata
+        antennas = np.array([names.index(name) for name in own.antennas.names], np.int32)
+        start = len(bands)
         bands += [replace(band, id=start + band.id, spw=spws[band.spw]) for band in own.bands]
         numbers.append(Numbers(antennas, _field_numbers(own.fields, fields), np.arange(start, len(bands)), spws))
     metadata = replace(first, antennas=_antennas(sets, numbers), fields=tuple(fields), bands=_with_company(bands, sets))
@@ -114,11 +119,14 @@ def _with_company(bands: list[Band], sets: Sequence[MeasurementSet]) -> tuple[Ba
 
 
 def _check_array(first: MeasurementSet, other: MeasurementSet) -> None:
-    both, ours, theirs = f"{first.path} and {other.path}", first.metadata, other.metadata
+    both = f"{first.path} and {other.path}"
+    ours = first.metadata
+    theirs = other.metadata
     telescopes = [own.telescope.upper().replace("JVLA", "EVLA") for own in (ours, theirs)]
     if all(telescopes) and telescopes[0] != telescopes[1]:
         raise PscError(f"{both} are from different telescopes, {ours.telescope} and {theirs.telescope}: {_APART}")
-    one, two = ours.antennas, theirs.antennas
+    one = ours.antennas
+    two = theirs.antennas
     if not set(one.given_names) & set(two.given_names):
         raise PscError(f"{both} have no antenna name in common: give them the same names, or {_APART}")
     if (one.clock == 0) != (two.clock == 0):
@@ -144,7 +152,8 @@ def _check_overlap(one: MeasurementSet, ours: Numbers, other: MeasurementSet, th
     both = f"{one.path} and {other.path}"
     share_baselines = bool(_baselines(one, ours) & _baselines(other, theirs))
     for a, b in product(one.fields, other.fields):
-        first, second = one.runs[one.runs["field"] == a.id], other.runs[other.runs["field"] == b.id]
+        first = one.runs[one.runs["field"] == a.id]
+        second = other.runs[other.runs["field"] == b.id]
         if _separation(a, b) > ARCSEC or not _are_simultaneous(first, second):
             continue
         if ours.fields[a.id] != theirs.fields[b.id]:
@@ -161,7 +170,8 @@ def _are_simultaneous(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether any integration of the first runs has its middle within one of the second, or the reverse."""
     if not (len(first) and len(second)):
         return False
-    times, reach = np.unique(second["time"]), 0.49 * max(first["interval"].max(), second["interval"].max())
+    times = np.unique(second["time"])
+    reach = 0.49 * max(first["interval"].max(), second["interval"].max())
     return bool((np.searchsorted(times, first["time"] + reach) > np.searchsorted(times, first["time"] - reach)).any())
 
 
@@ -176,7 +186,8 @@ def _baselines(ms: MeasurementSet, numbers: Numbers) -> set[tuple[int, int]]:
 
 def _check_sky(sets: Sequence[MeasurementSet]) -> None:
     """Intervals never span fields, so sets that see different skies have nothing to share."""
-    lowest, diameters = min(ms.edges[0] for ms in sets), sets[0].metadata.antennas.diameters
+    lowest = min(ms.edges[0] for ms in sets)
+    diameters = sets[0].metadata.antennas.diameters
     reach = _NEAR * LIGHT_SPEED / lowest / diameters.max() if diameters.max() > 0 else np.inf
     reached = [sets[0]]
     for ms in reached:

@@ -24,7 +24,8 @@ def repeated_rows(ms: MeasurementSet, column: str) -> np.ndarray:
     if not len(_twins(ms, runs[probed := np.isin(integration, probes)], integration[probed])):
         return np.zeros(0, np.int64)
     block = (np.cumsum(sizes) // _ROWS_AT_ONCE)[integration]
-    copies, others = [np.zeros(0, np.int64)], 0
+    copies = [np.zeros(0, np.int64)]
+    others = 0
     for some in np.split(np.arange(len(runs)), np.flatnonzero(np.diff(block)) + 1):
         twins = _twins(ms, runs[some], integration[some])
         if all(_are_equal(ms, column, *pair) for pair in twins[:: 1 + len(twins) // _COMPARED]):
@@ -52,5 +53,6 @@ def _twins(ms: MeasurementSet, runs: np.ndarray, integration: np.ndarray) -> np.
 
 
 def _are_equal(ms: MeasurementSet, column: str, first: int, second: int) -> bool:
-    one, other = ms.cell(column, first), ms.cell(column, second)
+    one = ms.cell(column, first)
+    other = ms.cell(column, second)
     return one is not None and other is not None and np.array_equal(one.real, other.real, equal_nan=True)

@@ -27,7 +27,8 @@ class SampleReader:
 
     def __init__(self, ms: MeasurementSet, column: str) -> None:
         ms.require(column)
-        self.ms, self.column = ms, column
+        self.ms = ms
+        self.column = column
         self.weights = {band.id: weight_column(ms, band.id, column) for band in ms.bands}
         self.repeated = repeated_rows(ms, column)
         self.is_blank = is_blank(ms, column)
@@ -38,8 +39,10 @@ class SampleReader:
 
     def read(self, chunk: Chunk, correlations: np.ndarray) -> Samples:
         """The samples of `correlations`, given as indices into the band's."""
-        ms, source = self.ms, self.weights[chunk.band.id]
-        data, flag = ms.read(self.column, chunk), ms.read("FLAG", chunk, bool)
+        ms = self.ms
+        source = self.weights[chunk.band.id]
+        data = ms.read(self.column, chunk)
+        flag = ms.read("FLAG", chunk, bool)
         usable = ms.usable_rows(chunk)
         if len(self.repeated):
             usable &= self.repeated[np.searchsorted(self.repeated[:-1], chunk.rows)] != chunk.rows
@@ -93,7 +96,8 @@ def _gather(
     for row in range(len(data)):
         for k, correlation in enumerate(correlations):
             for c in range(data.shape[1]):
-                value, w = data[row, c, correlation], weight[row, c * stride, correlation]
+                value = data[row, c, correlation]
+                w = weight[row, c * stride, correlation]
                 finite = (abs(value.real) + abs(value.imag) < _HUGE) & (w > 0) & (w < np.inf)
                 good = usable[row] & selected[row, c] & ~flag[row, c, correlation] & finite
                 if value == 0 and len(parallel):

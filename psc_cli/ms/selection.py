@@ -53,7 +53,8 @@ class Filter:
         """Which samples (row, channel) of selected integrations are selected."""
         mask = self.baselines[pairs][:, None] & self.channels[band.id][channels]
         if self.uv:
-            metres, inside = np.hypot(uvw[:, 0], uvw[:, 1]), np.zeros(len(uvw), bool)
+            metres = np.hypot(uvw[:, 0], uvw[:, 1])
+            inside = np.zeros(len(uvw), bool)
             for least, most, scaled in self.uv:
                 inside |= _within(metres * (band.reference / LIGHT_SPEED if scaled else 1), [(least, most)])
             mask &= inside[:, None]
@@ -121,10 +122,12 @@ def _listing(names: Sequence[str]) -> str:
 def _range(text: str, number: Callable[[str], float], margin: float = 0) -> tuple[float, float]:
     """`a`, `a~b`, `<a` or `>a`; `margin` keeps `a` itself out of the last two."""
     if text[:1] in ("<", ">"):
-        bound, gap = number(text[1:].removeprefix("=")), margin * (text[1:2] != "=")
+        bound = number(text[1:].removeprefix("="))
+        gap = margin if text[1:2] != "=" else 0.0
         return (-np.inf, bound - gap) if text[0] == "<" else (bound + gap, np.inf)
     first, _, last = text.partition("~")
-    least, most = number(first), number(last if "~" in text else first)
+    least = number(first)
+    most = number(last if "~" in text else first)
     if not least <= most:
         raise ValueError(text)
     return least, most
@@ -143,7 +146,8 @@ def _matching(item: str, labels: Sequence[Sequence[str]]) -> np.ndarray:
 
 def _numbered(item: str, labels: Sequence[Sequence[str]], *, names_first: bool) -> np.ndarray:
     """Which entries a number or a range picks. Each number in it is a row or a name, whichever is tried first."""
-    names, (least, most) = labels[0], _whole_range(item)
+    names = labels[0]
+    least, most = _whole_range(item)
     rows = _within(np.arange(len(names)), [(least, most)])
     values = np.array([int(name) if name.isdecimal() and name == str(int(name)) else -1 for name in names])
     named = _within(values, [(max(least, 0), most)])
@@ -200,7 +204,8 @@ def _pairs(text: str, antennas: Antennas) -> np.ndarray:
         return _within(lengths, [_uv_range(text)[:2]])
     if not (match := re.fullmatch(r"([^&]+)(&{0,3})([^&]*)", text)):
         raise ValueError(text)
-    left, own = _antennas(match[1], antennas), np.eye(len(antennas), dtype=bool)
+    left = _antennas(match[1], antennas)
+    own = np.eye(len(antennas), dtype=bool)
     right = _antennas(match[3], antennas) if match[3] else left if match[2] else np.ones_like(left)
     pairs = np.outer(left, right) | np.outer(right, left)
     if not match[2]:  # an antenna that the list excludes is on none of its baselines
@@ -233,7 +238,7 @@ def _channel_mask(text: str, band: Band) -> np.ndarray:
         span, _, stride = item.partition("^")
         if span.lower().endswith("hz"):
             least, most = _frequency_range(span)
-            margin = band.widths / 2 * (least == most)
+            margin = np.where(least == most, band.widths / 2, 0)
             found = (band.frequencies >= least - margin) & (band.frequencies <= most + margin)
         else:
             found = _within(np.arange(len(mask)), [_whole_range(span or "*")])
@@ -267,8 +272,10 @@ def _channels(text: str, bands: Sequence[Band]) -> tuple[np.ndarray, ...]:
         picked = {band.id: _channel_mask(channels or "*", band) for band in found}
         if not any(mask.any() for mask in picked.values()):
             have = _listing([f"{band.spw}:0~{len(band.frequencies) - 1}" for band in bands])
-            hint = f"; for the channels at those frequencies, write '*:{item}'" * (
-                item.lower().endswith("hz") > bool(channels)
+            hint = (
+                f"; for the channels at those frequencies, write '*:{item}'"
+                if item.lower().endswith("hz") > bool(channels)
+                else ""
             )
             raise PscError(f"--spw '{item}' selects no channel: the set has {have}{hint}")
         for number, mask in picked.items():

@@ -30,7 +30,8 @@ def read_timing(table: Table, runs: np.ndarray, baselines: int) -> Timing:
         first, second, times, intervals = (rows.getcol(name) for name in ("ANTENNA1", "ANTENNA2", "TIME", "INTERVAL"))
         exposure = rows.getcell("EXPOSURE", 0) if "EXPOSURE" in rows.colnames() else 0.0
     own = (first == first[0]) & (second == second[0])
-    steps, stated = np.diff(np.unique(times[own])), float(np.median(intervals[own]))
+    steps = np.diff(np.unique(times[own]))
+    stated = float(np.median(intervals[own]))
     if not len(steps):
         return Timing(next(value for value in (stated, exposure, 1.0) if 0 < value < np.inf), True)
     step = float(np.median(steps))

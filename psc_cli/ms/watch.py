@@ -22,11 +22,13 @@ class Watcher:
     def __init__(self, path: Path, selection: Selection) -> None:
         if not is_table(path):
             raise PscError(f"{path} is not a Measurement Set: start following once the writer has created it")
-        self.path, self.selection = path, selection
+        self.path = path
+        self.selection = selection
         self.problem: Exception | None = None  # why the last look failed
         self.grown = time.monotonic()
         self._settled = np.zeros(0, index.RUN), np.zeros((0, 2), np.int32)
-        self._rows, self._stamp = 0, self._files()
+        self._rows = 0
+        self._stamp = self._files()
 
     def _files(self) -> list[tuple[int, int]]:
         try:
@@ -50,16 +52,19 @@ class Watcher:
             try:
                 table = stack.enter_context(open_table(self.path))
                 if table.nrows() != self._rows:
-                    self._rows, self.grown = table.nrows(), time.monotonic()
+                    self._rows = table.nrows()
+                    self.grown = time.monotonic()
                 runs, pairs = index.scan_rows(table, int(self._settled[0]["count"].sum()))
                 runs = np.concatenate([self._settled[0], runs[: np.argmin(np.append(runs["time"] > 0, False))]])
                 pairs = np.unique(np.concatenate([self._settled[1], pairs]), axis=0)
-                ms, self.problem = MeasurementSet(self.path, table, self.selection, (runs.copy(), pairs)), None
+                ms = MeasurementSet(self.path, table, self.selection, (runs.copy(), pairs))
+                self.problem = None
                 self._settled = runs[: np.argmax(runs["time"] == runs["time"][-1])], pairs
             except UsageError:
                 raise
             except (PscError, RuntimeError) as error:
-                ms, self.problem = None, error
+                ms = None
+                self.problem = error
             yield ms
 
 

@@ -5,7 +5,8 @@ import numpy as np
 from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.disk.tables import CASACORE
 
-_PROBES, _COMPARED = 200, 24
+_PROBES = 200
+_COMPARED = 24
 _SAME = 1e-3
 
 
@@ -49,7 +50,8 @@ def _are_calibrated(ms: MeasurementSet, weights: str, sigmas: str, rows: np.ndar
 
     After `applycal`, WEIGHT x SIGMA^2 = |DATA / CORRECTED_DATA|^2. Where that is no longer so, HISTORY decides.
     """
-    changes, scalings = [np.zeros(0)], [np.zeros(0)]
+    changes = [np.zeros(0)]
+    scalings = [np.zeros(0)]
     for row in rows:
         weight, sigma, data, corrected = (ms.cell(name, row) for name in (weights, sigmas, "DATA", "CORRECTED_DATA"))
         if not (weight is None or sigma is None or data is None or corrected is None):
@@ -57,7 +59,8 @@ def _are_calibrated(ms: MeasurementSet, weights: str, sigmas: str, rows: np.ndar
                 change, scaling = np.broadcast_arrays(np.log(weight * sigma**2), 2 * np.log(np.abs(data / corrected)))
             changes.append(change[np.isfinite(change)])
             scalings.append(scaling[np.isfinite(change)])
-    change, scaling = np.concatenate(changes), np.concatenate(scalings)
+    change = np.concatenate(changes)
+    scaling = np.concatenate(scalings)
     if not (changed := np.abs(change) > _SAME).any():
         return False
     if np.median(np.nan_to_num(np.abs(change - scaling)[changed] / np.abs(change[changed]), nan=1)) < 0.2:

@@ -25,7 +25,8 @@ def _map(panel: Axes, axis: np.ndarray, values: np.ndarray, title: str, label: s
 def plot_beam(path: Path, title: str, hands: tuple[str, str], axis: np.ndarray, jones: np.ndarray) -> None:
     """Draw voltages (element, y, x), in the order 00, 11, 01, 10, on a square grid whose `axis` is in arcmin."""
     kind = format_of(path)
-    power, middle = np.abs(jones) ** 2, len(axis) // 2
+    power = np.abs(jones) ** 2
+    middle = len(axis) // 2
     figure = sheet(9)
     figure.suptitle(title, parse_math=False)
     mean, cuts, difference, last = figure.subplots(2, 2).flat

@@ -10,7 +10,8 @@ from psc_cli.plots.style import WIDTH, sheet, short
 
 def before_and_after(cutouts: Cutouts) -> Figure:
     """A column for each source, whose two images share one scale."""
-    count, size = len(cutouts.names), cutouts.before.shape[-1]
+    count = len(cutouts.names)
+    size = cutouts.before.shape[-1]
     figure = sheet(6.6, min(WIDTH, 2.7 * count + 1))
     low, high = (np.array([0, size]) - size // 2 - 0.5) * cutouts.cell / ARCSEC
     columns = figure.subplots(2, count, sharex=True, sharey=True, squeeze=False).T

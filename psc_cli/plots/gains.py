@@ -28,11 +28,15 @@ def best_row(layer: Layer, *keys: str) -> Layer:
 def gains_in_time(layer: Layer, names: Sequence[str], hands: Sequence[str]) -> Figure:
     """The gains of one frequency range, a column for each interval."""
     layer = layer.take(np.argsort(layer.times))
-    start, end = layer.slots["start"], layer.slots["end"]
-    timeline, ticks = Timeline(start, end), _some(len(start))
+    start = layer.slots["start"]
+    end = layer.slots["end"]
+    timeline = Timeline(start, end)
+    ticks = _some(len(start))
     pauses = np.flatnonzero(start[1:] - end[:-1] > np.median(end - start))
-    label = timeline.label.partition(" (")[0] + " (lines mark pauses)" * (0 < len(pauses) <= 30)
-    return _maps(layer, names, hands, timeline.clock(start[ticks]), label, pauses[: len(pauses) * (len(pauses) <= 30)])
+    label = timeline.label.partition(" (")[0] + (" (lines mark pauses)" if 0 < len(pauses) <= 30 else "")
+    return _maps(
+        layer, names, hands, timeline.clock(start[ticks]), label, pauses[: (len(pauses) if len(pauses) <= 30 else 0)]
+    )
 
 
 def gains_in_frequency(layer: Layer, names: Sequence[str], hands: Sequence[str]) -> Figure:
@@ -66,8 +70,8 @@ def _maps(
         shades = colours.with_extremes(bad="white")
         for hand, panel in enumerate(row):
             image = panel.imshow(values[..., hand].T, shades, aspect="auto", interpolation="nearest", clim=limits)
-            panel.set_xticks(_some(len(value)), ticks, fontsize=8, rotation=30 * (len(ticks[0]) > 7))
-            panel.set(title=hands[hand] * (len(hands) > 1), yticks=[])
+            panel.set_xticks(_some(len(value)), ticks, fontsize=8, rotation=30 if len(ticks[0]) > 7 else 0)
+            panel.set(title=hands[hand] if len(hands) > 1 else "", yticks=[])
             for pause in pauses:
                 panel.axvline(pause + 0.5, color="black", lw=1)
         figure.colorbar(image, ax=list(row), location="top", label=title, aspect=40, pad=0.02, shrink=0.9)
@@ -79,9 +83,12 @@ def _maps(
 def residuals(layer: Layer, names: Sequence[str], timeline: Timeline) -> Figure:
     """`Layer.chi2` by antenna and by time."""
     assert layer.chi2 is not None
-    figure, chi2 = sheet(6), np.where(layer.chi2[..., :1] > 0, layer.chi2, np.nan)
+    figure = sheet(6)
+    chi2 = np.where(layer.chi2[..., :1] > 0, layer.chi2, np.nan)
     by_antenna, by_time = figure.subplots(2, sharey=True)
-    x, means, medians = timeline.within(layer.slots), mean_of(chi2), median_of(chi2.swapaxes(0, 1))
+    x = timeline.within(layer.slots)
+    means = mean_of(chi2)
+    medians = median_of(chi2.swapaxes(0, 1))
     timeline.mark(by_time, 7)
     by_antenna.vlines(np.arange(len(names)), *means.T, color=GREY, lw=0.8)
     for k, (colour, label, size) in enumerate([(ORANGE, "before", 6), (BLUE, "after", 4)]):

@@ -45,7 +45,8 @@ def array_plane(tracks: OffsetTracks) -> Figure:
     pointing, *rest = figure.subplots(1, 1 + bool(tracks.squints), squeeze=False)[0]
     order = np.argsort(-np.hypot(*tracks.centres.T))
     order = order[np.isfinite(tracks.centres[order, 0])]
-    centres, errors = tracks.centres[order], tracks.centre_errors[order]
+    centres = tracks.centres[order]
+    errors = tracks.centre_errors[order]
     _square(pointing, _reach(np.abs(centres) + errors))
     pointing.plot(*np.stack([0 * centres, centres]).transpose(2, 0, 1), color="#d5d8db", lw=0.7, zorder=1)
     for some, colour, label in (~tracks.stands_out, BLUE, "solved"), (tracks.stands_out, RED, "stands out"):
@@ -77,7 +78,8 @@ def hand_planes(tracks: OffsetTracks) -> Figure:
     """For each antenna, the centres of both hands' beams in every interval, the model's own squint included."""
     figure, made = panels(tracks.names, *_LABELS, square=True)
     modelled = np.array(tracks.solutions.provenance.get("model_squint_arcsec", [0, 0]))
-    points, rows = tracks.value + np.outer([0.5, -0.5], modelled), {row.antenna: row for row in tracks.squints}
+    points = tracks.value + np.outer([0.5, -0.5], modelled)
+    rows = {row.antenna: row for row in tracks.squints}
     ends = [np.abs(row.mechanical) + np.abs(row.squint) / 2 for row in tracks.squints]
     reach = _reach(np.append(ends, np.nanpercentile(np.abs(points), 99.5)))
     for antenna, (panel, name) in enumerate(zip(made, tracks.names, strict=True)):
@@ -89,7 +91,8 @@ def hand_planes(tracks: OffsetTracks) -> Figure:
                 *points[:, antenna, hand].T, "o", color=colour, ms=2.5 if len(points) > 9 else 5, mew=0, alpha=0.6
             )
         if name in rows:
-            squint, middle = np.array([rows[name].squint]), np.array([rows[name].mechanical])
+            squint = np.array([rows[name].squint])
+            middle = np.array([rows[name].mechanical])
             _arrows(panel, middle - squint / 2, squint, GREEN)
             _arrows(panel, 0 * middle, middle, INK)
         else:
@@ -102,9 +105,12 @@ def hand_planes(tracks: OffsetTracks) -> Figure:
 
 def ranking(tracks: OffsetTracks) -> Figure:
     """The length of each antenna's mean offset, largest first, and the rms of its solutions about that mean."""
-    figure, size = sheet(3.8), np.hypot(*tracks.centres.T)
-    panel, order = figure.subplots(), np.argsort(-size)
-    x, out = np.argsort(order), tracks.stands_out
+    figure = sheet(3.8)
+    size = np.hypot(*tracks.centres.T)
+    panel = figure.subplots()
+    order = np.argsort(-size)
+    x = np.argsort(order)
+    out = tracks.stands_out
     scatter = np.sqrt(mean_of(((tracks.mechanical - tracks.centres) ** 2).sum(axis=2)))
     for some, colour, label in (~out, "#7db3d8", "mean offset"), (out, RED, "stands out"):
         if some.any():

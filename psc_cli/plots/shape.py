@@ -13,11 +13,13 @@ def aperture_terms(tracks: OffsetTracks, drawn: list[str], true_terms: tuple[str
 
     `true_terms` are those of the truth. Its mean over time is drawn for any of them.
     """
-    dish, terms = tracks.dish, tracks.solutions.terms
+    dish = tracks.dish
+    terms = tracks.solutions.terms
     figure = sheet(1 + 1.5 * len(drawn))
     made = figure.subplots(len(drawn), 1, sharex=True, squeeze=False)[:, 0]
     places = np.arange(len(tracks.names))
-    x, good = places + 0.7 * ((np.arange(len(dish.slots)) + 0.5) / len(dish.slots) - 0.5)[:, None], ~dish.flag[..., 0]
+    x = places + 0.7 * ((np.arange(len(dish.slots)) + 0.5) / len(dish.slots) - 0.5)[:, None]
+    good = ~dish.flag[..., 0]
     for term, panel in zip(drawn, made, strict=True):
         k = terms.index(term)
         panel.axhline(0, color=GREY, lw=0.8)

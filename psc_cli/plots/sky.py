@@ -18,15 +18,18 @@ _PIXELS = 161
 
 def sky_over_beam(forward: ForwardModel, field: Field) -> Figure:
     """At the field's middle integration, with the beam of the middle band."""
-    ms, angle = forward.ms, forward.ms.middle_angle(field)
+    ms = forward.ms
+    angle = forward.ms.middle_angle(field)
     band = ms.bands[len(ms.bands) // 2]
-    beam, frequency = forward.beams[band.id], float(band.frequencies.mean())
+    beam = forward.beams[band.id]
+    frequency = float(band.frequencies.mean())
     slopes = beam_slopes(forward, field, angle)
     if not sum(part.power.sum() for part in slopes) > 0:
         raise PscError("no source of the model lies on a slope of the beam")
     share, flux = (np.concatenate([getattr(part, name) for part in slopes]) for name in ("power", "flux"))
     drawn = np.argsort(share)[-_MOST_DRAWN:]
-    share, flux = 100 * share[drawn] / share.sum(), np.abs(flux[drawn])
+    share = 100 * share[drawn] / share.sum()
+    flux = np.abs(flux[drawn])
     places = np.concatenate([part.part.vectors() for part in slopes])[drawn] @ field.pointing_axes[:2].T / ARCMIN
     best = [source for source in strongest_sources(slopes, field, 15) if source.share > 0]
     named = np.array([(source.east_arcmin, source.north_arcmin) for source in best[:8]])
@@ -41,7 +44,8 @@ def sky_over_beam(forward: ForwardModel, field: Field) -> Figure:
     greys = LinearSegmentedColormap.from_list("beam", ["white", "#aab4bf"])
     sky.imshow(power**0.4, greys, origin="lower", extent=(-reach, reach, -reach, reach), interpolation="bilinear")
     sky.contour(axis, axis, power, [0.1, 0.5], colors=INK, linewidths=0.6, linestyles=["dotted", "dashed"])
-    sizes, scale = 4 + 130 * np.sqrt(flux / flux.max()), LogNorm(share.max() / 1e3, share.max())
+    sizes = 4 + 130 * np.sqrt(flux / flux.max())
+    scale = LogNorm(share.max() / 1e3, share.max())
     style = {"cmap": "YlOrRd", "norm": scale, "edgecolors": INK, "linewidths": 0.3}
     dots = sky.scatter(*places.T, sizes, share.clip(scale.vmin), zorder=3, **style)
     plain_log(figure.colorbar(dots, label="share of the signal (%)", shrink=0.85).ax.yaxis)

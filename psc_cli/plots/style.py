@@ -9,14 +9,19 @@ from pathlib import Path
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, XAxis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from psc_cli.errors import UsageError
 from psc_cli.running.files import check_destination, replacing
 
-BLUE, RED, GREEN, ORANGE, GREY, INK = "#0b6fb0", "#d1432b", "#00896b", "#e69500", "#a8adb3", "#22262b"
+BLUE = "#0b6fb0"
+RED = "#d1432b"
+GREEN = "#00896b"
+ORANGE = "#e69500"
+GREY = "#a8adb3"
+INK = "#22262b"
 WIDTH = 11.0  # inches
 _FORMATS = "png", "pdf", "svg"
 _LONGEST_NAME = 20
@@ -60,9 +65,11 @@ def panels(names: Sequence[str], xlabel: str, ylabel: str, *, square: bool = Fal
     Margins are fixed, because automatic layout takes seconds with this many panels.
     """
     columns = min(len(names), (8 if len(names) > 35 else 7) if square else 6 if len(names) > 30 else 4)
-    rows, tall = -(-len(names) // columns), min(10.2 / columns + 0.15, 4.5) if square else 1.1
+    rows = -(-len(names) // columns)
+    tall = min(10.2 / columns + 0.15, 4.5) if square else 1.1
     tall = max(tall, 3.2 / rows)
-    height, width = rows * tall + 1.05, min(WIDTH, columns * tall + 1.5) if square else WIDTH
+    height = rows * tall + 1.05
+    width = min(WIDTH, columns * tall + 1.5) if square else WIDTH
     figure = Figure(figsize=(width, height))
     margins = {"left": 0.8 / width, "right": 1 - 0.25 / width, "bottom": 0.65 / height, "top": 1 - 0.6 / height}
     grid = figure.add_gridspec(
@@ -88,7 +95,9 @@ def name_ticks(axis: Axis, names: Sequence[str]) -> None:
     """Label positions 0, 1, ... with names, leaving some out only if there are hundreds."""
     step = -(-len(names) // 100)
     axis.set_ticks(range(0, len(names), step), [short(name) for name in names[::step]])
-    axis.set_tick_params(labelsize=8 if len(names) <= 70 else 6.5, length=2, labelrotation=90 * (axis.axis_name == "x"))  # type: ignore[attr-defined]
+    axis.set_tick_params(labelsize=8 if len(names) <= 70 else 6.5, length=2)
+    if isinstance(axis, XAxis):
+        axis.set_tick_params(labelrotation=90)
 
 
 def plain_log(axis: Axis) -> None:
@@ -111,7 +120,8 @@ def label_points(panel: Axes, points: np.ndarray, names: Sequence[str], clearanc
         size = np.array([5.4 * len(name), 8])
         for side in (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1):
             shift = np.array(side) * (size / 2 + clearance)
-            low, high = place + shift - size / 2, place + shift + size / 2
+            low = place + shift - size / 2
+            high = place + shift + size / 2
             clear = not ((low < taken[:, 2:]) & (high > taken[:, :2])).all(axis=1).any()
             if clear and (low > frame[:2]).all() and (high < frame[2:]).all():
                 panel.annotate(name, point, shift, textcoords="offset points", ha="center", va="center", fontsize=8)

@@ -9,7 +9,8 @@ from psc_cli.measures.units import DAY
 
 _STEPS = 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400
 _PAUSE = 60  # seconds; shorter gaps, as between averaged integrations, count as observing
-_WIDEST_GAP, _ALL_GAPS = 0.04, 0.25  # as shares of the time spent observing
+_WIDEST_GAP = 0.04  # as a fraction of the time spent observing
+_ALL_GAPS = 0.25  # the same for all of them together
 
 
 class Timeline:
@@ -17,7 +18,8 @@ class Timeline:
 
     def __init__(self, start: np.ndarray, end: np.ndarray) -> None:
         order = np.argsort(start)
-        start, end = start[order], np.maximum.accumulate(np.maximum(end, start + 1e-3)[order])
+        end = np.maximum.accumulate(np.maximum(end, start + 1e-3)[order])
+        start = start[order]
         breaks = np.flatnonzero(start[1:] > end[:-1] + _PAUSE)
         self.edges = np.column_stack([start[np.r_[0, breaks + 1]], end[np.r_[breaks, -1]]]).ravel()
         widths = np.diff(self.edges)
@@ -38,19 +40,20 @@ class Timeline:
     def label(self) -> str:
         first, last = (f"{utc(time):%Y-%m-%d}" for time in self.edges[[0, -1]])
         days = first if first == last else f"{first} to {last}"
-        return f"UTC, {days}" + " (grey bands are pauses, cut short)" * bool(len(self.cut))
+        return f"UTC, {days}" + (" (grey bands are pauses, cut short)" if len(self.cut) else "")
 
     def clock(self, times: np.ndarray) -> list[str]:
         """Labels that tell those times apart."""
         seconds = len(times) > 1 and np.diff(times).min() < 59.5
-        form = "%m-%d\n" * bool(self.edges[-1] - self.edges[0] > DAY) + "%H:%M" + ":%S" * bool(seconds)
+        form = ("%m-%d\n" if self.edges[-1] - self.edges[0] > DAY else "") + "%H:%M" + (":%S" if seconds else "")
         return [utc(time).strftime(form) for time in times]
 
     def mark(self, panel: Axes, inches: float) -> None:
         """Make this the x axis of a panel of about that width."""
         room = (0.55 if self.length > 240 else 0.75) / inches
         step = next((step for step in _STEPS if step >= room * self.length), _STEPS[-1])
-        starts, ends = self.edges[np.r_[0, self.cut + 1]], self.edges[np.r_[self.cut, -1]]
+        starts = self.edges[np.r_[0, self.cut + 1]]
+        ends = self.edges[np.r_[self.cut, -1]]
         ticks: list[float] = []
         for start, end in zip(starts, ends, strict=True):
             round_times = np.arange(np.ceil(start / step) * step, end + 0.5, step)

@@ -30,9 +30,11 @@ class OffsetTracks:
     def of(cls, solutions: Solutions, dish: Layer, truth: Layer | None) -> "OffsetTracks":
         """Antennas that were tied together become one, whose truth is the array's mean."""
         kept = antennas_with_data(dish)
-        names, truth = tuple(solutions.antennas[k] for k in kept), truth and truth.take(antennas=kept)
+        names = tuple(solutions.antennas[k] for k in kept)
+        truth = truth and truth.take(antennas=kept)
         if solutions.provenance.get("solve", {}).get("tie_antennas") and len(kept):
-            names, kept = ("all antennas",), kept[:1]
+            names = ("all antennas",)
+            kept = kept[:1]
             truth = truth and replace(truth.take(antennas=slice(1)), value=truth.value.mean(axis=1, keepdims=True))
         return cls(replace(solutions, antennas=names), dish.take(antennas=kept), truth)
 
@@ -64,7 +66,8 @@ class OffsetTracks:
         """The truth averaged over each slot, like `mechanical`; NaN where it is not known."""
         expected = np.full(self.mechanical.shape, np.nan)
         if self.truth is not None:
-            times, fields = self.truth.times, self.truth.slots["field"]
+            times = self.truth.times
+            fields = self.truth.slots["field"]
             for k, slot in enumerate(self.dish.slots):
                 inside = (times > slot["start"]) & (times < slot["end"]) & (fields == slot["field"])
                 if inside.any():

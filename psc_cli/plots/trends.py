@@ -22,11 +22,14 @@ def _bars(panel: Axes, x: np.ndarray, y: np.ndarray, error: np.ndarray, colour: 
 def against_time(tracks: OffsetTracks, timeline: Timeline, axis: int) -> Figure:
     """A panel for each antenna. Solutions that share an interval lie side by side in order of frequency."""
     figure, made = panels(tracks.names, timeline.label, f"{AXES[axis]} offset (arcsec)")
-    slots, (windows, rank) = tracks.dish.slots, np.unique(tracks.frequencies, return_inverse=True)
-    x, fields = timeline.within(slots, 0.2 + 0.6 * (rank + 0.5) / len(windows)), np.unique(slots["field"])
+    slots = tracks.dish.slots
+    windows, rank = np.unique(tracks.frequencies, return_inverse=True)
+    x = timeline.within(slots, 0.2 + 0.6 * (rank + 0.5) / len(windows))
+    fields = np.unique(slots["field"])
     colours = [BLUE] if len(tracks.hands) == 1 else [RED, BLUE]
     groups = [slots["field"] == field for field in fields] if len(fields) <= len(_MARKERS) else [np.ones(len(x), bool)]
-    inches, flagged = 10 * made[0].get_position().width, tracks.dish.failed.max(axis=2)
+    inches = 10 * made[0].get_position().width
+    flagged = tracks.dish.failed.max(axis=2)
     size = float(np.clip(120 * inches / len(x), 1.3, 3.5))
     for antenna, panel in enumerate(made):
         timeline.mark(panel, inches)
@@ -45,8 +48,10 @@ def against_time(tracks: OffsetTracks, timeline: Timeline, axis: int) -> Figure:
 
     labels = ["solved, ±1 sigma"] if len(colours) == 1 else tracks.hands
     keys = [Line2D([], [], ls="", marker="o", color=c, label=label) for c, label in zip(colours, labels, strict=True)]
-    keys += [Line2D([], [], color=INK, label="truth")] * (tracks.truth is not None)
-    keys += [Line2D([], [], ls="", marker="x", color=ORANGE, label="flagged")] * bool(flagged.any())
+    if tracks.truth is not None:
+        keys += [Line2D([], [], color=INK, label="truth")]
+    if flagged.any():
+        keys += [Line2D([], [], ls="", marker="x", color=ORANGE, label="flagged")]
     for field, marker in zip(fields, _MARKERS, strict=False) if len(groups) > 1 else ():
         name = short(tracks.solutions.fields[field][0])
         keys.append(Line2D([], [], ls="", marker=marker, color=GREY, label=f"{field}: {name}"))
@@ -58,7 +63,8 @@ def _true_line(tracks: OffsetTracks, timeline: Timeline, antenna: int, axis: int
     assert tracks.truth is not None
     truth = tracks.truth.take(np.argsort(tracks.truth.times), slice(antenna, antenna + 1))
     truth = truth.take((truth.times > timeline.edges[0]) & (truth.times < timeline.edges[-1]))
-    x, y = timeline(truth.times), truth.value[:, 0, 0, axis] / ARCSEC
+    x = timeline(truth.times)
+    y = truth.value[:, 0, 0, axis] / ARCSEC
     y[np.isin(np.searchsorted(timeline.edges, truth.times) - 1, timeline.cut)] = np.nan
     breaks = np.flatnonzero(truth.slots["start"][1:] > truth.slots["end"][:-1] + 0.5) + 1
     return np.insert(x, breaks, np.nan), np.insert(y, breaks, np.nan)
@@ -88,7 +94,8 @@ def _legend(figure: Figure) -> None:
 
 def against_direction(tracks: OffsetTracks, azimuth: np.ndarray, elevation: np.ndarray) -> Figure:
     """Each antenna's change about its own mean, against the degrees of each slot."""
-    figure, change = sheet(6), tracks.mechanical - tracks.centres
+    figure = sheet(6)
+    change = tracks.mechanical - tracks.centres
     azimuth = min(azimuth, (azimuth + 180) % 360 - 180, key=lambda own: round(np.ptp(own), 6))  # whole across north
     grid = figure.subplots(2, 2, sharex="col", sharey="row")
     for (axis, column), panel in np.ndenumerate(grid):
@@ -101,7 +108,9 @@ def against_direction(tracks: OffsetTracks, azimuth: np.ndarray, elevation: np.n
 
 def against_frequency(tracks: OffsetTracks) -> Figure:
     """Each antenna's mean in every frequency range, less its mean over all."""
-    figure, windows, change = sheet(3.6), np.unique(tracks.frequencies), tracks.mechanical - tracks.centres
+    figure = sheet(3.6)
+    windows = np.unique(tracks.frequencies)
+    change = tracks.mechanical - tracks.centres
     change = np.array([mean_of(change[tracks.frequencies == window]) for window in windows])
     for axis, panel in enumerate(figure.subplots(1, 2)):
         _departures(panel, tracks, windows / 1e6, change[..., axis], _restless(change))

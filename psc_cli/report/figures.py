@@ -28,25 +28,29 @@ def offset_plates(subject: Subject, tracks: OffsetTracks) -> Iterator[Plate]:
     if np.isnan(tracks.value).all():
         yield Plate("offsets", "Offsets", "Every offset is flagged, so there are none to draw.")
         return
-    apart, windows = len(tracks.hands) == 2, len(np.unique(tracks.frequencies))
+    apart = len(tracks.hands) == 2
+    windows = len(np.unique(tracks.frequencies))
     if np.isfinite(tracks.centres).any():
         if len(tracks.names) > 1:
             text = "The length of each antenna's mechanical offset over all intervals. One stands out if it lies "
             text += "further from the array's median than four times both the antennas' spread and its uncertainty."
             yield Plate("ranking", "Antennas by offset", text, plane.ranking(tracks))
         text = "Where each dish pointed, less where it should have. Cross-elevation is the error in azimuth times the "
-        text += "cosine of the elevation." + " The squints are drawn about their median." * apart
+        text += "cosine of the elevation." + (" The squints are drawn about their median." if apart else "")
         yield Plate("plane", "Pointing vectors", text, plane.array_plane(tracks))
     if apart:
         text = "The centre of each hand's beam in every interval, on one scale, with the beam model's squint added "
         text += "back. The mechanical offset runs from the origin to the middle of the squint."
         yield Plate("squint", "Squint of each antenna", text, plane.hand_planes(tracks))
     text = "Each panel has its own vertical scale. Error bars are 1 sigma."
-    text += " The hands are offsets from the beam model's own centres." * apart
-    text += " The truth is the mechanical offset." * (apart and tracks.truth is not None)
+    if apart:
+        text += " The hands are offsets from the beam model's own centres."
+    if apart and tracks.truth is not None:
+        text += " The truth is the mechanical offset."
     if tracks.truth is not None and len(tracks.names) == 1:
         text += " The truth is the antennas' plain mean; the solve weights them by their signal."
-    text += f" The {windows} frequency ranges of an interval lie side by side, lowest first." * (windows > 1)
+    if windows > 1:
+        text += f" The {windows} frequency ranges of an interval lie side by side, lowest first."
     for axis, name in enumerate(("xel", "el")):
         figure = trends.against_time(tracks, subject.timeline, axis)
         yield Plate(f"time-{name}", f"{AXES[axis].capitalize()} against time", text, figure)
@@ -69,13 +73,17 @@ def _term_plates(subject: Subject, tracks: OffsetTracks) -> Iterator[Plate]:
 
 
 def _direction_plate(subject: Subject, tracks: OffsetTracks) -> Plate:
-    name, title = "azimuth-elevation", "Offsets against azimuth and elevation"
+    name = "azimuth-elevation"
+    title = "Offsets against azimuth and elevation"
     if not subject.belongs:
         return Plate(name, title, "Left out: the table's antennas or fields are not those of this set.")
-    times, fields, metadata = tracks.dish.times, tracks.dish.slots["field"], subject.ms.metadata
+    times = tracks.dish.times
+    fields = tracks.dish.slots["field"]
+    metadata = subject.ms.metadata
     if len(np.unique(times)) < 2:
         return Plate(name, title, "Left out: there is only one interval.")
-    angles, site = np.zeros((2, len(times))), np.median(metadata.antennas.positions[subject.ms.active], axis=0)
+    angles = np.zeros((2, len(times)))
+    site = np.median(metadata.antennas.positions[subject.ms.active], axis=0)
     for field in np.unique(fields):
         own = fields == field
         angles[:, own] = geometry.azimuth_elevation(times[own], site, metadata.fields[field].pointing_axes[2])
@@ -91,7 +99,7 @@ def _with_data(subject: Subject, layer: Layer, present: ArrayLike) -> tuple[Laye
 
 def residual_plates(subject: Subject) -> Iterator[Plate]:
     if (chi2 := subject.layer.chi2) is not None and (present := (chi2[..., 0] > 0).any(axis=0)).any():
-        before = "nominal pointing" + " and the best gains for it" * bool(subject.solutions.gains)
+        before = "nominal pointing" + (" and the best gains for it" if subject.solutions.gains else "")
         text = f"Before is with {before if subject.solutions.dish else 'unit gains'}. Noise alone gives 1 if the "
         text += "set's weights are 1 / sigma²; otherwise only the ratios have meaning."
         figure = gains.residuals(*_with_data(subject, subject.layer, present), subject.timeline)
@@ -138,8 +146,10 @@ def sky_plates(subject: Subject, forward: ForwardModel) -> Iterator[Plate]:
     numbers = [number for number in np.unique(subject.layer.slots["field"]).tolist() if number in forward.fields]
     text = "Colour is each component's share of the information on pointing, and size grows with its flux. "
     text += "The contours are at half and a tenth of the power."
-    text += " This is the model before refinement." * bool(subject.solutions.refinement)
-    text += f" Of {len(numbers)} fields, the first {_MOST_FIELDS} are drawn." * (len(numbers) > _MOST_FIELDS)
+    if subject.solutions.refinement:
+        text += " This is the model before refinement."
+    if len(numbers) > _MOST_FIELDS:
+        text += f" Of {len(numbers)} fields, the first {_MOST_FIELDS} are drawn."
     for number in numbers[:_MOST_FIELDS]:
         name, title = (f"sky-{number}", f"Sky of field {number}") if len(numbers) > 1 else ("sky", "Sky")
         try:

@@ -23,7 +23,8 @@ def before_and_after(subject: Subject, given: ForwardModel) -> Cutouts:
 
     Both have the refined sky, so that its refit counts for neither.
     """
-    ms, name = subject.ms, subject.path.name
+    ms = subject.ms
+    name = subject.path.name
     is_own = subject.path.parent.samefile(ms.path) and locate(ms.path, name).samefile(subject.path)
     solutions = load_for(ms, name if is_own else str(subject.path))  # by name, a stale table is refused
     dish = solutions.require_dish(name)

@@ -49,7 +49,8 @@ class Subject:
     @cached_property
     def timeline(self) -> Timeline:
         """Over the slots, less the pauses inside those that span scans."""
-        runs, spans = self.ms.all_runs, []
+        runs = self.ms.all_runs
+        spans = []
         for field, start, end in np.unique(self.layer.slots[["field", "start", "end"]]):
             own = runs[(runs["time"] > start) & (runs["time"] < end) & (runs["field"] == field)]
             edges = own["time"] + np.outer([-0.5, 0.5], own["interval"])

@@ -21,19 +21,23 @@ def _rms(values: np.ndarray) -> str:
 
 def facts(subject: Subject) -> Table:
     """The head of the page."""
-    solutions, layer, tracks = subject.solutions, subject.layer, subject.tracks
-    slots, tried = layer.slots, tracks.dish if tracks else layer
+    solutions = subject.solutions
+    layer = subject.layer
+    tracks = subject.tracks
+    slots = layer.slots
+    tried = tracks.dish if tracks else layer
     fields = [solutions.fields[number][0] for number in np.unique(slots["field"]) if number >= 0]
     present = antennas_with_data(layer)
-    flagged, intervals = tried.failed.sum(), layer.intervals
+    flagged = tried.failed.sum()
+    intervals = layer.intervals
     rows = {
         "Set": f"{subject.ms.path} ({subject.ms.metadata.telescope})",
         "Table": str(subject.path),
-        "Fields": ", ".join(fields[:12]) + f" and {len(fields) - 12} more" * (len(fields) > 12),
+        "Fields": ", ".join(fields[:12]) + (f" and {len(fields) - 12} more" if len(fields) > 12 else ""),
         "Time": f"{utc(slots['start'].min())} to {utc(slots['end'].max())} UTC",
         "Frequency": f"{slots['low'].min() / 1e6:.6g} to {slots['high'].max() / 1e6:.6g} MHz",
         "Solutions": f"{tried.attempted.sum()}, of which {flagged} flagged; {len(present)} antennas, "
-        f"{intervals} interval{'s' * (intervals > 1)}",
+        f"{intervals} {'intervals' if intervals > 1 else 'interval'}",
         "Without data": ", ".join(np.delete(solutions.antennas, present)),
     }
     if tracks and np.isfinite(tracks.mechanical).any():

@@ -38,7 +38,8 @@ def _sizes(dish: Layer) -> tuple[float, float, float]:
 
 
 def _helped(subject: Subject, cutouts: Cutouts | None) -> str:
-    layer, dish = subject.layer, subject.solutions.dish
+    layer = subject.layer
+    dish = subject.solutions.dish
     if layer.flag.all():
         return "No. Every solution is flagged."
     if "validation" in subject.solutions.provenance:
@@ -90,12 +91,14 @@ def _change(share: float) -> str:
 
 
 def _trusted(subject: Subject) -> str:
-    made, dish = subject.solutions.provenance, subject.solutions.dish
+    made = subject.solutions.provenance
+    dish = subject.solutions.dish
     if failure := made.get("failed"):
         return f"No. The solve failed its quality gate: {failure}."
     if subject.layer.flag.all():
         return "No. Every solution is flagged."
-    flagged, tried = subject.layer.failed.sum(), subject.layer.attempted.sum()
+    flagged = subject.layer.failed.sum()
+    tried = subject.layer.attempted.sum()
     figures = f"{flagged or 'None'} of the {tried} solutions {'is' if flagged < 2 else 'are'} flagged."
     if dish:
         size, error, _ = _sizes(dish)
@@ -110,7 +113,9 @@ def _trusted(subject: Subject) -> str:
 
 
 def _attention(subject: Subject) -> str:
-    names, layer, reasons = subject.solutions.antennas, subject.layer, dict[str, list[str]]()
+    names = subject.solutions.antennas
+    layer = subject.layer
+    reasons = dict[str, list[str]]()
 
     def note(name: str, reason: str) -> None:
         if reason not in reasons.setdefault(name, []):
@@ -121,7 +126,8 @@ def _attention(subject: Subject) -> str:
             np.array(tracks.names)[tracks.stands_out], tracks.centres[tracks.stands_out], strict=True
         ):
             note(name, f"points {np.hypot(*centre):.0f} arcsec off, unlike the others")
-    failed, tried = layer.failed.sum(axis=(0, 2)), layer.attempted.sum(axis=(0, 2))
+    failed = layer.failed.sum(axis=(0, 2))
+    tried = layer.attempted.sum(axis=(0, 2))
     for antenna in np.flatnonzero(failed > _MOSTLY * tried):
         note(names[antenna], f"has {failed[antenna] / tried[antenna]:.0%} of its solutions flagged")
     for number, excess in _noisy(layer):

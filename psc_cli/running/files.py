@@ -12,7 +12,8 @@ from psc_cli.errors import PscError
 from psc_cli.running.guard import claim_output, release_output
 from psc_cli.running.locks import exclusive
 
-_CURRENT_FOLDER, _EXCHANGE = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
+_CURRENT_FOLDER = -100  # AT_FDCWD
+_EXCHANGE = 2  # RENAME_EXCHANGE
 
 
 def checksum(path: Path) -> str:

@@ -51,7 +51,8 @@ class Journal:
             self._file: BinaryIO = open(self.path, "r+b" if self.path.exists() else "w+b")  # noqa: SIM115
         except LockedError:
             log.warning("another run is solving for %s too: the table of the one that ends later will stay", output)
-            self.path, self._file = None, tempfile.TemporaryFile(dir=output.parent)  # noqa: SIM115
+            self._file = tempfile.TemporaryFile(dir=output.parent)  # noqa: SIM115
+            self.path = None
         self._replaying = resume and all(_read(self._file) == record for record in self._preamble)
         if not self._replaying:
             if resume:
@@ -84,7 +85,8 @@ class Journal:
 
     def map(self, function: Callable[[Sequence[Item]], Iterable], items: Sequence[Item]) -> Iterator:
         """The results of `items`: those that are recorded, and then those that `function` gives for the rest."""
-        done, was_replaying = 0, self._replaying
+        done = 0
+        was_replaying = self._replaying
         while done < len(items) and (result := self.recorded()) is not None:
             done += 1
             yield result
@@ -136,7 +138,8 @@ def _scratch(path: Path) -> Path:
 
 def _read(file: BinaryIO) -> bytes | None:
     """The next record; or None, with the file left where that would start."""
-    start, frame = file.tell(), file.read(_FRAME.size)
+    start = file.tell()
+    frame = file.read(_FRAME.size)
     if len(frame) == _FRAME.size:
         length, checksum = _FRAME.unpack(frame)
         if 0 < length < 1 << 34 and zlib.crc32(record := file.read(length)) == checksum:
@@ -182,7 +185,8 @@ def _built(node: Any, types: dict[str, type], arrays: BinaryIO) -> Any:
         return node
     kind, content = node
     if kind in ("array", "scalar"):
-        dtype, shape = descr_to_dtype(content[0]), content[1]
+        dtype = descr_to_dtype(content[0])
+        shape = content[1]
         array = np.frombuffer(arrays.read(math.prod(shape) * dtype.itemsize), dtype).reshape(shape).copy()
         return array if kind == "array" else array[()]
     if kind in ("list", "tuple"):

@@ -10,7 +10,8 @@ class unlocked_property(Generic[Value]):
     """`functools.cached_property` as it is from Python 3.12 on. Before that, all instances wait for one lock."""
 
     def __init__(self, function: Callable[[Any], Value]) -> None:
-        self._function, self.__doc__ = function, function.__doc__
+        self._function = function
+        self.__doc__ = function.__doc__
 
     def __get__(self, instance: Any, owner: type | None = None) -> Value:
         if instance is None:

@@ -56,15 +56,16 @@ class Cycle:
 
     def __init__(self, ms: MeasurementSet, pool: Pool, job: SolveJob, imaging: Imaging, loop: Loop) -> None:
         assert isinstance(job.recipe.solve, PointingSolve)
-        self.ms, self.pool, self.job, self.loop = ms, pool, job, loop
+        self.ms = ms
+        self.pool = pool
+        self.job = job
+        self.loop = loop
         self.model = job.model
         self.solve = job.recipe.solve
         if not loop.gains_only:
             require_dishes(ms)
-        reader, coarse = (
-            CalibratedReader(ms, job.recipe.data_column, job.recipe.prior),
-            replace(self.model, accuracy=_ACCURACY),
-        )
+        reader = CalibratedReader(ms, job.recipe.data_column, job.recipe.prior)
+        coarse = replace(self.model, accuracy=_ACCURACY)
         self.terms = POINTING_TERMS if loop.gains_only else model_terms(self.solve)
         size = _LIBRARY_BYTES + _PLANE_BYTES * (loop.sub_bands + loop.spectral_terms) * imaging.size**2
         remedy = "use a smaller --size, or fewer --sub-bands"
@@ -138,9 +139,12 @@ class Cycle:
         else:
             start = self.found_sky(None)
         found, images = self._imaged(solutions, start, depth)
-        model, solutions = found.model, solutions and replace(solutions, refinement=found.refinement)
-        restored, rounds = self.restored(found, images), state.rounds if state else []
-        level, lost = noise(restored.residual, restored.beam), _lost(images, state)
+        model = found.model
+        solutions = solutions and replace(solutions, refinement=found.refinement)
+        restored = self.restored(found, images)
+        rounds = state.rounds if state else []
+        level = noise(restored.residual, restored.beam)
+        lost = _lost(images, state)
         fall = level / state.best.noise_jy if state else 0.0
         own = Round(
             len(rounds),

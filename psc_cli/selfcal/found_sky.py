@@ -42,7 +42,8 @@ class FoundSky:
         """The refinement for another sky, whose part `number` has the same pixels and perhaps more."""
         if not (self.refinement and (old := self.refinement.corrections)):
             return self.refinement
-        pixels, numbers = sky.parts[number], np.full(self.model.shape[1:], -1)
+        pixels = sky.parts[number]
+        numbers = np.full(self.model.shape[1:], -1)
         assert isinstance(pixels, Pixels)
         numbers[pixels.y, pixels.x] = np.arange(len(pixels))
         kept = (members := numbers[self._pixels()]) >= 0
@@ -70,9 +71,11 @@ class FoundSky:
         if not (self.refinement and (old := self.refinement.corrections)):
             return self
         frequencies = np.linspace(old.spectrum.low, old.spectrum.high, _FREQUENCIES)
-        taylor, modes = self.deconvolver.spectrum(frequencies), old.spectrum(frequencies)
+        taylor = self.deconvolver.spectrum(frequencies)
+        modes = old.spectrum(frequencies)
         taylor = taylor[:, : modes.shape[1]]
-        model, where = self.model.copy(), (slice(taylor.shape[1]), *self._pixels())
+        model = self.model.copy()
+        where = (slice(taylor.shape[1]), *self._pixels())
         model[where] += np.linalg.lstsq(taylor, modes @ old.coefficients)[0]
         moved = np.linalg.lstsq(modes, taylor @ (model[where].astype(float) - self.model[where]))[0]
         rest = replace(self.refinement, corrections=replace(old, coefficients=old.coefficients - moved))

@@ -31,7 +31,8 @@ def create_set(path: Path, observation: Observation) -> None:
     step = quantity(observation.integration, "duration")
     times = _schedule(observation, layout, direction, step)
     frequencies, width = _channels(observation)
-    a, b = layout.feeds[0], layout.feeds[1]
+    a = layout.feeds[0]
+    b = layout.feeds[1]
     names = {1: [a + a], 2: [a + a, b + b], 4: [a + a, a + b, b + a, b + b]}[observation.correlations]
     shape = frequencies.shape[1], len(names)
     tile = np.array([len(names), shape[0], max(1, 32768 // (shape[0] * shape[1]))], np.int32)
@@ -69,7 +70,8 @@ def _schedule(observation: Observation, layout: ArrayLayout, direction: tuple[fl
     count = max(1, round(quantity(observation.duration, "duration") / observation.scans / step))
     period = count * step + quantity(observation.scan_gap, "duration", zero=True)
     elapsed = np.add.outer(period * np.arange(observation.scans), step * np.arange(count))
-    site, target = layout.antennas.positions.mean(axis=0), geometry.unit_vectors(*direction)
+    site = layout.antennas.positions.mean(axis=0)
+    target = geometry.unit_vectors(*direction)
     longitudes = geometry.angles(np.array([site, geometry.sky_to_earth(np.array(_EPOCH)) @ target]))[0]
     turn = (observation.hour_angle * np.pi / 12 - longitudes[0] + longitudes[1]) % (2 * np.pi)
     times = round(_EPOCH + turn / geometry.EARTH_ROTATION - elapsed.mean()) + elapsed
@@ -109,7 +111,8 @@ def _subtables(
     width: float,
     names: list[str],
 ) -> dict[str, list[dict[str, Any]]]:
-    antennas, codes = layout.antennas, {name: code for code, name in CORRELATIONS.items()}
+    antennas = layout.antennas
+    codes = {name: code for code, name in CORRELATIONS.items()}
     dish = {"TYPE": "GROUND-BASED", "MOUNT": "ALT-AZ", "OFFSET": np.zeros(3)}
     feed: dict[str, Any] = {
         "SPECTRAL_WINDOW_ID": -1,
@@ -121,7 +124,7 @@ def _subtables(
     feed |= {"BEAM_OFFSET": np.zeros((2, 2)), "POL_RESPONSE": np.eye(2, dtype=np.complex64), "POSITION": np.zeros(3)}
     feed |= {
         "POLARIZATION_TYPE": list(layout.feeds),
-        "RECEPTOR_ANGLE": np.array([0, np.pi / 2 * (layout.feeds == "XY")]),
+        "RECEPTOR_ANGLE": np.array([0, np.pi / 2 if layout.feeds == "XY" else 0.0]),
     }
     window: dict[str, Any] = dict.fromkeys(
         ("CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"), np.full(frequencies.shape[1], width)

@@ -7,7 +7,8 @@ import numpy as np
 from psc_cli.measures import geometry
 from psc_cli.sky.model import Sources
 
-_REFERENCE, _INDEX = 1.4e9, -0.7
+_REFERENCE = 1.4e9
+_INDEX = -0.7
 _RADIUS = 1.8  # beam widths: past the peak of the first sidelobe
 # Sources per square degree above a flux density in Jy at 1.4 GHz, in round figures.
 _COUNTS = {10.0: 0.0012, 1.0: 0.06, 0.1: 1.7, 0.01: 16.0, 0.001: 90.0, 0.0001: 700.0, 1e-6: 5e4}
@@ -31,7 +32,8 @@ def typical_sky(axes: np.ndarray, fwhm: float, count: int = 300) -> Sources:
 
     Their places follow a low-discrepancy sequence, so the bright ones neither crowd nor avoid the beam's flank.
     """
-    rank, extent = np.arange(count) + 0.5, min(_RADIUS * fwhm, 1.0)
+    rank = np.arange(count) + 0.5
+    extent = min(_RADIUS * fwhm, 1.0)
     density = rank / (np.pi * np.degrees(extent) ** 2)
     flux = np.exp(np.interp(np.log(density), np.log(list(_COUNTS.values())), np.log(list(_COUNTS))))
     area, turn = np.outer([0.7548776662, 0.5698402910], rank) % 1

@@ -47,7 +47,8 @@ def _slots(ms: MeasurementSet, span: Span) -> np.ndarray:
 
 def true_offsets(ms: MeasurementSet, errors: Errors, rng: np.random.Generator) -> Layer:
     """Offsets for every integration."""
-    slots, shape = _slots(ms, "int"), (len(ms.metadata.antennas), 1, 2)
+    slots = _slots(ms, "int")
+    shape = (len(ms.metadata.antennas), 1, 2)
     offset, drift = (quantity(text, "angle", zero=True) for text in (errors.offset, errors.drift))
     turns = np.divide.outer(slots["start"] - slots["start"][0], rng.uniform(*_DRIFT_PERIODS, shape)) + rng.random(shape)
     return Layer.exact(slots, rng.uniform(-offset, offset, shape) + drift * np.sin(2 * np.pi * turns))

@@ -67,7 +67,9 @@ class Corrected(Rescaled):
         return cls(part, Legendre(1, 0, 1), np.ones((1, 1)), np.zeros(len(part), np.int32), alone=True)
 
     def flux(self, frequencies: np.ndarray, stokes: int = 0) -> np.ndarray:
-        added = self.spectrum(frequencies) @ self.coefficients[:, self.column] * (stokes == 0)
+        added = np.zeros((len(frequencies), len(self.column)))
+        if stokes == 0:
+            added = self.spectrum(frequencies) @ self.coefficients[:, self.column]
         return added if self.alone else added + self.part.flux(frequencies, stokes)
 
     def shines(self, stokes: int) -> np.ndarray:

@@ -90,16 +90,15 @@ def load_sky(
         *(Path(name) for name in names if not _is_point(name)), coverage=coverage, skip_bad_rows=skip_bad_rows
     )
     only: dict[int, list[int]] = {}
-    seen_by_all, seen = (
-        {_identity(files) for name in names for files in model_files(name)},
-        defaultdict[Files, set[int]](set),
-    )
+    seen_by_all = {_identity(files) for name in names for files in model_files(name)}
+    seen = defaultdict[Files, set[int]](set)
     for fields, name in by_field:
         for files in _noted(models(_existing(Path(name)))):
             new = [field for field in fields if field not in seen[_identity(files)]]
             seen[_identity(files)].update(new)
             for part in _read(files, coverage, skip_bad_rows) if new and _identity(files) not in seen_by_all else ():
-                only[len(parts)], parts = new, (*parts, part)
+                only[len(parts)] = new
+                parts = (*parts, part)
     return Sky(parts, sum(_point_flux(name) for name in names if _is_point(name)), only, coverage)
 
 
@@ -163,7 +162,8 @@ def _read(files: Files, coverage: Coverage | None, skip_bad_rows: bool) -> tuple
 
 
 def _cut(path: Path, catalogue: Catalogue, coverage: Coverage) -> Catalogue:
-    near, radius = coverage.cut(catalogue), f"{np.degrees(coverage.radius):.3g} degrees"
+    near = coverage.cut(catalogue)
+    radius = f"{np.degrees(coverage.radius):.3g} degrees"
     if not len(near):
         raise PscError(f"{path} has no source within {radius} of any field: give a catalogue that covers them")
     if cut := len(catalogue) - len(near):

@@ -132,7 +132,8 @@ class Sources:
         series = np.zeros_like(ratio)
         for coefficient in self.spectrum.T[::-1]:
             series = (series + coefficient) * argument
-        intensity, wanted = self.stokes[:, 0], self.stokes[:, stokes]
+        intensity = self.stokes[:, 0]
+        wanted = self.stokes[:, stokes]
         if stokes in (1, 2) and self.rotation.any():
             turn = self.rotation * (LIGHT_SPEED / self.reference) ** 2 * (ratio**-2 - 1)
             linear = (self.stokes[:, 1] + 1j * self.stokes[:, 2]) * np.exp(2j * turn)

@@ -15,8 +15,10 @@ _HEAD = 4096  # bytes
 _WSCLEAN_LIST = re.compile(r"Format = Name, Type, Ra, Dec, I, SpectralIndex,.*\ns\d+c\d+,")
 _OWN_LIST = re.compile(r"Name='psc-(intrinsic|apparent)(-smeared)?'")
 _OWN_COMMENT = re.compile(r"^# psc: (intrinsic|apparent) fluxes(, smeared already)?", re.MULTILINE)
-_WSCLEAN_PLAIN, _WSCLEAN_CORRECTED = re.compile(r"-(sources\.txt|model\.fits)"), re.compile(r"-f?pb\.(txt|fits)")
-_CASA_PLAIN, _CASA_CORRECTED = re.compile(r"\.model(\.tt\d+)?(\.fits)?(\.gz)?$"), re.compile("pbcor")
+_WSCLEAN_PLAIN = re.compile(r"-(sources\.txt|model\.fits)")
+_WSCLEAN_CORRECTED = re.compile(r"-f?pb\.(txt|fits)")
+_CASA_PLAIN = re.compile(r"\.model(\.tt\d+)?(\.fits)?(\.gz)?$")
+_CASA_CORRECTED = re.compile("pbcor")
 
 
 class Origin(NamedTuple):
@@ -77,7 +79,7 @@ def _origins(model: Model) -> dict[Path, Origin]:
 
 def _origin(path: Path) -> Origin:
     if path.is_dir():
-        maker = "casa" * (path / "logtable").is_dir()
+        maker = "casa" if (path / "logtable").is_dir() else ""
     elif is_fits(path):
         with open_fits(path) as units:
             maker = str(units[0].header.get("ORIGIN", "")).lower()
@@ -86,12 +88,14 @@ def _origin(path: Path) -> Origin:
             head = file.read(_HEAD).decode(errors="replace")
         if own := _OWN_LIST.search(head) or _OWN_COMMENT.search(head):
             return Origin("apparent" if own[1] == "apparent" else "intrinsic", bool(own[2]), is_refined=True)
-        maker = "wsclean" * bool(_WSCLEAN_LIST.match(head))
+        maker = "wsclean" if _WSCLEAN_LIST.match(head) else ""
     names = path.name, path.resolve().name
     if maker.startswith("wsclean"):
-        plain, corrected = _WSCLEAN_PLAIN, _WSCLEAN_CORRECTED
+        plain = _WSCLEAN_PLAIN
+        corrected = _WSCLEAN_CORRECTED
     elif maker.startswith("casa") and any(".model" in name for name in names):  # CASA also writes made-up images
-        plain, corrected = _CASA_PLAIN, _CASA_CORRECTED
+        plain = _CASA_PLAIN
+        corrected = _CASA_CORRECTED
     else:
         return Origin()
     if any(map(corrected.search, names)):

@@ -59,7 +59,7 @@ class Pixels:
         return self.projection.vectors(self.x, self.y)
 
     def flux(self, frequencies: np.ndarray, stokes: int = 0) -> np.ndarray:
-        return (self.weights(frequencies) * (stokes == self.stokes)).astype(np.float32) @ self.planes
+        return np.where(stokes == self.stokes, self.weights(frequencies), 0).astype(np.float32) @ self.planes
 
     def shines(self, stokes: int) -> np.ndarray:
         return np.broadcast_to(stokes == self.stokes, len(self))

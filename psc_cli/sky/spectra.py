@@ -26,9 +26,12 @@ class Sampled:
     frequencies: tuple[float, ...]
 
     def __call__(self, frequencies: np.ndarray) -> np.ndarray:
-        nodes, wanted = np.array(self.frequencies), np.asarray(frequencies, float)
+        nodes = np.array(self.frequencies)
+        wanted = np.asarray(frequencies, float)
         below = np.clip(np.searchsorted(nodes, wanted) - 1, 0, len(nodes) - 2)
         share = np.clip((wanted - nodes[below]) / np.diff(nodes)[below], -0.5, 1.5)
-        weights, rows = np.zeros((len(wanted), len(nodes))), np.arange(len(wanted))
-        weights[rows, below], weights[rows, below + 1] = 1 - share, share
+        weights = np.zeros((len(wanted), len(nodes)))
+        rows = np.arange(len(wanted))
+        weights[rows, below] = 1 - share
+        weights[rows, below + 1] = share
         return weights

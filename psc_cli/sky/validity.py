@@ -24,7 +24,8 @@ def reference_frequency(part: Part) -> float | None:
 
 def misfit(part: Part, low: float, high: float) -> str | None:
     """Why the part's spectra cannot be believed from `low` to `high` Hz, if so."""
-    middle, edges = reference_frequency(part), np.array([low, high])
+    middle = reference_frequency(part)
+    edges = np.array([low, high])
     sampled = part.weights.frequencies if isinstance(part, Pixels) and isinstance(part.weights, Sampled) else ()
     if middle and np.abs(edges - middle).max() > max(_REACH * middle, np.ptp(sampled or [0])):
         return f"were made around {middle / 1e6:.0f} MHz"

@@ -37,7 +37,8 @@ def load_for(ms: MeasurementSet, name: str) -> Solutions:
     A subtable that no longer describes its set is refused. A table given by its path may come from any set.
     """
     path = locate(ms.path, name)
-    foreign, here = is_caltable(path), blank_solutions(ms)
+    foreign = is_caltable(path)
+    here = blank_solutions(ms)
     solutions = read_caltable(path, ms) if foreign else with_its_column(ms, name, read_solutions(path))
     if (
         not foreign
@@ -51,7 +52,8 @@ def load_for(ms: MeasurementSet, name: str) -> Solutions:
     rows = [_namesakes(own, solutions.antennas) for own in here.antennas]
     if not any(rows[antenna] for antenna in ms.active):
         raise PscError(f"{name} shares no antenna names with {ms.path}: use a table from the same array")
-    fields, windows = np.array(_field_numbers(solutions, here)), _window_numbers(solutions, here)
+    fields = np.array(_field_numbers(solutions, here))
+    windows = _window_numbers(solutions, here)
 
     def renumbered(layer: Layer) -> Layer:
         slots = layer.slots.copy()

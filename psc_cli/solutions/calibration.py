@@ -62,7 +62,8 @@ def load_calibration(
     _check_chain(ms, chain, column)
     if from_field is not None:
         tables = {name: _carried(name, table, ms, from_field) for name, table in tables.items()}
-    used, dishes = [tables[name] for name in (*gains, pointing) if name], Dishes.of(tables, pointing, shape, timing)
+    used = [tables[name] for name in (*gains, pointing) if name]
+    dishes = Dishes.of(tables, pointing, shape, timing)
     keeping_ratio = layers_to_keep([tables[name] for name in chain])
     return Calibration(names, gain_layers(used), dishes, used[-1] if used else None, column, keeping_ratio)
 

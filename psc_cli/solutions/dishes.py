@@ -51,7 +51,8 @@ class Dishes:
             first = Supply(Lookup(table.require_dish(pointing), timing), table.terms, ordered(table.refined_terms))
         if shape:
             table = tables[shape]
-            lookup, used = Lookup(table.require_dish(shape), timing), set(table.terms[2:]) - set(table.refined_terms)
+            lookup = Lookup(table.require_dish(shape), timing)
+            used = set(table.terms[2:]) - set(table.refined_terms)
             if not used:
                 raise PscError(
                     f"{shape} holds no aperture terms: name a table that solve-shape wrote, or use --pointing"
@@ -78,7 +79,8 @@ class Dishes:
         """The parameters, and where they are flagged (time, antenna, channel, hand)."""
         if not self:
             return None, None
-        found, terms = [supply.lookup.at(chunk) for supply in self._supplies], self.terms
+        found = [supply.lookup.at(chunk) for supply in self._supplies]
+        terms = self.terms
         unknown = found[0][1] | found[-1][1]
         dish = np.zeros((*unknown.shape, len(terms)))
         for supply, (value, flag) in zip(self._supplies, found, strict=True):

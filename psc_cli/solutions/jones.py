@@ -85,7 +85,8 @@ class GainChain:
 
     def matrices(self, chunk: Chunk, *, invert: bool) -> tuple[np.ndarray, np.ndarray]:
         """The product of the antennas' gains (time, antenna, channel or 1, 2, 2), and its flags (..., hand)."""
-        jones, bad = np.eye(2, dtype=complex), np.zeros(2, bool)
+        jones = np.eye(2, dtype=complex)
+        bad = np.zeros(2, bool)
         for lookup in self.lookups:
             value, flag = lookup.at(chunk)
             flag = flag | ~np.isfinite(value)
@@ -94,7 +95,8 @@ class GainChain:
                 flag = np.broadcast_to(flag.any(axis=-1, keepdims=True), flag.shape)
             unity = np.array([1, 1, 0, 0][: value.shape[-1]])
             matrices = as_matrices(np.where(flag, unity, value))
-            jones, bad = jones @ matrices if self.is_full else jones * matrices, bad | flag[..., :2]
+            jones = jones @ matrices if self.is_full else jones * matrices
+            bad = bad | flag[..., :2]
         for kind, lookup in self._further_gains:
             jones = jones * kind.gains(lookup, chunk)[..., None, :]
         shape = np.broadcast_shapes(jones.shape[:-2], (len(chunk.times), 1, 1))
@@ -122,10 +124,14 @@ def _sandwich(
     flagged: np.ndarray,
 ) -> None:
     """V <- J_p V J_q^H, with jones (time, antenna, channel or 1, 2, 2). Variances follow, unless `weight` is empty."""
-    count, stride = len(hands), 1 if jones.shape[2] > 1 else 0
-    old, variance = np.empty(count, np.complex64), np.ones(count, np.float32)
+    count = len(hands)
+    stride = 1 if jones.shape[2] > 1 else 0
+    old = np.empty(count, np.complex64)
+    variance = np.ones(count, np.float32)
     for row in range(len(values)):
-        t, p, q = times[row], antenna1[row], antenna2[row]
+        t = times[row]
+        p = antenna1[row]
+        q = antenna2[row]
         for c in range(values.shape[2]):
             w = c * stride
             for k in range(count):
@@ -133,13 +139,16 @@ def _sandwich(
                 if len(weight):
                     variance[k] = 1 / weight[row, k, c]
             for k in range(count):
-                a, b = hands[k, 0], hands[k, 1]
-                value, spread = np.complex64(0), np.float32(0)
+                a = hands[k, 0]
+                b = hands[k, 1]
+                value = np.complex64(0)
+                spread = np.float32(0)
                 for j in range(0 if mixing else k, count if mixing else k + 1):
                     factor = jones[t, p, w, a, hands[j, 0]] * np.conj(jones[t, q, w, b, hands[j, 1]])
                     if factor != 0:
                         value += factor * old[j]
                         spread += (factor.real**2 + factor.imag**2) * variance[j]
-                values[row, k, c], flagged[row, k, c] = value, bad[t, p, w, a] | bad[t, q, w, b]
+                values[row, k, c] = value
+                flagged[row, k, c] = bad[t, p, w, a] | bad[t, q, w, b]
                 if len(weight):
                     weight[row, k, c] = 0 if flagged[row, k, c] else 1 / spread

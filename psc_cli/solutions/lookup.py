@@ -36,7 +36,8 @@ class Lookup:
     """One layer, ready for look-ups. A field with no solutions of its own uses those of all the others."""
 
     def __init__(self, layer: Layer, interpolation: Interpolation = Interpolation()) -> None:
-        self.layer, self.interpolation = layer, interpolation
+        self.layer = layer
+        self.interpolation = interpolation
         self._grids: dict[tuple[int, int], _Grid] = {}
 
     def covers(self, field: int, band: Band) -> bool:
@@ -48,7 +49,9 @@ class Lookup:
 
         The channel axis has length 1 if one solution serves every channel.
         """
-        grid, times, gap = self._grid(chunk.field.id, chunk.band), chunk.times, self.interpolation.max_gap
+        grid = self._grid(chunk.field.id, chunk.band)
+        times = chunk.times
+        gap = self.interpolation.max_gap
         windows = grid.window[chunk.channels]
         windows = windows[:1] if (windows == windows[0]).all() else windows
         middle = (grid.start + grid.end) / 2
@@ -86,7 +89,8 @@ def nearest_present(times: np.ndarray, present: np.ndarray) -> np.ndarray:
     """For rising `times`, the nearest (time, antenna) at which each antenna is `present`; its own if it never is."""
     nearest = np.tile(np.arange(len(times))[:, None], present.shape[1])
     for antenna in np.flatnonzero(present.any(axis=0) & ~present.all(axis=0)):
-        own, absent = np.flatnonzero(present[:, antenna]), ~present[:, antenna]
+        own = np.flatnonzero(present[:, antenna])
+        absent = ~present[:, antenna]
         nearest[absent, antenna] = own[np.searchsorted((times[own[1:]] + times[own[:-1]]) / 2, times[absent])]
     return nearest
 
@@ -95,12 +99,14 @@ def across_subarrays(layer: Layer) -> Layer:
     """Where slots overlap in time, each gets the solutions of the antennas that only the others had."""
     if layer.is_constant:
         return layer
-    slots, present = layer.slots, layer.present
+    slots = layer.slots
+    present = layer.present
     source = np.tile(np.arange(len(slots))[:, None], present.shape[1])
     order = np.lexsort([layer.times, *(slots[key] for key in ("high", "low", "spw", "field"))])
     keys = slots[["field", "spw", "low", "high"]][order]
     for own in np.split(order, np.flatnonzero(keys[1:] != keys[:-1]) + 1):
-        start, end = slots["start"][own], slots["end"][own] - _JITTER
+        start = slots["start"][own]
+        end = slots["end"][own] - _JITTER
         if (start[1:] < end[:-1]).any():
             other = nearest_present((start + end) / 2, present[own])
             overlaps = (start[other] < end[:, None]) & (start[:, None] < end[other])
@@ -121,7 +127,7 @@ def _make_grid(slots: np.ndarray, field: int, band: Band) -> _Grid:
     windows, window_of = np.unique(slots[numbers][["spw", "low", "high"]], return_inverse=True)
     low, high = band.edges()
     # Where windows overlap, the band's own spectral window wins, and then one that holds the whole band.
-    rank = 1 + 2 * (windows["spw"] == band.spw) + ((windows["low"] <= low) & (windows["high"] >= high))
+    rank = 1 + np.where(windows["spw"] == band.spw, 2, 0) + ((windows["low"] <= low) & (windows["high"] >= high))
     chosen = np.full(len(band.frequencies), len(windows))
     for k in np.argsort(rank, kind="stable"):
         chosen[(band.frequencies >= windows["low"][k]) & (band.frequencies <= windows["high"][k])] = k

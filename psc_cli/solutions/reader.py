@@ -16,7 +16,8 @@ class CalibratedReader(SampleReader):
     """Reads each chunk from its own set, which has weights and gains of its own."""
 
     def __init__(self, ms: MeasurementSet, column: str, gains: Given) -> None:
-        self.ms, self.column = ms, column
+        self.ms = ms
+        self.column = column
         self._readers = [SampleReader(own, column) for own in ms.members]
         self._chains = [GainChain(own, layers) for own, layers in zip(ms.members, gains, strict=True)]
 

@@ -47,7 +47,8 @@ def _observed(slots: np.ndarray, runs: np.ndarray) -> np.ndarray:
     """Which slots hold an integration of their field."""
     observed = np.zeros(len(slots), bool)
     for field in np.unique(runs["field"]):
-        own, times = slots["field"] == field, np.unique(runs["time"][runs["field"] == field])
+        own = slots["field"] == field
+        times = np.unique(runs["time"][runs["field"] == field])
         observed[own] = np.searchsorted(times, slots["end"][own], "right") > np.searchsorted(times, slots["start"][own])
     return observed
 

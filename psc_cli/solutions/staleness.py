@@ -30,7 +30,8 @@ def with_its_column(ms: MeasurementSet, name: str, table: Solutions) -> Solution
 
 def data_change(ms: MeasurementSet, name: str, table: Solutions) -> str | None:
     """What has happened to the data since the solve, if anything that matters has."""
-    column, gained = table.data_column, "the set has gained data at other times, as after a concat"
+    column = table.data_column
+    gained = "the set has gained data at other times, as after a concat"
     if table.fingerprint is None or not len(table.fingerprint.times):
         steps = since(ms.history, f"solved {name}" if "solve" in table.provenance else "simulated")
         if step := next((step for step in steps if _rewrites(step, column)), None):
@@ -63,7 +64,8 @@ def _without_slots(ms: MeasurementSet, table: Solutions) -> np.ndarray:
     """A solve gives a slot to every run that it selects, unless it was following a set that went on growing."""
     if "solve" not in table.provenance or "--follow" in table.provenance.get("command_line", ""):
         return ms.runs[:0]
-    runs, slots = ms.runs, (table.dish or table.all_gains[len(table.prior_gains)]).slots
+    runs = ms.runs
+    slots = (table.dish or table.all_gains[len(table.prior_gains)]).slots
     try:
         then = resolve(Selection(**table.provenance["selection"]), ms.metadata, ms.all_runs["time"].min(), 0)
     except PscError:

@@ -45,7 +45,8 @@ class AntennaSquint:
 
 def antenna_squints(solutions: Solutions, dish: Layer) -> list[AntennaSquint]:
     """Every antenna with a good solution for both hands at once; none unless they were solved apart."""
-    modelled, rows = np.array(solutions.provenance.get("model_squint_arcsec", [0, 0])), []
+    modelled = np.array(solutions.provenance.get("model_squint_arcsec", [0, 0]))
+    rows = []
     for antenna, name in enumerate(solutions.antennas if dish.flag.shape[2] == 2 else ()):
         first, second = dish.value[~dish.flag[:, antenna].any(axis=1), antenna, :, :2].swapaxes(0, 1) / ARCSEC
         if len(first):
@@ -71,7 +72,8 @@ def antenna_terms(solutions: Solutions, dish: Layer) -> list[AntennaTerm]:
     for antenna, name in enumerate(solutions.antennas):
         good = ~dish.flag[:, antenna, 0]
         for k, term in list(enumerate(solutions.terms))[2:] if good.any() else ():
-            value, error = dish.value[good, antenna, 0, k], dish.error[good, antenna, 0, k]
+            value = dish.value[good, antenna, 0, k]
+            error = dish.error[good, antenna, 0, k]
             mean = np.average(value, weights=np.maximum(error, 1e-12) ** -2)
             rows.append(AntennaTerm(name, term, unit_of(term), float(mean), float(np.median(error))))
     return rows

@@ -22,7 +22,8 @@ from psc_cli.sky.refinement import Refinement
 from psc_cli.solutions.types import SLOT, FactorLayer, Layer, Solutions
 
 FORMAT_VERSION = 5
-TRUE_POINTING, TRUE_GAINS = "PSC_TRUE_POINTING", "PSC_TRUE_GAINS"  # of a simulated set
+TRUE_POINTING = "PSC_TRUE_POINTING"  # of a simulated set
+TRUE_GAINS = "PSC_TRUE_GAINS"
 _TYPE = "PSC Solutions"
 _SLOT_COLUMNS = {
     "field": ("FIELD_ID", None),

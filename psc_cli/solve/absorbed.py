@@ -22,10 +22,13 @@ def with_absorbed_offset(dish: Layer, most: float) -> Layer:
     but no more than `most` radians.
     """
     good = ~dish.flag.max(axis=2)
-    counts, values = good.sum(axis=1), np.where(good[..., None], dish.value[..., :2].mean(axis=2), 0)
+    counts = good.sum(axis=1)
+    values = np.where(good[..., None], dish.value[..., :2].mean(axis=2), 0)
     if not counts.any() or dish.common_error is None:
         return dish
-    values, good, counts = values[counts > 0], good[counts > 0], counts[counts > 0, None]
+    values = values[counts > 0]
+    good = good[counts > 0]
+    counts = counts[counts > 0, None]
     means = values.sum(axis=1) / counts
     scatter = ((values - means[:, None]) ** 2 * good[..., None]).sum(axis=1) / counts**2
     added = np.zeros(dish.value.shape[-1])

@@ -95,11 +95,13 @@ class Interval:
     def sampled(self, samples: int, baselines: int) -> "Interval":
         """About that many rows times channels: a few integrations, and if need be only channels high in the band."""
         channels = self.channels
-        some, room = self.thinned(int(np.clip(samples // baselines // channels, 1, 4))), max(4, samples // baselines)
+        some = self.thinned(int(np.clip(samples // baselines // channels, 1, 4)))
+        room = max(4, samples // baselines)
         if channels <= room:
             return some
         parts = list(some.by_frequency(max(1, len(self.gain_windows) * room // channels)))
-        some, kept = max(parts[: 1 + 4 * len(parts) // 5][::-1], key=lambda part: len(part.runs) > 0), {}
+        some = max(parts[: 1 + 4 * len(parts) // 5][::-1], key=lambda part: len(part.runs) > 0)
+        kept = {}
         for number, own in list(some.window.channels.items())[-room:]:
             count = min(own.stop - own.start, max(1, room // len(some.window.channels)))
             start = own.start + 4 * (own.stop - own.start - count) // 5
@@ -111,17 +113,20 @@ class Interval:
     def by_frequency(self, most: int) -> Iterator["Interval"]:
         """Parts of at most that many gain windows. They are independent only if nothing but gains is solved for."""
         for start in range(0, len(self.gain_windows), most):
-            windows, channels = self.gain_windows[start : start + most], {}
+            windows = self.gain_windows[start : start + most]
+            channels = {}
             for number, read in self.window.channels.items():
                 if own := [w.channels[number] for w in windows if number in w.channels]:
-                    first, last = min(some.start for some in own), max(some.stop for some in own)
+                    first = min(some.start for some in own)
+                    last = max(some.stop for some in own)
                     channels[number] = slice(max(first, read.start), min(last, read.stop))
             runs = self.runs[np.isin(self.runs["band"], list(channels))]
             yield Interval(runs, replace(self.window, channels=channels), self.gain_times, windows)
 
     def parts(self, slots: int) -> Iterator[tuple["Interval", int]]:
         """Parts of at most that many gain slots, in their order; each with the number of its first gain window."""
-        step, places = max(1, slots // len(self.gain_windows)), self.time_slots(self.runs["time"])
+        step = max(1, slots // len(self.gain_windows))
+        places = self.time_slots(self.runs["time"])
         for start in range(0, len(self.gain_times), step):
             runs = self.runs[(places >= start) & (places < start + step)]
             some = replace(self, runs=runs, gain_times=self.gain_times[start : start + step])
@@ -140,7 +145,8 @@ def plan_intervals(
     ms: MeasurementSet, solint: Span, solbw: Span, gain_solint: Span, gain_solbw: Span
 ) -> list[Interval]:
     """Every interval that holds selected data, in order of time."""
-    bands, groups = ms.metadata.bands, window_groups(ms)
+    bands = ms.metadata.bands
+    groups = window_groups(ms)
     whole = {band.id: slice(0, len(band.frequencies)) for band in ms.bands}
     intervals = []
     for window in _selected(ms, split_band(bands, whole, solbw, groups)):
@@ -167,7 +173,9 @@ def split_time(runs: np.ndarray, span: Span) -> list[np.ndarray]:
         for scan in scans(field) if isinstance(span, str) else _packed(scans(field), span):
             elapsed = scan["time"] - scan["time"][0]
             if isinstance(span, str):
-                number = np.cumsum(np.diff(elapsed, prepend=0) > _JITTER * scan["interval"].min()) * (span == "int")
+                number = np.where(
+                    span == "int", np.cumsum(np.diff(elapsed, prepend=0) > _JITTER * scan["interval"].min()), 0
+                )
             else:  # an integration that starts a hair early still opens its interval
                 number = (elapsed + _JITTER * min(span, scan["interval"][0]) + 1e-4) // span
             parts += np.split(scan, np.flatnonzero(np.diff(number)) + 1)
@@ -180,7 +188,8 @@ def scans(runs: np.ndarray) -> list[np.ndarray]:
     Scan numbers only suggest where. Scans that overlap in time are one, as are unbroken scans of one integration each,
     and a long pause ends a scan whatever its number.
     """
-    times, steps = runs["time"], runs["interval"]
+    times = runs["time"]
+    steps = runs["interval"]
     order = np.lexsort([times, runs["scan"], runs["observation"]])
     keys = runs[["observation", "scan"]][order]
     ends = np.append((keys[1:] != keys[:-1]) | (np.diff(times[order]) > np.maximum(_PAUSE, 5 * steps[order][1:])), True)
@@ -216,7 +225,8 @@ def _disjoint(extents: np.ndarray) -> np.ndarray:
     """Start and end of each slot, drawn back where an INTERVAL longer than the time step would overlap the next."""
     start, first, last, end = extents.T.copy()
     border = (last[:-1] + first[1:]) / 2
-    start[1:], end[:-1] = np.clip(start[1:], border, None), np.clip(end[:-1], None, border)
+    start[1:] = np.clip(start[1:], border, None)
+    end[:-1] = np.clip(end[:-1], None, border)
     return np.stack([start, end], axis=1)
 
 

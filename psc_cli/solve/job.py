@@ -347,9 +347,13 @@ class SolveJob:
         """The summary, if the solutions pass the quality gate."""
         layer = solutions.dish or solutions.gains
         assert layer is not None
-        paths, kept = list(map(str, self.destination.paths)), self.destination.kept
+        paths = list(map(str, self.destination.paths))
+        kept = self.destination.kept
         if failure := solutions.provenance["failed"]:
-            raise QualityError(f"{failure}. They are in {', '.join(paths)}{f', and {kept} is as it was' * bool(kept)}")
+            message = f"{failure}. They are in {', '.join(paths)}"
+            if kept:
+                message += f", and {kept} is as it was"
+            raise QualityError(message)
         before, after, freedom, samples, outliers = np.sum(
             [(o.before, o.after, o.freedom, o.samples, o.outliers) for o in found.outcomes], axis=0
         ).tolist()

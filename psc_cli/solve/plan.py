@@ -41,7 +41,9 @@ from psc_cli.solve.tasks import Solve, Task
 from psc_cli.solve.withheld import WithholdingReader, withheld_times
 
 _MOST_CELLS = 500_000  # in one solve for gains alone; more are shared out by frequency
-_THINNING, _FEWEST_INTEGRATIONS, _FEWEST_COMPONENTS = 12, 8, 200  # of a head start, and where one is worth its time
+_THINNING = 12  # a head start fits one integration in so many
+_FEWEST_INTEGRATIONS = 8  # for one to be worth its time
+_FEWEST_COMPONENTS = 200  # likewise
 _KNOWN = 0.01  # of its range: a parameter that the head start leaves less certain stays where it was
 
 
@@ -73,7 +75,8 @@ class Plan:
 
     def ranges(self, interval: Interval) -> np.ndarray:
         """For each dish parameter (m,), the size of a change that remakes the beam."""
-        ranges, window = np.zeros(self.layout.shared_size), interval.window
+        ranges = np.zeros(self.layout.shared_size)
+        window = interval.window
         if len(ranges):
             beam = self.forward.beams[next(iter(window.channels))]
             ranges[self.layout.shared_index] = beam.ranges((window.low + window.high) / 2)[
@@ -83,10 +86,12 @@ class Plan:
 
     def starts(self, earlier: Solutions | None) -> np.ndarray:
         """The dish parameters (interval, m) of the nearest `earlier` solution at the same frequency, or zeros."""
-        starts, dish = np.zeros((len(self.intervals), self.layout.shared_size)), earlier and earlier.dish
+        starts = np.zeros((len(self.intervals), self.layout.shared_size))
+        dish = earlier and earlier.dish
         if not (earlier and dish and starts.size):
             return starts
-        terms, times = self.fitted_terms, dish.times
+        terms = self.fitted_terms
+        times = dish.times
         for start, interval in zip(starts, self.intervals, strict=True):
             if len(own := np.flatnonzero(dish.slots["low"] == interval.window.low)):
                 nearest = dish.value[own[np.abs(times[own] - interval.runs["time"].mean()).argmin()]]
@@ -157,7 +162,8 @@ class Plan:
 
 def plan_gains(reader: SampleReader, model: ForwardModel | str, solve: GainSolve) -> Plan:
     """A solve for gains alone."""
-    ms, solint = reader.ms, time_span(solve.solint)
+    ms = reader.ms
+    solint = time_span(solve.solint)
     if solve.gain_type == "full" and any(len(band.correlations) != 4 for band in ms.bands):
         raise PscError("full-Jones gains need all four correlations: use --gain-type diagonal with these data")
     layout = _layout(ms, solve.gain_type, np.zeros((2, len(ms.metadata.antennas), 0), np.int64))
@@ -180,7 +186,9 @@ def require_dishes(ms: MeasurementSet) -> None:
 
 def plan_pointing(reader: SampleReader, model: ForwardModel, solve: PointingSolve) -> Plan:
     """A solve for offsets, and for whatever else `solve` asks for. The model must have `choose.model_terms`."""
-    ms, solint, solbw = reader.ms, time_span(solve.solint), frequency_span(solve.solbw)
+    ms = reader.ms
+    solint = time_span(solve.solint)
+    solbw = frequency_span(solve.solbw)
     require_dishes(ms)
     if any(beam.is_flat for beam in model.beams.values()):
         raise UsageError("with --beam none, pointing has no effect to solve for: choose a beam")

@@ -41,7 +41,7 @@ def cleaned_list(name: str, count: int) -> str:
 
 
 def listed(threads: int, repeats: int) -> None:
-    """MeerKAT against a list of 2,100 components, and psc's first release on the same"""
+    """MeerKAT against a list of 2,100 components"""
     # That release had MeerKAT's squints upside down.
     sky = f"--sky {cleaned_list('list2100.txt', 2100)} --smearing --squint none"
     ms = simulated(

@@ -105,14 +105,15 @@ class _Cubes:
         return np.nan_to_num(self.parts[part][self.planes[index]].astype(float), posinf=0, neginf=0)
 
     def pattern(self, index: int) -> Pattern:
-        y, x = self.y * self.frequencies[index], self.x * self.frequencies[index]
+        y = self.y * self.frequencies[index]
+        x = self.x * self.frequencies[index]
         splines = [RectBivariateSpline(y, x, self.image(part, index), kx=5, ky=5) for part in range(len(self.parts))]
         return partial(_interpolate, splines)
 
     def width(self, index: int) -> float:
         """Roughly the FWHM in radians times Hz, from the area above half power; NaN for a blank plane."""
         power = self.image(0, index) ** 2 + self.image(1, index) ** 2
-        area = (np.outer(np.gradient(self.y), np.gradient(self.x)) * (power > power.max() / 2)).sum()
+        area = (np.where(power > power.max() / 2, np.outer(np.gradient(self.y), np.gradient(self.x)), 0)).sum()
         return 2 * np.sqrt(area / np.pi) * self.frequencies[index] or np.nan
 
 
@@ -138,5 +139,6 @@ def read_cubes(name: str, feeds: str, paths: tuple[Path, ...], l: str | None, m:
     widths = np.array([cubes.width(index) for index in range(0, len(planes), 1 + len(planes) // 16)])
     if np.isnan(widths).all():
         raise PscError(f"{paths[0]} is blank: restore it, or check the pattern")
-    span, bounds = (frequencies[0], frequencies[-1]), np.array([x[[0, -1]], y[[0, -1]]])
+    span = (frequencies[0], frequencies[-1])
+    bounds = np.array([x[[0, -1]], y[[0, -1]]])
     return Source(name, feeds, cubes.frequencies, span, cubes.pattern, float(np.nanmedian(widths)), bounds)

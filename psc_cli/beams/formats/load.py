@@ -31,7 +31,8 @@ def _version(*paths: Path) -> tuple:
 
 
 def _zernike(spec: FileSpec, diameter: float | None) -> Source:
-    path, stated = Path(spec.path), spec.options.get("diameter")
+    path = Path(spec.path)
+    stated = spec.options.get("diameter")
     if not path.is_file():
         raise PscError(f"the beam file {path} does not exist: check the path")
     file = _kept(_version(path), read_zernike, path)
@@ -57,7 +58,8 @@ def read_sources(spec: FileSpec, diameter: float | None, feeds: str) -> list[Sou
     from psc_cli.beams.formats.cubes import cube_paths, read_cubes
 
     feeds, paths = cube_paths(spec.path, feeds, "noleakage" not in spec.options)
-    name, axes = f"fits:{Path(spec.path).name}", (spec.options.get("l"), spec.options.get("m"))
+    name = f"fits:{Path(spec.path).name}"
+    axes = (spec.options.get("l"), spec.options.get("m"))
     return [_kept(_version(*paths), read_cubes, name, feeds, paths, *axes)]
 
 
@@ -73,7 +75,9 @@ def beam_files(spec: FileSpec) -> list[Path]:
 
 def load_beam(spec: FileSpec, diameter: float | None, tuning: Tuning, feeds: str) -> SampledBeam:
     """The beam for data of that tuning."""
-    sources, (low, high) = {own.receiver: own for own in read_sources(spec, diameter, feeds)}, tuning[:2]
+    sources = {own.receiver: own for own in read_sources(spec, diameter, feeds)}
+    low, high = tuning[:2]
     source = sources[likeliest({name: own.span for name, own in sources.items()}, tuning)[0]]
-    leakage, recentred = "noleakage" not in spec.options, "recentre" in spec.options
+    leakage = "noleakage" not in spec.options
+    recentred = "recentre" in spec.options
     return sampled_beam(source, low, high, feeds, leakage=leakage, recentred=recentred)

@@ -30,7 +30,7 @@ def _numbers(table: dict[str, Any], key: str, count: int | None = None) -> np.nd
     if not all(type(value) in (int, float) and np.isfinite(value) for value in values):
         raise ValueError(f"{key} takes numbers, without quotes or units")
     if count not in (None, len(values)):
-        raise ValueError(f"{key} takes {count} number{'s' * (count != 1)}")
+        raise ValueError(f"{key} takes {count} {'number' if count == 1 else 'numbers'}")
     return np.array(values, float)
 
 
@@ -61,14 +61,17 @@ def _sources(name: str, document: dict[str, Any]) -> list[Source]:
     for label, feed in document["feeds"].items():
         _keys(feed, f"[feeds.{label}]", _FEED)
         band = sorted(quantity(str(edge), "frequency") for edge in np.ravel(feed["band"]))
-        position, (taper,), feeds = _numbers(feed, "position", 3), _numbers(feed, "taper", 1), feed["polarisation"]
+        position = _numbers(feed, "position", 3)
+        (taper,) = _numbers(feed, "taper", 1)
+        feeds = feed["polarisation"]
         if len(band) != 2 or feeds not in ("RL", "XY") or position[2] >= height or abs(taper) > 60:
             raise ValueError(
                 f"feed {label} needs a band of two frequencies, a position below the subreflector, "
                 "a taper within 60 dB, and a polarisation of RL or XY"
             )
         dish = Cassegrain(size, focal_length, height, blocked, struts, position, taper, feeds)
-        middle, span = np.array([np.mean(band)]), (band[0], band[1])
+        middle = np.array([np.mean(band)])
+        span = (band[0], band[1])
         sources.append(Source.of_apertures(f"optics:{name} (feed {label})", feeds, middle, span, [dish]))
         sources[-1].receiver = label
     return sources

@@ -13,7 +13,8 @@ _ANY_DISH = 0.9, 1.45  # FWHM in wavelengths per diameter
 
 def check_file_beam(beam: SampledBeam, known: Beam | None, diameter: float, frequency: float, *, squint: bool) -> None:
     """Warn if its width, or its `squint`, is not that of the `known` beam; without one, of any dish of that size."""
-    at, warn = np.array([frequency]), beam.source.warn
+    at = np.array([frequency])
+    warn = beam.source.warn
     width = float(beam.fwhm(at)[0])
     fix = "set its aperture with ,diameter=LENGTH" if beam.name.startswith("zernike") else "check its scale"
     if known is None:
@@ -23,7 +24,8 @@ def check_file_beam(beam: SampledBeam, known: Beam | None, diameter: float, freq
                 "width",
             )
         return
-    where, usual = f"at {frequency / 1e6:g} MHz", float(known.fwhm(at)[0])
+    where = f"at {frequency / 1e6:g} MHz"
+    usual = float(known.fwhm(at)[0])
     if abs(width / usual - 1) > _WIDTH:
         warn(
             f"{beam.name} has a width of {width / ARCMIN:.1f} arcmin {where}, against {usual / ARCMIN:.1f} for "
@@ -32,7 +34,8 @@ def check_file_beam(beam: SampledBeam, known: Beam | None, diameter: float, freq
         )
     ours, theirs = (np.subtract(*own.squint(at)[0]) for own in (beam, known))
     if squint and np.hypot(*theirs) > 0 and np.hypot(*ours - theirs) > _SQUINT * usual:
-        (x, y), (a, b) = ours / ARCSEC, theirs / ARCSEC
+        x, y = ours / ARCSEC
+        a, b = theirs / ARCSEC
         warn(
             f"{beam.name} has a squint of ({x:z.0f}, {y:z.0f}) arcsec {where}, against ({a:z.0f}, {b:z.0f}) for "
             f"{known.name}: if its axes lie otherwise, say how with ,l=AXIS,m=AXIS; or set the squint with --squint",

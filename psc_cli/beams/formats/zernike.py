@@ -31,7 +31,8 @@ def _basis() -> np.ndarray:
     basis = np.zeros((_TERMS, _DEGREE + 1, _DEGREE + 1))
     orders = [(n, m) for n in range(_DEGREE + 1) for m in range(-n, n + 1, 2)]
     for term, (n, m) in enumerate(orders):
-        order, rings = abs(m), (n - abs(m)) // 2
+        order = abs(m)
+        rings = (n - abs(m)) // 2
         for s in range(rings + 1):
             radial = (-1) ** s * factorial(n - s) / factorial(s) / factorial(n - rings - s) / factorial(rings - s)
             for j in range(rings - s + 1):  # the expansion of (x^2 + y^2)^(rings - s)
@@ -55,7 +56,8 @@ class Polynomial:
         return float(self.diameters.max())
 
     def field(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        x, y = 2 * u / self.diameters[0], 2 * v / self.diameters[1]
+        x = 2 * u / self.diameters[0]
+        y = 2 * v / self.diameters[1]
         values = polyvander(y, _DEGREE) @ self.powers.swapaxes(2, 3) @ polyvander(x, _DEGREE).T
         return values * covered(1 - np.hypot(x, y[:, None]), x[1] - x[0])
 
@@ -90,7 +92,8 @@ def read_zernike(path: Path) -> Coefficients:
     columns = _read_columns(path)
     if 0 in columns["ind"]:  # plumber's ALMA files end each plane with one more row, which plumber does not use
         columns = {name: values[columns["ind"] != _TERMS] for name, values in columns.items()}
-    codes, term = set(columns["stokes"].tolist()), columns["ind"]
+    codes = set(columns["stokes"].tolist())
+    term = columns["ind"]
     first = next((code for code in _FEEDS if {code, code + 3} <= codes <= set(range(code, code + 4))), None)
     if first is None:
         raise PscError(f"{path} must hold both hands of one feed: stokes 5 to 8 (RR to LL) or 9 to 12 (XX to YY)")

@@ -15,7 +15,9 @@ _GAUSSIAN = Profile(lambda radius: np.exp(-2 * np.log(2) * radius**2), 1.06, lam
 class NoBeam:
     """Unit gain in every direction."""
 
-    name, elements, is_complex = "none", 1, False
+    name = "none"
+    elements = 1
+    is_complex = False
 
     def fwhm(self, frequencies: np.ndarray) -> np.ndarray:
         return np.full(len(frequencies), np.inf)

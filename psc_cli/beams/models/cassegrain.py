@@ -52,7 +52,8 @@ class Cassegrain:
         """The directions (nv, nu, 3) in which a transmitted ray leaves the feed and the subreflector."""
         u, v = np.meshgrid(u, v)
         dish = np.stack([u, v, (u * u + v * v) / (4 * self.focal_length)], axis=-1)
-        inwards, from_feed = _unit(self.focal_length * _UP - dish), dish - self.feed
+        inwards = _unit(self.focal_length * _UP - dish)
+        from_feed = dish - self.feed
         # The subreflector lies where every ray's path from the feed to the aperture equals the central ray's.
         path = np.linalg.norm(self.height * _UP - self.feed) + self.height + dish[..., 2:]
         distance = (path**2 - _dot(from_feed, from_feed)) / (2 * (path + _dot(inwards, from_feed)))
@@ -71,7 +72,9 @@ class Cassegrain:
         return np.arctan2(field[..., 1], field[..., 0])
 
     def _illumination(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        cell, radius, v = u[1] - u[0], np.hypot(u, v[:, None]), v[:, None]
+        cell = u[1] - u[0]
+        radius = np.hypot(u, v[:, None])
+        v = v[:, None]
         lit = covered(self.size / 2 - radius, cell) * (covered(radius - self.blocked / 2, cell) if self.blocked else 1)
         angles, width, foot, apex = self.struts
 
@@ -80,7 +83,8 @@ class Cassegrain:
             return reach / foot - (apex - z) / (apex - foot**2 / (4 * self.focal_length))
 
         for angle in angles:
-            reach, aside = u * np.cos(angle) + v * np.sin(angle), np.abs(v * np.cos(angle) - u * np.sin(angle))
+            reach = u * np.cos(angle) + v * np.sin(angle)
+            aside = np.abs(v * np.cos(angle) - u * np.sin(angle))
             # Beyond its foot a leg stands in the converging wave, and its shadow spreads towards the rim.
             spread = np.maximum(outside(reach, radius**2 / (4 * self.focal_length)), 0) / -outside(0, self.focal_length)
             edge = width / 2 * (1 + spread)

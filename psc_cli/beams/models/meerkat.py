@@ -14,7 +14,8 @@ from psc_cli.beams.models.radial import Profile, RadialBeam
 from psc_cli.beams.models.receivers import Tuning, likeliest
 from psc_cli.running import bundled
 
-DIAMETER, PLUS_DIAMETER = 13.5, 15.0  # of the first 64 dishes, and of those of MeerKAT+
+DIAMETER = 13.5  # metres, of the first 64 dishes
+PLUS_DIAMETER = 15.0  # of those of MeerKAT+
 RECEIVERS = {"L": (856e6, 1712e6), "UHF": (544e6, 1088e6), "S": (1750e6, 3500e6)}
 _FINEST = 2**18  # the most channels that a receiver's whole band is cut into
 _SCALE = 1.18896478  # puts the half-power point of the taper at a radius of 1/2
@@ -34,7 +35,9 @@ def meerkat(tuning: Tuning, diameter: float = DIAMETER, band: str = "", *, y_up:
     is_plus = diameter > (DIAMETER + PLUS_DIAMETER) / 2 and band != "UHF"
     dish, measured = ("meerkat+", PLUS_DIAMETER) if is_plus else ("meerkat", DIAMETER)
     table = _table(dish, band)
-    known, squints, widths = table[0] * 1e6, table[1:5] * np.tile([[1], [1 if y_up else -1]], (2, 1)), table[5:]
+    known = table[0] * 1e6
+    squints = table[1:5] * np.tile([[1], [1 if y_up else -1]], (2, 1))
+    widths = table[5:]
 
     def tabulated(arcmin: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
         values = np.stack([np.interp(frequencies, known, column) for column in arcmin], axis=-1)
@@ -42,7 +45,7 @@ def meerkat(tuning: Tuning, diameter: float = DIAMETER, band: str = "", *, y_up:
         return np.radians(values / 60 * beyond[:, None] * measured / diameter).reshape(-1, 2, 2)
 
     return RadialBeam(
-        f"{dish} ({band} band, {diameter:g} m{', y up' * y_up})",
+        f"{dish} ({band} band, {diameter:g} m{', y up' if y_up else ''})",
         _PROFILE,
         lambda frequencies: tabulated(widths, frequencies),
         lambda frequencies: tabulated(squints, frequencies),

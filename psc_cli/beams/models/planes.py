@@ -19,7 +19,8 @@ STEPS = 16  # nodes per unit, which is about a FWHM; a cubic spline is then good
 REACH = 12  # units; the beam is zero beyond
 _FADE = 0.25  # the share of the way from the centre to the edge over which the beam fades out
 _BORDER = 4  # nodes of zeros
-_APART, _ASTRAY = 0.08, 0.15  # FWHM between the hands (0.06 for the VLA's large squint), and from the axis
+_APART = 0.08  # FWHM between the hands. The VLA's large squint is 0.06
+_ASTRAY = 0.15  # FWHM from the axis
 
 
 class BeamPlane(NamedTuple):
@@ -45,7 +46,8 @@ class BeamPlane(NamedTuple):
 
 def half_power_width(axis: np.ndarray, power: np.ndarray) -> float:
     """The FWHM of a cut whose peak is its middle sample; NaN if it does not fall to half on both sides."""
-    middle, edges = len(axis) // 2, []
+    middle = len(axis) // 2
+    edges = []
     for side in slice(middle, None), slice(middle, None, -1):
         below = np.argmax(power[side] < power[middle] / 2)
         if not below:
@@ -58,7 +60,8 @@ def half_power_width(axis: np.ndarray, power: np.ndarray) -> float:
 def _peak(pattern: Pattern, hand: int, unit: float) -> np.ndarray:
     axis = np.linspace(-unit, unit, 33)
     row, column = np.divmod(np.abs(pattern(axis, axis)[hand, hand]).argmax(), len(axis))
-    peak, stencil = axis[[column, row]], np.array([-1e-3, 0, 1e-3]) * unit
+    peak = axis[[column, row]]
+    stencil = np.array([-1e-3, 0, 1e-3]) * unit
     for _ in range(4):  # Newton's method
         p = np.abs(pattern(peak[0] + stencil, peak[1] + stencil)[hand, hand]) ** 2
         slope = np.array([p[1, 2] - p[1, 0], p[2, 1] - p[0, 1]]) / 2
@@ -89,7 +92,8 @@ def tabulate(pattern: Pattern, frequency: float, unit: float, reach: float, boun
     if np.isnan(width):
         return None
     half = int(np.ceil(reach * STEPS)) + _BORDER + 2
-    axis, gains = np.arange(-half, half + 1) * unit / STEPS, np.zeros(2, complex)
+    axis = np.arange(-half, half + 1) * unit / STEPS
+    gains = np.zeros(2, complex)
     table = aligned((2, len(axis), len(axis), 4))
     table[:] = 0
     inner = slice(_BORDER, -_BORDER)
@@ -101,5 +105,7 @@ def tabulate(pattern: Pattern, frequency: float, unit: float, reach: float, boun
         )
         values = np.ascontiguousarray(np.moveaxis(row / gains[hand] * along[:, None] * across, 0, -1)).view(float)
         coefficients = spline_filter1d(spline_filter1d(values, axis=0), axis=1)
-        table[hand, inner, inner] = (coefficients * (np.abs(coefficients) > 1e-12))[inner, inner]  # no denormals
+        table[hand, inner, inner] = (np.where(np.abs(coefficients) > 1e-12, coefficients, 0))[
+            inner, inner
+        ]  # no denormals
     return BeamPlane(frequency, centres, gains, width, table, bool(table[..., 1::2].any()), bool(table[..., 2:].any()))

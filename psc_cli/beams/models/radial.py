@@ -31,10 +31,12 @@ class Profile:
     def pieces(self) -> np.ndarray:
         """For `sample_radial`: polynomials through Chebyshev nodes. The last is zero."""
         centres = np.arange(_STEPS * _EXTENT + 1)
-        low, high = np.maximum(centres - _REACH, 0) ** 2, (centres + _REACH) ** 2
+        low = np.maximum(centres - _REACH, 0) ** 2
+        high = (centres + _REACH) ** 2
         nodes = np.cos((np.arange(DEGREE + 1) + 0.5) * np.pi / (DEGREE + 1))
         table = np.zeros((len(centres), COLUMNS))
-        table[:, MIDDLE], table[:, SCALE] = (low + high) / 2, 2 / (high - low)
+        table[:, MIDDLE] = (low + high) / 2
+        table[:, SCALE] = 2 / (high - low)
         radii = np.sqrt(table[:-1, MIDDLE] + nodes[:, None] / table[:-1, SCALE]) / _STEPS
         values = self.voltage(radii.ravel()).reshape(radii.shape)
         table[:-1, : DEGREE + 1] = np.linalg.solve(np.vander(nodes, increasing=True), values).T

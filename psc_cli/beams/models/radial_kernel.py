@@ -13,7 +13,9 @@ from psc_cli.kernels.jit import helper, lean_kernel
 from psc_cli.kernels.simd import HALF, LANES, fill, larger, load, load_half, lookup, rint, smaller, sqrt, store, total
 
 DEGREE = 7
-MIDDLE, SCALE = DEGREE + 1, DEGREE + 2  # a piece's columns after its coefficients, of which the constant is first
+# A piece's columns after its coefficients, of which the constant is first.
+MIDDLE = DEGREE + 1
+SCALE = DEGREE + 2
 COLUMNS = 12  # in whole groups of four, for `lookup`
 
 
@@ -22,7 +24,8 @@ def _choose(pieces: Any, x: Any, y: Any, frame: Any, chosen: Any) -> None:
     """Copy the piece that is centred nearest to each direction into `chosen` (column, direction)."""
     x0, y0, sx, sy = frame
     for k in range(0, len(x), HALF):
-        dx, dy = (x0 - load_half(x, (k,))) * sx, (y0 - load_half(y, (k,))) * sy
+        dx = (x0 - load_half(x, (k,))) * sx
+        dy = (y0 - load_half(y, (k,))) * sy
         nearest = rint(smaller(sqrt(dx * dx + dy * dy), pieces.shape[1] - 1))
         for group in range(len(pieces)):
             columns = lookup(pieces[group], nearest)
@@ -33,15 +36,19 @@ def _choose(pieces: Any, x: Any, y: Any, frame: Any, chosen: Any) -> None:
 @helper
 def _evaluate(chosen: Any, last: int, x: Any, y: Any, frame: Any, out: Any) -> bool:
     """Fill `out` (term, part, direction). Gives whether every direction lay within its piece."""
-    (x0, y0, sx, sy), furthest = frame, fill(1)
+    x0, y0, sx, sy = frame
+    furthest = fill(1)
     for k in range(0, len(x), LANES):
-        dx, dy = (x0 - load(x, (k,))) * sx, (y0 - load(y, (k,))) * sy
+        dx = (x0 - load(x, (k,))) * sx
+        dy = (y0 - load(y, (k,))) * sy
         t = (smaller(dx * dx + dy * dy, last * last) - load(chosen, (MIDDLE, k))) * load(chosen, (SCALE, k))
-        furthest, slope = larger(t * t, furthest), load(chosen, (DEGREE, k))
+        furthest = larger(t * t, furthest)
+        slope = load(chosen, (DEGREE, k))
         value = slope * t + load(chosen, (DEGREE - 1, k))
         if len(out) > 1:
             for power in range(DEGREE - 2, -1, -1):
-                value, slope = value * t + load(chosen, (power, k)), slope * t + value
+                slope = slope * t + value
+                value = value * t + load(chosen, (power, k))
             slope = slope * load(chosen, (SCALE, k))
             store(out, (1, 0, k), slope * dx * (sx + sx))
             store(out, (2, 0, k), slope * dy * (sy + sy))
@@ -68,11 +75,14 @@ def sample_radial(
     pieces: (group, piece, 4), where piece n is centred on r = n. scales: (channel, hand, 2), sx and sy.
     chosen: float32 scratch (COLUMNS, direction). For the rest see `Request`.
     """
-    last, has_chosen = pieces.shape[1] - 1, False
+    last = pieces.shape[1] - 1
+    has_chosen = False
     for channel in range(len(scales)):
         for antenna in antennas:
             for hand in range(min(out.shape[2], 2)):
-                centre, scale, own = centres[antenna, channel, hand], scales[channel, hand], out[antenna, channel, hand]
+                centre = centres[antenna, channel, hand]
+                scale = scales[channel, hand]
+                own = out[antenna, channel, hand]
                 frame = centre[0], centre[1], scale[0], scale[1]
                 if not has_chosen or not _evaluate(chosen, last, x[antenna], y[antenna], frame, own):
                     _choose(pieces, x[antenna], y[antenna], frame, chosen)

@@ -16,7 +16,9 @@ from psc_cli.beams.protocol import Request
 from psc_cli.errors import PscError
 from psc_cli.measures.units import ARCSEC, LIGHT_SPEED
 
-_WARN, _REFUSE = 1.05, 1.4  # factors in frequency beyond a model's range
+# Factors in frequency beyond a model's range.
+_WARN = 1.05
+_REFUSE = 1.4
 _OFF_AXIS = 0.01  # FWHM
 
 
@@ -70,7 +72,8 @@ class Source:
         def found(indices: Iterable[int]) -> Iterator[tuple[int, BeamPlane]]:
             return ((index, plane) for index in indices if (plane := self._plane(index)) and fit(plane))
 
-        start, stop = np.searchsorted(self.frequencies, low, "right"), np.searchsorted(self.frequencies, high)
+        start = np.searchsorted(self.frequencies, low, "right")
+        stop = np.searchsorted(self.frequencies, high)
         below, above = (islice(found(way), 1) for way in (range(start)[::-1], range(stop, len(self.frequencies))))
         return dict((*below, *found(range(start, stop)), *above))
 
@@ -152,7 +155,8 @@ class SampledBeam:
         if not self.source.apertures:
             raise PscError(f"{self.name} has no aperture: use a zernike: or optics: beam")
         (lower,), (upper,), (share,) = self._between(np.array([frequency]))
-        planes, total = list(self.planes.items()), np.zeros((2, 2, len(v), len(u)), complex)
+        planes = list(self.planes.items())
+        total = np.zeros((2, 2, len(v), len(u)), complex)
         for (index, plane), weight in (planes[lower], 1 - share), (planes[upper], share):
             x, y = plane.centres.T[..., None, None]
             ramp = np.exp(2j * np.pi / LIGHT_SPEED * (x * u + y * v[:, None])) / plane.gains[:, None, None]

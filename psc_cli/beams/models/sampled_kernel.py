@@ -44,7 +44,10 @@ def _column(table: np.ndarray, row: int, k: int) -> tuple[Any, Any, Any, Any]:
 def _finish(sums: np.ndarray, rows: Any, weights: Any, out: np.ndarray, where: Any, leakage: bool) -> None:
     """Sum along x for half a vector of directions, and write one term of one row of the Jones matrix."""
     antenna, channel, hand, term, k = where
-    a, b, c, d = lookup(sums, rows), lookup(sums, rows + 1), lookup(sums, rows + 2), lookup(sums, rows + 3)
+    a = lookup(sums, rows)
+    b = lookup(sums, rows + 1)
+    c = lookup(sums, rows + 2)
+    d = lookup(sums, rows + 3)
     store(out, (antenna, channel, hand, term, 0, k), _mix(weights, a[0], b[0], c[0], d[0]))
     if out.shape[4] > 1:
         store(out, (antenna, channel, hand, term, 1, k), _mix(weights, a[1], b[1], c[1], d[1]))
@@ -81,15 +84,21 @@ def sample_planes(
     then of its leakage. They are square, centred on the middle node, and zero in the outer four.
     shares (channel,) is the weight of `upper`, and scales (channel,) nodes per radian. For the rest see `Request`.
     """
-    half, stride, derivatives = lower.shape[1] // 2, 4 * lower.shape[2], out.shape[3] > 1
+    half = lower.shape[1] // 2
+    stride = 4 * lower.shape[2]
+    derivatives = out.shape[3] > 1
     lanes = 4 * np.arange(HALF).astype(np.float32)
-    nodes, across = np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.float32)
+    nodes = np.empty(_BLOCK, np.float32)
+    across = np.empty(_BLOCK, np.float32)
     along = np.empty((8, _BLOCK), np.float32)
-    sums, rises = np.empty((4 * _BLOCK, 4), np.float32), np.empty((4 * _BLOCK, 4), np.float32)
+    sums = np.empty((4 * _BLOCK, 4), np.float32)
+    rises = np.empty((4 * _BLOCK, 4), np.float32)
     for channel in channels:
-        share, scale = shares[channel], scales[channel]
+        share = shares[channel]
+        scale = scales[channel]
         for hand in range(2):
-            first, second = lower[hand].ravel(), upper[hand].ravel()
+            first = lower[hand].ravel()
+            second = upper[hand].ravel()
             for start in range(0, x.shape[1], _BLOCK):
                 count = min(_BLOCK, x.shape[1] - start)
                 for antenna in antennas:  # innermost, as the antennas read nearly the same nodes
@@ -108,13 +117,17 @@ def sample_planes(
                         a, b, c, d = _patch(first, at, stride)
                         if share:
                             e, f, g, h = _patch(second, at, stride)
-                            a, b = a + share * (e - a), b + share * (f - b)
-                            c, d = c + share * (g - c), d + share * (h - d)
+                            a = a + share * (e - a)
+                            b = b + share * (f - b)
+                            c = c + share * (g - c)
+                            d = d + share * (h - d)
                         store(sums, (4 * k, 0), _mix(_column(along, 0, k), a, b, c, d))
                         if derivatives:
                             store(rises, (4 * k, 0), _mix(_column(along, 4, k), a, b, c, d))
                     for k in range(0, count, HALF):
-                        tx, rows, at = load_half(across, (k,)), load_half(lanes, (0,)) + 4 * k, start + k
+                        tx = load_half(across, (k,))
+                        rows = load_half(lanes, (0,)) + 4 * k
+                        at = start + k
                         _finish(sums, rows, _weights(tx), out, (antenna, channel, hand, 0, at), leakage)
                         if derivatives:
                             _finish(sums, rows, _slopes(tx, -scale), out, (antenna, channel, hand, 1, at), leakage)

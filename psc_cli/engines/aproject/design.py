@@ -75,7 +75,8 @@ class Design(NamedTuple):
 
 def peak_bytes(layout: GridLayout, terms: int) -> int:
     """The grids, the image, and the arrays of one transform."""
-    (nx, ny), (gx, gy) = layout.box.shape, layout.padded
+    nx, ny = layout.box.shape
+    gx, gy = layout.padded
     return layout.grid_bytes(terms) + 4 * terms * nx * ny + 8 * (ny * gx + gy * layout.stored[0])
 
 
@@ -105,10 +106,12 @@ def _smooth(size: float) -> int:
 
 
 def _candidates(demand: Demand) -> Iterator[GridLayout]:
-    box, coverage = demand.box, demand.coverage
+    box = demand.box
+    coverage = demand.coverage
     for padding in _PADDINGS:
         padded = _smooth(padding * (box.shape[0] + 1)), _smooth(padding * (box.shape[1] + 1))
-        per_w, depth = box.chirp * max(padded), max(coverage.most[2], 1e-3) * (1 + 1e-6)
+        per_w = box.chirp * max(padded)
+        depth = max(coverage.most[2], 1e-3) * (1 + 1e-6)
         smear = min(_MOST_SMEAR, (coverage.smear[:2] * padded).max() + coverage.smear[2] * per_w)
         for planes in {max(1, int(np.ceil(depth * per_w / 2 / cells))) for cells in _CHIRPS}:
             for side in _SIDES:
@@ -119,12 +122,14 @@ def _candidates(demand: Demand) -> Iterator[GridLayout]:
 
 
 def _seconds(layout: GridLayout, demand: Demand) -> float:
-    coverage, directions, terms = demand.coverage, layout.side**2, demand.terms
+    coverage = demand.coverage
+    directions = layout.side**2
+    terms = demand.terms
     strides = max(layout.padded) / layout.stride  # across the grid
     # A sample needs a new patch if it starts a run or leaves the last one's patch, both in frequency and in time.
     new_in_frequency = min(1, 1 / coverage.channels + coverage.channel_step * strides)
     patches = new_in_frequency * min(1, 1 / coverage.times + coverage.time_step * strides)
-    sample = _PER_DIRECTION + _PER_TERM * terms * (terms > 1)
+    sample = _PER_DIRECTION + (_PER_TERM * terms if terms > 1 else 0)
     sample += patches * terms * (_PER_BUTTERFLY * layout.side + _PER_COPY)
     grids = _PER_CELL * terms * layout.planes * layout.padded[0] * layout.padded[1]
     return 1e-9 * (coverage.samples * directions * sample + grids)
@@ -134,7 +139,9 @@ class _Trial:
     """The error of patches of one size on one padded field."""
 
     def __init__(self, demand: Demand, layout: GridLayout) -> None:
-        self.demand, box, side = demand, demand.box, layout.side
+        self.demand = demand
+        box = demand.box
+        side = layout.side
         self.nodes = nodes(side)
         # The error vanishes at the nodes and peaks half way between them, so it is tested there and at the box's edges.
         between = self.nodes[:-1] + 0.5 / side
@@ -162,7 +169,10 @@ class _Trial:
 
     def tuned(self, layout: GridLayout) -> Design:
         """The layout with the longest stride that is accurate enough, and the best taper for it."""
-        low, high, stride, best = 0, layout.stride, 1, None
+        low = 0
+        high = layout.stride
+        stride = 1
+        best = None
         while low < high:
             errors = self._errors(replace(layout, stride=stride)) / self.demand.allowed
             tuned = replace(layout, stride=stride, beta=float(_BETAS[errors.argmin()]))

@@ -35,9 +35,11 @@ def plan_grid(box: Box, survey: Survey, terms: int, power: np.ndarray, allowed: 
         raise Unfit(
             "A-projection covers up to 17 degrees from the tangent point: crop the model, or use --engine direct"
         )
-    coverage, memory = survey.coverage(box.to_grid(survey.field.phase_axes)), survey.pool.memory.free
+    coverage = survey.coverage(box.to_grid(survey.field.phase_axes))
+    memory = survey.pool.memory.free
     found = design(Demand(box, coverage, terms, power, allowed, survey.patterns(0) + survey.patterns(1), memory))
-    layout, needed = found.layout, peak_bytes(found.layout, terms)
+    layout = found.layout
+    needed = peak_bytes(found.layout, terms)
     if needed > memory:
         raise Unfit(
             f"gridding {box.shape[0]} x {box.shape[1]} pixels with {terms} spectral terms and {layout.planes} "
@@ -70,7 +72,8 @@ class GridPlan:
     design: Design
 
     def build(self) -> Gridder:
-        layout, pool = self.design.layout, self.survey.pool
+        layout = self.design.layout
+        pool = self.survey.pool
         pool.prefer_long_chunks()
         grids = Transform(layout, pool.threads).to_grids(self.raster.images(self.stokes, self.spectra.skeleton))
         return Gridder(layout, self.survey.field, grids, self.spectra, self.stokes)

@@ -39,12 +39,15 @@ def sorted_by_brightness(gridder: Gridder, survey: Survey) -> Gridder | None:
 
 def _sampled_view(survey: Survey) -> View:
     """Some baselines of one pair of dishes at three frequencies, with nominal pointing."""
-    band, beam = survey.bands[len(survey.bands) // 2], survey.beams[len(survey.bands) // 2].kinds()[0]
+    band = survey.bands[len(survey.bands) // 2]
+    beam = survey.beams[len(survey.bands) // 2].kinds()[0]
     uvw = survey.sampled_baselines()
-    antennas, response = np.zeros(len(uvw), np.int32), np.tile([0.0, 0, 0, 1], (len(uvw), 1))
+    antennas = np.zeros(len(uvw), np.int32)
+    response = np.tile([0.0, 0, 0, 1], (len(uvw), 1))
     rows = Rows(antennas, antennas, *baselines(uvw, np.zeros(len(uvw)), survey.field), response)
     frequencies = np.quantile(survey.frequencies, [0.15, 0.5, 0.85], method="nearest")
-    angles, hand = np.full((1, 1), survey.ms.middle_angle(survey.field)), (band.correlations[band.parallel[0]],)
+    angles = np.full((1, 1), survey.ms.middle_angle(survey.field))
+    hand = (band.correlations[band.parallel[0]],)
     return View(rows, np.array([0, len(uvw)]), frequencies, np.zeros(3), angles, beam, None, hand, True, np.zeros(1))
 
 

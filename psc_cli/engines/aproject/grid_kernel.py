@@ -47,12 +47,15 @@ def screen_image(
 
     With `adjoint`, add the real part of the conjugate of that operation to `image`.
     """
-    count, size = image.shape[1], rows.shape[1]
+    count = image.shape[1]
+    size = rows.shape[1]
     for y in range(len(image)):
         _screen_row(l, m[y], centre, w, scratch)
         for start, stop, shift in (0, count // 2, size - count // 2), (count // 2, count, -(count // 2)):
-            pixels, cells = image[y, start:stop], rows[y, start + shift : stop + shift]
-            real, imaginary = scratch[0, start:stop], scratch[1, start:stop]
+            pixels = image[y, start:stop]
+            cells = rows[y, start + shift : stop + shift]
+            real = scratch[0, start:stop]
+            imaginary = scratch[1, start:stop]
             if adjoint:
                 for x in range(stop - start):
                     pixels[x] += cells[x].real * real[x] + cells[x].imag * imaginary[x]
@@ -86,7 +89,8 @@ def real_matrix(values: np.ndarray) -> np.ndarray:
 
 @helper
 def _four_rows(sums: Any, left: Any, at: int, vector: Any) -> Any:
-    first, second = sums[0] + vector * left[at], sums[1] + vector * left[at + 1]
+    first = sums[0] + vector * left[at]
+    second = sums[1] + vector * left[at + 1]
     return first, second, sums[2] + vector * left[at + 2], sums[3] + vector * left[at + 3]
 
 
@@ -102,8 +106,10 @@ def _multiply(left: Any, right: Any, out: Any) -> None:
             upper = lower = fill_register(0), fill_register(0), fill_register(0), fill_register(0)
             for j in range(side):
                 for part in range(2):
-                    vector, factors = load_register(right, (2 * j + part, k)), left[j, part, row:]
-                    upper, lower = _four_rows(upper, factors, 0, vector), _four_rows(lower, factors, 4, vector)
+                    vector = load_register(right, (2 * j + part, k))
+                    factors = left[j, part, row:]
+                    upper = _four_rows(upper, factors, 0, vector)
+                    lower = _four_rows(lower, factors, 4, vector)
             for n in range(4):  # k runs on from the real part into the imaginary
                 store(out, (row + n, 0, k), upper[n])
                 store(out, (row + 4 + n, 0, k), lower[n])
@@ -115,16 +121,19 @@ def _copy_line(line: Any, sign: int, real: Any, imaginary: Any) -> None:
     last = len(real) - 1
     for a in range(len(real)):
         cell = line[np.uint64(a if sign > 0 else last - a)]
-        real[a], imaginary[a] = cell.real, np.float32(sign) * cell.imag
+        real[a] = cell.real
+        imaginary[a] = np.float32(sign) * cell.imag
 
 
 @helper
 def _exchange(grids: Any, corner: Any, cells: Any, adjoint: bool) -> None:
     """Copy a patch of `grids` (plane, y, x) into `cells` (y, part, x) or, with `adjoint`, add it back."""
     sign, plane = (1, corner[2]) if corner[2] >= 0 else (-1, -1 - corner[2])
-    (height, width), side = grids.shape[1:], cells.shape[2]
+    height, width = grids.shape[1:]
+    side = cells.shape[2]
     for b in range(side):
-        line, x = grids[plane, sign * (corner[1] + b) % height], sign * corner[0] % width
+        line = grids[plane, sign * (corner[1] + b) % height]
+        x = sign * corner[0] % width
         if not adjoint and side <= x <= width - side:  # no wrapping: the commonest case, and one that vectorises
             _copy_line(line[x:] if sign > 0 else line[x - side + 1 :], sign, cells[b, 0], cells[b, 1])
             continue
@@ -132,7 +141,8 @@ def _exchange(grids: Any, corner: Any, cells: Any, adjoint: bool) -> None:
             if adjoint:
                 line[x] += complex(cells[b, 0, a], sign * cells[b, 1, a])
             else:
-                cells[b, 0, a], cells[b, 1, a] = line[x].real, sign * line[x].imag
+                cells[b, 0, a] = line[x].real
+                cells[b, 1, a] = sign * line[x].imag
             x += sign
             x = 0 if x == width else width - 1 if x < 0 else x
 
@@ -146,7 +156,8 @@ def cut_patches(
     They are arrays (patch, term, part, direction), each of which takes the next directions.
     `work` (2, side, part, side) and `flat` (2, part, direction) are scratch.
     """
-    side, ordered = work.shape[1], flat[1 if len(patches.order) else 0]
+    side = work.shape[1]
+    ordered = flat[1 if len(patches.order) else 0]
     for number, corner in enumerate(patches.corners):
         screen = patches.screens[corner[2] + grids.shape[1]]
         for place, term in enumerate(terms):
@@ -158,7 +169,8 @@ def cut_patches(
                     for x in range(0, side, HALF):
                         store(flat, (0, part, y * side + x), load_half(work, (0, y, part, x)))
             for k, node in enumerate(patches.order):
-                ordered[0, k], ordered[1, k] = flat[0, 0, np.uint64(node)], flat[0, 1, np.uint64(node)]
+                ordered[0, k] = flat[0, 0, np.uint64(node)]
+                ordered[1, k] = flat[0, 1, np.uint64(node)]
             first = 0
             for out in fluxes:
                 for k in range(0, out.shape[3], LANES):

@@ -32,8 +32,13 @@ class Gridder:
     """Moves between samples and `grids` (term, plane, y, x), which hold one Stokes parameter. Threads may share it."""
 
     def __init__(self, layout: GridLayout, field: Field, grids: np.ndarray, weights: Weights, stokes: int = 0) -> None:
-        self.layout, self.grids, self.weights, self.stokes = layout, grids, weights, stokes
-        box, side, nodes = layout.box, layout.side, layout.nodes
+        self.layout = layout
+        self.grids = grids
+        self.weights = weights
+        self.stokes = stokes
+        box = layout.box
+        side = layout.side
+        nodes = layout.nodes
         mesh = nodes * layout.padded[0], nodes * layout.padded[1]
         vectors = (box.cosines(*mesh) @ box.lattice.axes).reshape(-1, 3)
         self._lmn, self.lm = aim(vectors, field)
@@ -56,7 +61,8 @@ class Gridder:
 
     def with_bright(self, order: np.ndarray, count: int) -> "Gridder":
         """One whose derivatives are of only the first `count` directions in that `order`, a whole number of vectors."""
-        other, screens = copy.copy(self), pad(self._patches.screens[..., order], np.float32)
+        other = copy.copy(self)
+        screens = pad(self._patches.screens[..., order], np.float32)
         other._patches = self._patches._replace(screens=screens, order=order)
         other._groups = [
             _DirectionGroup(pad(self._lmn[:, own], np.float64), pad(self.lm[:, own], np.float32), is_faint)
@@ -87,12 +93,14 @@ class Gridder:
         runs = self._runs(view, weights)
         poses = view.poses([channels for channels, _ in runs])
         sweep = _TrackSweep(view, tracks, bounds, cache_order(tracks.rows, bounds), view.turns(), values, adjoint)
-        count, space = self.layout.side**2, aligned((0,))
+        count = self.layout.side**2
+        space = aligned((0,))
         for number, (channels, run) in enumerate(runs):
             terms = np.flatnonzero(weights[channels].any(axis=0))
             if not len(terms):
                 continue
-            own_weights, own_poses = np.ascontiguousarray(weights[channels, terms]), [own[number] for own in poses]
+            own_weights = np.ascontiguousarray(weights[channels, terms])
+            own_poses = [own[number] for own in poses]
             room = max(run.size, _TILE_BYTES // (8 * count * len(terms)))
             for first, patch, corners in self._tiling.tiles(tracks, run, bounds, room):
                 size = len(corners) * len(terms) * 2
@@ -121,7 +129,8 @@ class Gridder:
 
     def _exchange(self, kernel: Callable, terms: np.ndarray, corners: np.ndarray, fluxes: tuple) -> None:
         side = self.layout.side
-        work, flat = aligned((2, side, 2, side)), aligned((2, 2, side * side))
+        work = aligned((2, side, 2, side))
+        flat = aligned((2, 2, side * side))
         if len(fluxes) == 1:  # always a pair, or the kernel would be compiled a second time
             fluxes += (np.empty((*fluxes[0].shape[:3], 0), np.float32),)
         kernel(self.grids, terms, self._patches._replace(corners=corners), work, flat, fluxes)
@@ -137,10 +146,12 @@ class Gridder:
         last = tile.first + len(tile.patch)
         for time in np.flatnonzero(np.diff(sweep.bounds.clip(tile.first, last))):
             checkpoint()
-            pose, order = poses[time], sweep.order[sweep.bounds[time] : sweep.bounds[time + 1]]
+            pose = poses[time]
+            order = sweep.order[sweep.bounds[time] : sweep.bounds[time + 1]]
             order = order[(order >= tile.first) & (order < last)]
             x, y = sweep.turns[time] @ group.lm
-            beams, screens = view.beam.sample(x, y, pose, view.derivatives), view.beam.screens(group.lm, pose)
+            beams = view.beam.sample(x, y, pose, view.derivatives)
+            screens = view.beam.screens(group.lm, pose)
             wanted = products(view.correlations, pose.elements, self.stokes, view.feed_angles[time], view.derotated)
             kernel(sweep.tracks, order, tile, run, at, beams, screens, wanted, state, sums, sweep.values)
 

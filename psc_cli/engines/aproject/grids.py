@@ -21,10 +21,13 @@ class Transform:
     """grid[b, a] = sum over pixels of image / taper * exp(2 pi i (w curvature + a x / padded x + b y / padded y))."""
 
     def __init__(self, layout: GridLayout, threads: int) -> None:
-        self.layout, self.threads, box = layout, threads, layout.box
+        self.layout = layout
+        self.threads = threads
+        box = layout.box
         x, y = (np.arange(size) - middle for size, middle in zip(box.shape, box.middle, strict=True))
         self._l = pad(box.centre[0] + x * box.lattice.step[0], np.float64)
-        self._m, self._rows = box.centre[1] + y * box.lattice.step[1], y % layout.padded[1]
+        self._m = box.centre[1] + y * box.lattice.step[1]
+        self._rows = y % layout.padded[1]
         self._gains = [
             (size**0.5 / taper(along / size, layout.beta)).astype(np.float32)
             for along, size in zip((x, y), layout.padded, strict=True)

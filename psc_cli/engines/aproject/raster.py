@@ -11,8 +11,11 @@ from psc_cli.measures import geometry
 from psc_cli.sky.model import Part, Rescaled
 from psc_cli.sky.pixels import Lattice, Pixels
 
-_TAPS, _BETA = 20, 15.5  # a windowed sinc, good to 1e-6 on a lattice with twice the Nyquist rate
-_SAMPLE, _STRETCH = 4096, 128
+# A windowed sinc, good to 1e-6 on a lattice with twice the Nyquist rate.
+_TAPS = 20
+_BETA = 15.5
+_SAMPLE = 4096
+_STRETCH = 128
 _BATCH = 1 << 18
 _SMALLEST = 16
 
@@ -90,10 +93,13 @@ class Raster:
     """
 
     def __init__(self, part: Part, finest: Callable[[], float]) -> None:
-        self.part, pixels = part, _pixels(part)
+        self.part = part
+        pixels = _pixels(part)
         self.is_spread = not (pixels and isinstance(pixels.projection, Lattice))
         if pixels and isinstance(pixels.projection, Lattice):
-            lattice, self.x, self.y = pixels.projection, pixels.x, pixels.y
+            lattice = pixels.projection
+            self.x = pixels.x
+            self.y = pixels.y
         else:
             vectors = part.vectors()
             lattice = Lattice(geometry.axes_at(vectors.mean(axis=0)), np.zeros(2), np.full(2, 0.25 / finest()))
@@ -108,7 +114,8 @@ class Raster:
 
     def binned(self, index: np.ndarray, values: np.ndarray, bins: int = 64) -> np.ndarray:
         """The sum of the `values` of those components, in (y, x) equal bins across the box."""
-        x, y = self.x[index] - self.low[0], self.y[index] - self.low[1]
+        x = self.x[index] - self.low[0]
+        y = self.y[index] - self.low[1]
         return np.histogram2d(y, x, bins, [(0, size) for size in self.box.shape[::-1]], weights=values)[0]
 
     def images(self, stokes: int, frequencies: np.ndarray) -> np.ndarray:
@@ -126,7 +133,8 @@ class Raster:
         step = _BATCH // (16 if self.is_spread else 1)
         for start in range(0, len(self.part), step):
             some = slice(start, start + step)
-            (x, across), (y, up) = self._taps(self.x[some] - self.low[0]), self._taps(self.y[some] - self.low[1])
+            x, across = self._taps(self.x[some] - self.low[0])
+            y, up = self._taps(self.y[some] - self.low[1])
             yield some, (x, y, across, up)
 
     def _taps(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,8 @@ from psc_cli.ms.subtables.metadata import Band, Field
 from psc_cli.running.pool import Pool
 
 _ROWS_AT_ONCE = 1 << 18
-_SAMPLED_ROWS, _SAMPLED_RUNS = 256, 8
+_SAMPLED_ROWS = 256
+_SAMPLED_RUNS = 8
 _TYPICAL_CHUNK = 3 << 18  # not the real size, or the layout and so the result would depend on --memory
 
 
@@ -50,18 +51,19 @@ class Survey:
 
     def coverage(self, to_grid: np.ndarray) -> UvCoverage:
         """Read every UVW once, and measure it in the units of `to_grid`."""
-        most, smear, steps = np.zeros(3), np.zeros(3), np.zeros(2)
+        most = np.zeros(3)
+        smear = np.zeros(3)
+        steps = np.zeros(2)
         spacings = hanning_spacings(self.ms) if self.smearing else None
         for band in self.bands:
-            top, width = band.frequencies.max(), band.widths.max()
+            top = band.frequencies.max()
+            width = band.widths.max()
             reach = 1 + 2 * spacings[band.id] if spacings else 1
             for uvw, durations in self.ms.baselines(self.runs(band), _ROWS_AT_ONCE):
                 delay, drift = (np.abs(values @ to_grid.T) for values in baselines(uvw, durations, self.field))
                 extent = (delay * width * reach + drift * top) / 2 * self.smearing
-                most, smear = (
-                    np.maximum(most, (delay * top + extent).max(axis=0)),
-                    np.maximum(smear, extent.max(axis=0)),
-                )
+                most = np.maximum(most, (delay * top + extent).max(axis=0))
+                smear = np.maximum(smear, extent.max(axis=0))
                 steps += np.array([delay[:, :2].sum() * width, drift[:, :2].sum() * top]) * len(band.frequencies)
         channels = max(len(band.frequencies) for band in self.bands)
         times = max(1, _TYPICAL_CHUNK // (channels * len(self.ms.pairs)))

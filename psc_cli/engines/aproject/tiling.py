@@ -40,7 +40,9 @@ class Tiling:
 
     def _patches(self, tracks: Tracks, run: Run, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
         """Each sample's patch (track, channel), and `Patches.corners`."""
-        planes, stride, keys = self.layout.planes, self.layout.stride, np.empty((last - first, run.size), np.int64)
+        planes = self.layout.planes
+        stride = self.layout.stride
+        keys = np.empty((last - first, run.size), np.int64)
         patch_keys(tracks, first, run, self._to_patch, self._origin, planes, keys)
         changes = np.flatnonzero(np.diff(keys.ravel(), prepend=-1))  # neighbours mostly agree, so only these are sorted
         distinct, numbers = np.unique(keys.ravel()[changes], return_inverse=True)

@@ -68,7 +68,8 @@ def patch_keys(
     for track in range(len(keys)):
         keys[track, :] = 0
         for axis in range(2, -1, -1):
-            slope, start = 0.0, origin[axis]
+            slope = 0.0
+            start = origin[axis]
             for k in range(3):
                 slope += to_patch[axis, k] * tracks.slope[first + track, k]
                 start += to_patch[axis, k] * tracks.shift[first + track, k] * run.width
@@ -81,7 +82,8 @@ def patch_keys(
 
 @helper
 def _start(state: Any, tracks: Any, track: int, lmn: Any, run: Any) -> None:
-    slope, shift = triple(tracks.slope, track, run.first), triple(tracks.shift, track, run.width)
+    slope = triple(tracks.slope, track, run.first)
+    shift = triple(tracks.shift, track, run.width)
     turns = tracks.turns[track, 0] * run.first + tracks.turns[track, 1] * run.width
     set_phasor(state, PHASOR, (slope[0] + shift[0], slope[1] + shift[1], slope[2] + shift[2]), lmn, turns)
     set_phasor(state, STEP, triple(tracks.slope, track, run.step), lmn, tracks.turns[track, 0] * run.step)
@@ -105,10 +107,13 @@ def _amplitude(state: Any, spare: int, tile: Any, patches: Any, share: float, ru
 
     If mixed from several terms, or smeared, they are in the rows from `spare`.
     """
-    amplitude, scale, scratch = tile.fluxes[patches[c], 0], share * tile.weights[c, 0], state[spare : spare + 2]
+    amplitude = tile.fluxes[patches[c], 0]
+    scale = share * tile.weights[c, 0]
+    scratch = state[spare : spare + 2]
     if tile.weights.shape[1] > 1:
         _mix(tile.fluxes[patches[c]], tile.weights[c], scratch)
-        amplitude, scale = scratch, share
+        amplitude = scratch
+        scale = share
     if run.width:
         smear(state, run, c, amplitude, scratch)
         amplitude = scratch
@@ -130,18 +135,23 @@ def degrid(
     out: np.ndarray,
 ) -> None:
     """`sum_directions` over each sample's own patch, for the tracks in `order`."""
-    plain, last = is_plain(beams, screens, products), run.size - 1
+    plain = is_plain(beams, screens, products)
+    last = run.size - 1
     for place, track in enumerate(order):
         _start(state, tracks, track, tile.lmn, run)
-        p, q, share = tracks.rows.antenna1[track], tracks.rows.antenna2[track], tracks.share[track]
-        patches, cells = tile.patch[track - tile.first], out[tracks.row[track]]
+        p = tracks.rows.antenna1[track]
+        q = tracks.rows.antenna2[track]
+        share = tracks.share[track]
+        patches = tile.patch[track - tile.first]
+        cells = out[tracks.row[track]]
         if plain:
             next_track = order[min(place + 1, len(order) - 1)]
             for c in range(0, run.size, 2):
                 lower = _amplitude(state, SPARE, tile, patches, share, run, c)
                 upper = _amplitude(state, NEXT_SPARE, tile, patches, share, run, c + 1) if c < last else lower
                 coming = patches[min(c + 3, last)] if c + 2 <= last else tile.patch[next_track - tile.first, 0]
-                left, right = beams[p, c : c + 2], beams[q, c : c + 2]
+                left = beams[p, c : c + 2]
+                right = beams[q, c : c + 2]
                 contract_plain(state, lower, upper, tile.fluxes[coming, 0], left, right, products, cells, at + c)
             continue
         for c in range(run.size):
@@ -158,13 +168,16 @@ def _spread(state: Any, left: Any, right: Any, products: Any, values: Any, fluxe
     for k in range(0, state.shape[1], LANES):
         real = imaginary = fill(0)
         for n in range(len(products.target)):
-            i, j, value = products.first[n], products.second[n], (values[n].real, values[n].imag)
+            i = products.first[n]
+            j = products.second[n]
+            value = (values[n].real, values[n].imag)
             if left.shape[2] == 2:
                 own = product(both_beams(left, right, i, j, 0, 0, k), value)
             else:
                 both = load(left, (i, 0, 0, k)) * load(right, (j, 0, 0, k))
                 own = both * value[0], both * value[1]
-            real, imaginary = real + own[0], imaginary + own[1]
+            real = real + own[0]
+            imaginary = imaginary + own[1]
         real, imaginary = product((real, imaginary), get(state, FRINGE, k))
         for term in range(len(weights)):
             old = get(fluxes[term], 0, k)
@@ -190,7 +203,8 @@ def grid(
     for track in order:
         _start(state, tracks, track, tile.lmn, run)
         for c in range(run.size):
-            left, right = beams[rows.antenna1[track], c], beams[rows.antenna2[track], c]
+            left = beams[rows.antenna1[track], c]
+            right = beams[rows.antenna2[track], c]
             amplitude = tile.ones
             if run.width:
                 amplitude = state[SPARE : SPARE + 1]

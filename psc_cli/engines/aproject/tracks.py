@@ -13,15 +13,21 @@ from psc_cli.engines.protocol import View
 
 def cut_into_tracks(view: View, layout: GridLayout, to_cells: np.ndarray) -> tuple[Tracks, np.ndarray]:
     """The tracks, and where those of each time begin. `to_cells` (3, 3) takes uvw to the grid's cells."""
-    rows, count = view.rows, len(view.rows.delay)
+    rows = view.rows
+    count = len(view.rows.delay)
     if not view.widths.max():
         whole = np.arange(count), np.ones(count, np.float32), np.zeros((count, 2))
         return Tracks(rows, rows.delay, np.zeros((count, 3)), *whole), view.bounds
     taps, across, over = _counts(view, layout, to_cells)
     ends = np.cumsum(parts := taps * across * over)
     row = np.repeat(np.arange(count), parts)
-    taps, across, over, number = taps[row], across[row], over[row], np.arange(ends[-1]) - (ends - parts)[row]
-    delay, drift, response = rows.delay[row], rows.drift[row], rows.response[row]
+    taps = taps[row]
+    across = across[row]
+    over = over[row]
+    number = np.arange(ends[-1]) - (ends - parts)[row]
+    delay = rows.delay[row]
+    drift = rows.drift[row]
+    response = rows.response[row]
     # Each track's place within its sample, in widths and in integrations.
     tap = number // (across * over) - taps // 2
     in_frequency = (number % across + 0.5) / across - 0.5 + tap * response[:, HANNING]
@@ -38,7 +44,8 @@ def cut_into_tracks(view: View, layout: GridLayout, to_cells: np.ndarray) -> tup
 
 def _counts(view: View, layout: GridLayout, to_cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Into how many parts each row is cut: for its Hanning smoothing, across its channel, and over its integration."""
-    rows, per_w = view.rows, layout.box.chirp * max(layout.padded)
+    rows = view.rows
+    per_w = layout.box.chirp * max(layout.padded)
     extents = rows.delay * view.widths.max(), rows.drift * view.frequencies.max()
     cells = (np.abs(extent @ to_cells.T) / 2 for extent in extents)
     across, over = (own[:, :2].max(axis=1) + own[:, 2] * per_w for own in cells)

@@ -20,7 +20,8 @@ _REQUESTS = struct.Struct(f">{1 + 2 * _PLACES}i")  # a count, then pairs of proc
 
 
 _RECORD = struct.Struct(">II8x4sI")  # its length, and the start of an AipsIO object: a mark, a type and a version
-_MARK, _VERSIONS = 0xBEBEBEBE, (1, 2)
+_MARK = 0xBEBEBEBE
+_VERSIONS = (1, 2)
 
 
 def is_understood(content: bytes) -> bool:
@@ -54,7 +55,8 @@ class WriteLock:
 @contextmanager
 def write_lock(path: Path, timeout: float) -> Iterator[WriteLock]:
     """The write lock of the table at `path`, waited for up to `timeout` seconds."""
-    descriptor, asked = os.open(path / "table.lock", os.O_RDWR | os.O_CREAT, 0o666), False
+    descriptor = os.open(path / "table.lock", os.O_RDWR | os.O_CREAT, 0o666)
+    asked = False
     try:
         try:
             for _ in attempts(
@@ -85,7 +87,8 @@ def _request(descriptor: int, waiting: bool) -> None:
     if not is_understood(os.pread(descriptor, _REQUESTS.size + _RECORD.size, 0)):
         return
     count, *numbers = _REQUESTS.unpack(os.pread(descriptor, _REQUESTS.size, 0).ljust(_REQUESTS.size, b"\0"))
-    listed, own = list(zip(numbers[::2], numbers[1::2], strict=True))[: max(count, 0)], (os.getpid(), 0)
+    listed = list(zip(numbers[::2], numbers[1::2], strict=True))[: max(count, 0)]
+    own = (os.getpid(), 0)
     if (own in listed) != waiting:
         listed = [*listed[: _PLACES - 1], own] if waiting else [entry for entry in listed if entry != own]
         numbers = [number for entry in listed for number in entry]

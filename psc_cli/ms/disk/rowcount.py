@@ -26,7 +26,9 @@ class _Stream:
     """A reader of casacore's AipsIO objects."""
 
     def __init__(self, data: bytes, order: str, at: int = 4) -> None:
-        self.data, self.order, self.at = data, order, at
+        self.data = data
+        self.order = order
+        self.at = at
 
     def read(self, code: str) -> tuple:
         values = struct.unpack_from(self.order + code, self.data, self.at)
@@ -112,7 +114,8 @@ def _stored_rows(file: BinaryIO, order: str) -> int | None:
         for _ in range(buckets):
             file.seek(_HEADER + bucket * size)
             content = file.read(size)
-            bucket, data = struct.unpack_from(">i", content)[0], data + content[offset or 8 :]
+            bucket = struct.unpack_from(">i", content)[0]
+            data = data + content[offset or 8 :]
         index = _Stream(data, order)
         wide = index.enter()[1] > 1
         used = index.read("III")[0]

@@ -48,7 +48,8 @@ class Stage:
     """The stage of the table at `path`."""
 
     def __init__(self, path: Path, lock: WriteLock) -> None:
-        self.path, self.lock = path, lock
+        self.path = path
+        self.lock = lock
         self.folder = path / f"{_PREFIX}{secrets.token_hex(4)}"  # casacore remembers open tables by name
 
     def build(self) -> bool:
@@ -114,11 +115,14 @@ class Stage:
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def _differs(self, name: str) -> bool:
-        staged, real = self.folder / name, self.path / name
+        staged = self.folder / name
+        real = self.path / name
         return not real.exists() or staged.read_bytes() != real.read_bytes()
 
     def _replace(self, name: str) -> None:
-        staged, real, spare = self.folder / name, self.path / name, self.folder / "spare"
+        staged = self.folder / name
+        real = self.path / name
+        spare = self.folder / "spare"
         # casacore does not notice when a full disk leaves table.info empty.
         if not staged.exists() or not staged.stat().st_size or not self._differs(name):
             return
@@ -183,7 +187,8 @@ class StagedTable(Table):
     def selectrows(self, rownrs: Any) -> Table:
         """Rows that need no closing. That would flush this table, filling all of a new column in one long call."""
         rows = super().selectrows(rownrs)
-        rows.close, self._selections[id(rows)] = lambda: None, rows
+        rows.close = lambda: None
+        self._selections[id(rows)] = rows
         return rows
 
     def putkeyword(self, keyword: str, value: Any, makesubrecord: bool = False) -> None:

@@ -53,7 +53,7 @@ class Antennas:
     def dish_angles(self, times: np.ndarray, axes: np.ndarray) -> np.ndarray:
         """The angle q (time, antenna) by which each dish is turned on the sky when it points along `axes`."""
         turning = [mount != "equatorial" for mount in self.mounts]
-        return geometry.position_angles(times - self.clock, self._fixed_axes, axes) * turning
+        return np.where(turning, geometry.position_angles(times - self.clock, self._fixed_axes, axes), 0)
 
     def feed_angles(self, times: np.ndarray, axes: np.ndarray, spw: int) -> np.ndarray:
         """The position angle (time, antenna) of each X or R receptor."""
@@ -64,7 +64,8 @@ class Antennas:
     def require_angles(self, used: np.ndarray) -> None:
         """Refuse if it is not known how one of the `used` antennas is turned on the sky."""
         for antenna in used:
-            name, mount = self.names[antenna], self.mounts[antenna]
+            name = self.names[antenna]
+            mount = self.mounts[antenna]
             if mount not in mounts.KNOWN:
                 raise PscError(
                     f"antenna {name} has the mount '{mount}', so psc cannot tell how it turns on the sky: leave it out "
@@ -88,9 +89,11 @@ def read_antennas(path: Path) -> Antennas:
     with open_table(path / "ANTENNA") as table:
         if not table.nrows():
             raise PscError(f"{path} has an empty ANTENNA table: restore the set from its source")
-        names, stations = [name.strip() for name in table.getcol("NAME")], tuple(table.getcol("STATION"))
+        names = [name.strip() for name in table.getcol("NAME")]
+        stations = tuple(table.getcol("STATION"))
         positions = np.nan_to_num(table.getcol("POSITION"), posinf=0, neginf=0)
-        diameters, kinds = table.getcol("DISH_DIAMETER"), list(map(mounts.standard_name, table.getcol("MOUNT")))
+        diameters = table.getcol("DISH_DIAMETER")
+        kinds = list(map(mounts.standard_name, table.getcol("MOUNT")))
     radii = np.linalg.norm(positions, axis=1)
     real = (radii > _GROUND[0]) & (radii < _GROUND[1])
     placeholders = np.flatnonzero(~real).tolist()
@@ -98,9 +101,11 @@ def read_antennas(path: Path) -> Antennas:
         middle = np.linalg.norm(positions - np.median(positions[real], axis=0), axis=1)
         typical = int(np.where(real, middle, np.inf).argmin())
         for row in placeholders:
-            positions[row], kinds[row] = positions[typical], kinds[row] or kinds[typical]
+            positions[row] = positions[typical]
+            kinds[row] = kinds[row] or kinds[typical]
             diameters[row] = diameters[row] if diameters[row] > 0 else diameters[typical]
-    everyone, located = Counter(names), Counter(name for name, own in zip(names, real, strict=True) if own)
+    everyone = Counter(names)
+    located = Counter(name for name, own in zip(names, real, strict=True) if own)
     unique = tuple(
         name if name and (located if real[row] else everyone)[name] == 1 else f"{name}#{row}"
         for row, name in enumerate(names)

@@ -27,7 +27,8 @@ def beam_fields(
         if not table.nrows():
             return fields
         feeds, times, spans, offsets = (table.getcol(c) for c in ("FEED_ID", "TIME", "INTERVAL", "BEAM_OFFSET"))
-    beams, moved = np.unique(main.getcol("FEED1")), list(fields)
+    beams = np.unique(main.getcol("FEED1"))
+    moved = list(fields)
     rows = np.flatnonzero(np.isin(feeds, beams))
     if not offsets[rows].any():
         return fields

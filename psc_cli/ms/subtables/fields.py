@@ -43,7 +43,8 @@ def read_fields(path: Path, main: Table, runs: np.ndarray, antennas: Antennas) -
     fields = []
     with open_table(path / "FIELD") as table:
         for row in range(table.nrows()):
-            name, frame = table.getcell("NAME", row), frames.frame_of(table, "PHASE_DIR", row)
+            name = table.getcell("NAME", row)
+            frame = frames.frame_of(table, "PHASE_DIR", row)
             columns = [c for c in ("PHASE_DIR", "DELAY_DIR") if c in table.colnames() and table.iscelldefined(c, row)]
             if problem := _problem(path, table, row, columns):
                 axes = geometry.tangent_axes(0, 0)

@@ -63,12 +63,14 @@ def uvw_frame(frames: Sequence[str], centre: np.ndarray, baselines: np.ndarray, 
 
 def motion(table: Table, column: str, row: int) -> str | None:
     """Why a direction in FIELD is not a fixed one that psc knows, if it is not."""
-    frame, terms = frame_of(table, column, row), table.getcell(column, row)
+    frame = frame_of(table, column, row)
+    terms = table.getcell(column, row)
     if frame in _BODIES:
         return f"is a moving target ({frame})"
     if frame not in FIXED:
         moving = frame.startswith("AZEL") or frame in ("HADEC", "ITRF", "TOPO")
-        return f"is {'a moving target, ' * moving}in the frame {frame}, and psc takes only {', '.join(FIXED)}"
+        target = "a moving target, " if moving else ""
+    return f"is {target}in the frame {frame}, and psc takes only {', '.join(FIXED)}"
     if terms[1:].any():
         return f"is a moving target ({column} is a polynomial in time)"
     return None if np.isfinite(terms).all() else f"has a {column} that is not finite"

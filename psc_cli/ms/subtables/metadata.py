@@ -59,7 +59,8 @@ class Band:
 
     def edges(self, channels: slice = slice(None)) -> tuple[float, float]:
         """The lowest and highest frequency that the channels cover."""
-        centres, half = self.frequencies[channels], self.widths[channels] / 2
+        centres = self.frequencies[channels]
+        half = self.widths[channels] / 2
         return float((centres - half).min()), float((centres + half).max())
 
 
@@ -76,7 +77,9 @@ class Metadata:
 
 def read_metadata(path: Path, main: Table, runs: np.ndarray, pairs: np.ndarray) -> Metadata:
     """Read the subtables in `path`, for a `main` table with those runs and pairs of antennas."""
-    telescope, antennas, bands = _read_telescope(path), read_antennas(path), _read_bands(path)
+    telescope = _read_telescope(path)
+    antennas = read_antennas(path)
+    bands = _read_bands(path)
     with open_table(path / "FIELD") as table:
         counts = {"FIELD": table.nrows(), "DATA_DESCRIPTION": len(bands), "ANTENNA": len(antennas)}
     for (name, count), used in zip(counts.items(), (runs["field"], runs["band"], pairs), strict=True):
@@ -85,7 +88,8 @@ def read_metadata(path: Path, main: Table, runs: np.ndarray, pairs: np.ndarray) 
     antennas = replace(antennas, receptors=read_receptors(path), clock=_clock(main, runs["time"][0]))
     fields = read_fields(path, main, runs, antennas)
     if telescope.upper() == "ASKAP":
-        antennas, fields = askap.rolled(antennas), askap.beam_fields(path, main, runs, fields, antennas)
+        fields = askap.beam_fields(path, main, runs, fields, antennas)
+        antennas = askap.rolled(antennas)
     stations = bool(_STATION_NAMES.match(telescope)) or set(antennas.mounts) == {"phased"} or _lists_elements(path)
     return Metadata(telescope, antennas, fields, _with_company(bands, runs), stations)
 

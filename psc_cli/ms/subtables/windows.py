@@ -36,7 +36,8 @@ def window_groups(ms: MeasurementSet) -> dict[int, int]:
 
 
 def _baselines(ms: MeasurementSet, band: Band) -> set[tuple[str, str]]:
-    runs, names = ms.all_runs[ms.all_runs["band"] == band.id][:_ROWS], ms.metadata.antennas.names
+    runs = ms.all_runs[ms.all_runs["band"] == band.id][:_ROWS]
+    names = ms.metadata.antennas.names
     runs = runs[: np.searchsorted(np.cumsum(runs["count"]), _ROWS) + 1]
     pairs = np.unique(ms.ends(Piece(runs, slice(0)).rows), axis=0).tolist()
     return {(min(names[p], names[q]), max(names[p], names[q])) for p, q in pairs}

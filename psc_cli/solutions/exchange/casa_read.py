@@ -41,7 +41,9 @@ def read_caltable(path: Path, ms: MeasurementSet) -> Solutions:
             )
         if not table.nrows():
             raise PscError(f"{path} holds no solutions: check the CASA task that wrote it")
-        antennas, spws, layers = read_antennas(path).names, table.getcol("SPECTRAL_WINDOW_ID"), []
+        antennas = read_antennas(path).names
+        spws = table.getcol("SPECTRAL_WINDOW_ID")
+        layers = []
         solved = np.unique(spws).tolist()
         for spw in solved:
             with table.selectrows(np.flatnonzero(spws == spw)) as rows:
@@ -64,7 +66,8 @@ def read_caltable(path: Path, ms: MeasurementSet) -> Solutions:
 
 def _edges(windows: Table, spw: int) -> np.ndarray:
     """(channel, 2)."""
-    centres, half = windows.getcell("CHAN_FREQ", spw), np.abs(windows.getcell("CHAN_WIDTH", spw)) / 2
+    centres = windows.getcell("CHAN_FREQ", spw)
+    half = np.abs(windows.getcell("CHAN_WIDTH", spw)) / 2
     return np.stack([centres - half, centres + half], axis=1)
 
 
@@ -75,7 +78,8 @@ def _combined(ms: MeasurementSet, windows: Table, spw: int, solved: list[int]) -
     """
     stop = min([own for own in solved if own > spw], default=windows.nrows())
     ranges = {own: np.array([[(edges := _edges(windows, own)).min(), edges.max()]]) for own in range(spw, stop)}
-    ((low, high),), reference = ranges[spw], windows.getcell("REF_FREQUENCY", spw)
+    ((low, high),) = ranges[spw]
+    reference = windows.getcell("REF_FREQUENCY", spw)
     same = [band for band in ms.metadata.bands if abs(band.reference - reference) < 1]
     if home := min(same, key=lambda band: band.spw != spw, default=None):
         ranges[spw] = np.array([home.edges()])
@@ -99,11 +103,15 @@ def _home(ms: MeasurementSet, spw: int, frequency: float) -> Band | None:
 def _layer(rows: Table, spw: int, edges: np.ndarray, antennas: int, bandpass: bool) -> Layer:
     """The rows of one spectral window, as a slot for each time and each channel of `edges` (channel, 2)."""
     stamps, stamp_of = np.unique(np.stack([rows.getcol("TIME"), rows.getcol("FIELD_ID")]), axis=1, return_inverse=True)
-    times, fields = stamps[0, :, None] + _TIE, stamps[1, :, None]
+    times = stamps[0, :, None] + _TIE
+    fields = stamps[1, :, None]
     # Slots of one length keep CASA's meaning of `nearest` and `linear`, which look at TIME alone.
     reach = _ALWAYS if bandpass or len(times) == 1 else rows.getcol("INTERVAL").max() / 2
     slots = np.zeros((len(times), len(edges)), SLOT)
-    slots["field"], slots["spw"], slots["start"], slots["end"] = fields, spw, times - reach, times + reach
+    slots["field"] = fields
+    slots["spw"] = spw
+    slots["start"] = times - reach
+    slots["end"] = times + reach
     slots["low"], slots["high"] = edges.T
 
     # Antennas of different subarrays have rows at different times, and CASA looks each one up among its own.

@@ -48,11 +48,15 @@ class _Product:
     def cells(self, chunk: Chunk, channels: int) -> dict[str, np.ndarray]:
         """CASA's array columns (antenna, channel, hand) at the chunk's first time."""
         shape = self.gains[0].layer.value.shape[1], channels, 2
-        value, variance, flag = np.ones(shape, complex), np.zeros(shape), np.zeros(shape, bool)
+        value = np.ones(shape, complex)
+        variance = np.zeros(shape)
+        flag = np.zeros(shape, bool)
         with np.errstate(all="ignore"):
             for gains, errors in zip(self.gains, self.errors, strict=True):
-                (gain, bad), error = gains.at(chunk), errors.at(chunk)[0]
-                value, variance = value * gain[0], variance + (error[0] / np.abs(gain[0])) ** 2
+                gain, bad = gains.at(chunk)
+                error = errors.at(chunk)[0]
+                value = value * gain[0]
+                variance = variance + (error[0] / np.abs(gain[0])) ** 2
                 flag |= bad[0]
             flag |= ~np.isfinite(value) | (value == 0)
             known = ~flag & np.isfinite(variance) & (variance > 0)
@@ -67,7 +71,8 @@ def write_caltable(path: Path, ms: MeasurementSet, layers: Sequence[Layer], time
             "a CASA G or B table cannot hold full-Jones gains: use psc apply, or solve with --gain-type diagonal"
         )
     _check_replaceable(path)
-    product, fields = _Product(layers), solved_fields(ms, layers[-1])
+    product = _Product(layers)
+    fields = solved_fields(ms, layers[-1])
     bands = {band.spw: band for band in ms.bands if any(product.gains[-1].covers(f.id, band) for f in fields)}
     if not bands:
         raise PscError(f"the gains cover none of the frequencies of {ms.path}: use a table from the same band")
@@ -106,7 +111,8 @@ def _stretches(ms: MeasurementSet, product: _Product, band: Band, runs: np.ndarr
     runs = runs[np.unique(runs[["time", "field"]], return_index=True)[1]]
     scans = runs[["field", "scan", "observation"]]
     for scan in np.split(runs, np.flatnonzero(scans[1:] != scans[:-1]) + 1) if len(runs) else ():
-        field, first = ms.metadata.fields[scan["field"][0]], 0
+        field = ms.metadata.fields[scan["field"][0]]
+        first = 0
         blocks = np.split(scan["time"], range(_TIMES_AT_ONCE, len(scan), _TIMES_AT_ONCE))
         for _, same in groupby(row.tobytes() for times in blocks for row in product.slots(moments(field, band, times))):
             count = sum(1 for _ in same)

@@ -26,7 +26,8 @@ def as_ddfacet(ms: MeasurementSet, tracks: Sequence[Track], feeds: str) -> str:
     names = [antennas.names[antenna] for antenna in ms.active]
     if all(name.isdigit() for name in names) or any("#" in name for name in names):
         log.warning("DDFacet ignores antennas whose names are numbers, empty or repeated: rename them in the set")
-    times, errors = [], []
+    times = []
+    errors = []
     for track in tracks:
         axes = track.field.phase_axes
         l, m = np.moveaxis(track.directions @ axes[:2].T, -1, 0)
@@ -37,8 +38,10 @@ def as_ddfacet(ms: MeasurementSet, tracks: Sequence[Track], feeds: str) -> str:
         times.append(track.times)
         errors.append(np.degrees(np.stack([x, -y], axis=-1))[:, ms.active])
     if sum(map(len, times)) == 1:  # its interpolation needs two times
-        times, errors = [times[0], times[0] + 1], errors * 2
-    stamps, values = np.concatenate(times), np.concatenate(errors).round(10) + 0.0
+        times = [times[0], times[0] + 1]
+        errors = errors * 2
+    stamps = np.concatenate(times)
+    values = np.concatenate(errors).round(10) + 0.0
     text = io.StringIO()
     writer = csv.writer(text, delimiter=" ", lineterminator="\n")
     writer.writerow(["#ANT", "POL", "TIME", "RA_ERR(deg)", "DEC_ERR(deg)"])

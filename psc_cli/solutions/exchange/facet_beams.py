@@ -34,8 +34,11 @@ class FacetBeams:
     def __init__(self, instrument: Instrument, dish: Layer, vectors: np.ndarray, refinement: Refinement) -> None:
         self._bright = refinement.bright and replace(refinement.bright, polarisation=None)
         self._shift = refinement.beam_shift or (0.0, 0.0)
-        self.instrument, self.vectors, self._dishes = instrument, vectors, Dishes.solved(dish, instrument.terms)
-        ms, fields = instrument.ms, list(instrument.fields.values())
+        self.instrument = instrument
+        self.vectors = vectors
+        self._dishes = Dishes.solved(dish, instrument.terms)
+        ms = instrument.ms
+        fields = list(instrument.fields.values())
         observed = np.concatenate([ms.field_times(field.id) for field in fields])
         if len(np.unique(observed)) < len(observed):
             raise PscError("an H5parm has one beam for each time, and these fields share times: split out one field")
@@ -63,12 +66,14 @@ class FacetBeams:
         return np.concatenate(bands)[self._order]
 
     def _voltages(self, field: Field, time: float, band: Band, channels: np.ndarray) -> np.ndarray:
-        instrument, times = self.instrument, np.array([time])
+        instrument = self.instrument
+        times = np.array([time])
         beam = instrument.beams[band.id]
         angles = instrument.ms.metadata.antennas.dish_angles(times, field.pointing_axes)
         dish = shifted(self._dishes.at(moments(field, band, times)), angles, self._shift)
         pose = beam.pose(band.frequencies[channels], dish[0][:, channels] if dish.shape[2] > 1 else dish[0])
-        lm, used = aim(self.vectors, field)[1], instrument.ms.active
+        lm = aim(self.vectors, field)[1]
+        used = instrument.ms.active
         sources = SourceView(self._bright, field.pointing_axes, times, np.zeros(1)) if self._bright else None
         turn = np.array(geometry.dish_frame([1, 0], [0, 1], angles.T), np.float32)
         beams = Responses(beam, sources, 0, turn, lm).sample(pose.complex_in_both_hands(), derivatives=False)

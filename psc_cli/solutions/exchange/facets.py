@@ -88,7 +88,8 @@ def _voronoi_cells(points: np.ndarray, edge: float) -> list[np.ndarray]:
 
     mirrored = [points * [-1, 1] + [2 * side, 0] for side in (-edge, edge)]
     mirrored += [points * [1, -1] + [0, 2 * side] for side in (-edge, edge)]
-    diagram, cells = Voronoi(np.vstack([points, *mirrored])), []
+    diagram = Voronoi(np.vstack([points, *mirrored]))
+    cells = []
     for point, region in zip(points, diagram.point_region, strict=False):
         corners = diagram.vertices[diagram.regions[region]]
         cells.append(corners[np.argsort(np.arctan2(*(corners - point).T))])
@@ -115,7 +116,8 @@ def read_regions(path: Path) -> list[Facet]:
     note_input(path)
     facets: list[Facet] = []
     for number, line in enumerate(read_text(path).splitlines(), 1):
-        line, where = line.partition("#")[0], f"{path}, line {number}"
+        line = line.partition("#")[0]
+        where = f"{path}, line {number}"
         if frame := _OTHER_FRAME.search(line):
             raise PscError(f"{where}: these are {frame[1]} coordinates; save the regions in fk5 degrees")
         for shape, numbers in _SHAPE.findall(line):

@@ -39,7 +39,8 @@ def write_h5parm(path: Path, beams: JoinedBeams, names: list[str], places: np.nd
         solset["antenna"] = _table(
             names, max(_NAME_BYTES, axes[2].itemsize), "position", ms.metadata.antennas.positions
         )
-        shape, values = tuple(map(len, axes)), []
+        shape = tuple(map(len, axes))
+        values = []
         for kind in "amplitude", "phase":
             soltab = solset.create_group(f"{kind}000")
             soltab.attrs["TITLE"] = np.bytes_(kind)  # readers need strings of a fixed length
@@ -49,7 +50,8 @@ def write_h5parm(path: Path, beams: JoinedBeams, names: list[str], places: np.nd
             for name in "val", "weight":
                 soltab[name].attrs["AXES"] = np.bytes_(",".join(_AXES))
         for number, voltages in enumerate(progress(beams, shape[0], "export")):
-            values[0][number], values[1][number] = np.abs(voltages), np.angle(voltages)
+            values[0][number] = np.abs(voltages)
+            values[1][number] = np.angle(voltages)
 
 
 def _strings(words: list[str]) -> np.ndarray:
@@ -59,5 +61,6 @@ def _strings(words: list[str]) -> np.ndarray:
 
 def _table(names: list[str], length: int, column: str, values: np.ndarray) -> np.ndarray:
     table = np.zeros(len(names), [("name", f"S{length}"), (column, np.float32, values.shape[1])])
-    table["name"], table[column] = _strings(names), values
+    table["name"] = _strings(names)
+    table[column] = values
     return table

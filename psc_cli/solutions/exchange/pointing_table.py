@@ -110,7 +110,8 @@ def _fill(table: Table, ms: MeasurementSet, tracks: Sequence[Track]) -> None:
     steps = np.diff(times, prepend=-np.inf, append=np.inf)
     intervals = np.minimum(ms.all_runs["interval"][first], np.minimum(steps[:-1], steps[1:]))
     stamps = np.concatenate([track.times for track in tracks])
-    order, count = np.argsort(stamps, kind="stable"), len(ms.active)
+    order = np.argsort(stamps, kind="stable")
+    count = len(ms.active)
     owners = np.repeat(np.arange(len(tracks)), [len(track.times) for track in tracks])[order].repeat(count)
     directions = np.concatenate([track.directions[:, ms.active] for track in tracks])[order].reshape(-1, 3)
     targets = np.array([track.field.pointing_axes[2] for track in tracks])[owners]

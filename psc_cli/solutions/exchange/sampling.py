@@ -9,8 +9,10 @@ from psc_cli.solutions.types import Layer
 
 def moments(field: Field, band: Band, times: np.ndarray) -> Chunk:
     """A chunk with those times and every channel, but no rows: enough for `Lookup.at`."""
-    none, channels = np.zeros(0, int), len(band.frequencies)
-    bounds, selected = np.zeros(len(times) + 1, int), np.zeros((0, channels), bool)
+    none = np.zeros(0, int)
+    channels = len(band.frequencies)
+    bounds = np.zeros(len(times) + 1, int)
+    selected = np.zeros((0, channels), bool)
     return Chunk(field, band, slice(0, channels), none, none, none, np.zeros((0, 3)), none, times, bounds, selected)
 
 

@@ -18,7 +18,8 @@ Columns = dict[str, np.ndarray]  # each (slot, antenna, hand)
 
 
 def dish_columns(dish: Layer, terms: tuple[str, ...] = ()) -> Columns:
-    value, error = dish.value / ARCSEC, dish.error / ARCSEC
+    value = dish.value / ARCSEC
+    error = dish.error / ARCSEC
     columns = {"xel_arcsec": value[..., 0], "el_arcsec": value[..., 1]}
     columns |= {"xel_err_arcsec": error[..., 0], "el_err_arcsec": error[..., 1], "flagged": dish.flag}
     for k, term in list(enumerate(terms))[2:]:

@@ -23,8 +23,10 @@ class Track(NamedTuple):
 
 def track(ms: MeasurementSet, field: Field, dish: Layer | None) -> Track:
     """The field's pointing centre plus the mechanical offsets, which turn on the sky with the dish."""
-    times, antennas = ms.field_times(field.id), ms.metadata.antennas
-    offsets, solved = np.zeros((len(times), len(antennas), 2)), np.zeros((len(times), len(antennas)), bool)
+    times = ms.field_times(field.id)
+    antennas = ms.metadata.antennas
+    offsets = np.zeros((len(times), len(antennas), 2))
+    solved = np.zeros((len(times), len(antennas)), bool)
     if dish:
         offsets, solved = mechanical_offsets(dish, field, times)
     l, m = geometry.dish_frame(offsets[..., 0], offsets[..., 1], antennas.dish_angles(times, field.pointing_axes))
@@ -38,7 +40,8 @@ def mechanical_offsets(dish: Layer, field: Field, times: np.ndarray) -> tuple[np
     """
     if (own := dish.slots["field"] == field.id).any():
         dish = dish.take(own)
-    value, error = dish.value[..., :2].mean(axis=2), np.sqrt((dish.error[..., :2] ** 2).mean(axis=2))
+    value = dish.value[..., :2].mean(axis=2)
+    error = np.sqrt((dish.error[..., :2] ** 2).mean(axis=2))
     weight = np.maximum(error, 1e-12) ** -2.0
     terms = np.concatenate([weight * value, weight], axis=-1)[:, :, None]
     both = Layer(dish.slots, terms, terms, dish.flag.max(axis=2, keepdims=True))

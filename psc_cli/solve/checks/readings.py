@@ -46,8 +46,10 @@ class _Score(NamedTuple):
 
 def _misfit(found: Fit) -> tuple[float, float]:
     """The variance and its degrees of freedom. A sample does not fit better for being thrown out as an outlier."""
-    totals, noise = found.totals, found.sweep.noise
-    lost, kept = max(found.parts.samples - totals.kept.sum(), 0) if noise else 0, max(totals.freedom, 0)
+    totals = found.totals
+    noise = found.sweep.noise
+    lost = max(found.parts.samples - totals.kept.sum(), 0) if noise else 0
+    kept = max(totals.freedom, 0)
     total = kept * found.variance + (lost * OUTLIER * noise.level if noise else 0)
     return max(total / max(kept + lost, 1), 1e-300), kept + lost
 
@@ -66,7 +68,9 @@ class Readings:
     """
 
     def __init__(self, plan: Plan, pool: Pool, share: float) -> None:
-        self.plan, self.pool, self.model = plan, pool, plan.forward.model
+        self.plan = plan
+        self.pool = pool
+        self.model = plan.forward.model
         self._samples: list[tuple[Interval, Noise | None]] = []
         self._scores: dict[str, _Score | None] = {}
         squared_snrs = []
@@ -92,7 +96,9 @@ class Readings:
         other = replace(self.model, derotated=not self.model.derotated)
         if is_open and self._is_better(other) and self._has_no_other_cause(other):
             self.model = other
-            log.info("the data fit better as %scorrected for parallactic angle", "not " * (not self.model.derotated))
+            log.info(
+                "the data fit better as %scorrected for parallactic angle", "not " if not self.model.derotated else ""
+            )
         return self.model
 
     def _has_no_other_cause(self, turned: SettledModel) -> bool:
@@ -110,10 +116,12 @@ class Readings:
 
     def misread_fluxes(self) -> str | None:
         """A warning, if the data or a file's name speak for the other kind of fluxes."""
-        forward, other = self.plan.forward, other_flux(self.model)
+        forward = self.plan.forward
+        other = other_flux(self.model)
         if not forward.sky.parts or all(beam.is_flat for beam in forward.beams.values()):
             return None
-        ours, theirs = self._score(self.model), self._score(replace(self.model, sky_flux=other))
+        ours = self._score(self.model)
+        theirs = self._score(replace(self.model, sky_flux=other))
         ratio = ours.variance / theirs.variance if ours and theirs else 1.0
         if ratio > _FAR_BETTER:
             return f"the data fit {other} fluxes {ratio:.1f} times better in chi-square: give --sky-flux {other}"
@@ -129,7 +137,8 @@ class Readings:
         return f"the data fit MeerKAT's squints better upside down, which moves every offset: give --beam {beam}"
 
     def _settle_smearing(self, given: Model) -> None:
-        first, smeared = self.model, replace(self.model, smearing=True)
+        first = self.model
+        smeared = replace(self.model, smearing=True)
         if given.smearing_shares is None and any(map(is_rephased, self.plan.forward.fields.values())):
             self.model = smeared
             for share in _SHARES:
@@ -137,7 +146,8 @@ class Readings:
             for axis, share in product((0, 1), _SHARES):
                 across, over = self.model.smearing_shares
                 self._adopts(replace(smeared, smearing_shares=(across, share) if axis else (share, over)))
-            smeared, self.model = self.model, self.model if first.smearing else first
+            smeared = self.model
+            self.model = self.model if first.smearing else first
         if given.smearing is None:
             self._adopts(replace(first, smearing=False) if first.smearing else smeared)
         if self.model.smearing != first.smearing:
@@ -157,15 +167,18 @@ class Readings:
     def _is_smeared(self) -> bool:
         """Whether that could matter on the longest baseline, a beam's width from the axis."""
         forward = self.plan.forward
-        ms, positions = forward.ms, forward.ms.metadata.antennas.positions[forward.ms.active]
+        ms = forward.ms
+        positions = forward.ms.metadata.antennas.positions[forward.ms.active]
         delay = np.linalg.norm(np.ptp(positions, axis=0)) / LIGHT_SPEED
-        turn, band = EARTH_ROTATION * float(ms.runs["interval"].max()), max(ms.bands, key=lambda own: own.widths.max())
+        turn = EARTH_ROTATION * float(ms.runs["interval"].max())
+        band = max(ms.bands, key=lambda own: own.widths.max())
         frequency = float(band.frequencies.min())
         width = min(forward.beams[band.id].fwhm(frequency), 0.1)
         return bool(2 * np.pi * delay * width * max(band.widths.max(), turn * frequency) > _SLIGHT)
 
     def _is_better(self, other: SettledModel) -> bool:
-        ours, theirs = self._score(self.model), self._score(other)
+        ours = self._score(self.model)
+        theirs = self._score(other)
         return bool(ours and theirs and theirs.beats(ours))
 
     def _score(self, model: SettledModel) -> _Score | None:

@@ -21,7 +21,8 @@ from psc_cli.solve.plan import Plan
 
 _LOUD = 1.5  # residuals over noise
 _NEGLIGIBLE = 1e-3  # beam widths
-_ELONGATED, _MANY_FLAGGED = 4, 0.25  # an error ellipse's axial ratio, and a share of the offsets
+_ELONGATED = 4  # the ratio of an error ellipse's axes
+_MANY_FLAGGED = 0.25  # of the offsets
 _DOMINANT = 0.8  # of the apparent power
 UNSETTLED = (
     "the joint fit had not settled when it was stopped, so its last step is added to the uncertainties: "
@@ -31,7 +32,10 @@ UNSETTLED = (
 
 def check_solution(found: Found, solutions: Solutions, pool: Pool, *, misread: bool = False) -> list[str]:
     """Run every check on a pointing solution, and log what they find. A `misread` model is not worth refitting."""
-    plan, outcomes, forward, dish = found.plan, found.outcomes, found.plan.forward, solutions.dish
+    plan = found.plan
+    outcomes = found.outcomes
+    forward = found.plan.forward
+    dish = solutions.dish
     assert dish is not None
     advice = Advice.on(solutions)
     if (excess := residual_over_noise(plan, outcomes, pool)) > _LOUD:
@@ -77,7 +81,8 @@ def _mostly_noise(plan: Plan, dish: Layer) -> str | None:
     value, error, common = (own[~dish.flag][:, :2] for own in (dish.value, dish.error, dish.common_error))
     is_tied = plan.by_interval[0].index.shape[1] == 1
     variance = error**2 if is_tied else error**2 - common**2
-    size, noise = np.sqrt(np.mean(value**2)), np.sqrt(max(variance.mean(), 0))
+    size = np.sqrt(np.mean(value**2))
+    noise = np.sqrt(max(variance.mean(), 0))
     beam_width = plan.ranges(plan.intervals[0])[0]
     if noise**2 < size**2 / 2 or noise < _NEGLIGIBLE * beam_width:
         return None

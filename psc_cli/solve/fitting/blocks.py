@@ -50,13 +50,17 @@ class Blocks:
         """With the best gains for the dish parameters of `start`; and by how much they lower each block's cost."""
         if not equations.layout.free:
             return cls(equations, start), np.zeros(len(start.gains))
-        held, alone = equations.held_at(start.shared), State(start.gains, start.shared[:0])
-        before, alone = held.cost(alone), held.relaxed(alone)
-        found, after = cls(equations, State(alone.gains, start.shared)), held.cost(alone)
+        held = equations.held_at(start.shared)
+        alone = State(start.gains, start.shared[:0])
+        before = held.cost(alone)
+        alone = held.relaxed(alone)
+        found = cls(equations, State(alone.gains, start.shared))
+        after = held.cost(alone)
         # With dish parameters the normal equations are needed anyway, and show whether that was enough.
         if not len(start.shared) or (found.reduced.own * found.normal.local_slope).sum() > held.tolerance(after).sum():
             alone = minimise(held, alone)
-            found, after = cls(equations, State(alone.gains, start.shared)), held.cost(alone)
+            found = cls(equations, State(alone.gains, start.shared))
+            after = held.cost(alone)
         return found, before - after
 
     @unlocked_property
@@ -78,14 +82,21 @@ class Blocks:
         return np.bincount(index[voters].ravel(), minlength=len(self.state.shared))
 
     def totals(self) -> Totals:
-        equations, layout, (gains, shared) = self.equations, self.equations.layout, self.state
-        scores, matrix, slope = np.zeros((len(layout.scored), len(shared))), np.zeros((0, 0)), np.zeros(0)
+        equations = self.equations
+        layout = self.equations.layout
+        gains, shared = self.state
+        scores = np.zeros((len(layout.scored), len(shared)))
+        matrix = np.zeros((0, 0))
+        slope = np.zeros(0)
         if len(shared):
             model, products = equations.projections(self.state)
             coupling = np.ascontiguousarray(self.reduced.coupling).reshape(*gains.shape[:2], layout.free, len(shared))
-            index, flat = layout.block_index(len(gains)), gains.reshape(len(gains), -1)
+            index = layout.block_index(len(gains))
+            flat = gains.reshape(len(gains), -1)
             equations_kernel.add_scores(products, model, flat, layout.pairs, layout.scored, index, coupling, scores)
-            matrix, slope = self.reduced.matrix, self.reduced.slope
+            matrix = self.reduced.matrix
+            slope = self.reduced.slope
         count = self.present.sum() * layout.rank**2 * layout.free - self.present.any(axis=1).sum() * min(layout.free, 1)
-        misfit, kept = equations.misfit(self.state).sum(axis=0), equations.sums.kept.sum(axis=(0, 1))
+        misfit = equations.misfit(self.state).sum(axis=0)
+        kept = equations.sums.kept.sum(axis=(0, 1))
         return Totals(matrix, slope, scores, misfit, kept, equations.power.sum(), count, self.votes(self.present))

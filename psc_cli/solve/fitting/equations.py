@@ -142,15 +142,21 @@ class Equations:
         return np.exp(1j * np.angle(gains))[..., None] * np.array(_DIRECTIONS[self.layout.mode], complex)
 
     def normal(self, state: State) -> Normal:
-        layout, blocks, m = self.layout, len(state.gains), len(state.shared)
-        units, index = self._units(state.gains), layout.block_index(blocks)
+        layout = self.layout
+        blocks = len(state.gains)
+        m = len(state.shared)
+        units = self._units(state.gains)
+        index = layout.block_index(blocks)
         n = units[0].size
-        upper, lower = np.zeros((blocks, n, n + m + 1)), np.zeros((m, m + 1))
-        gram, pairs = self.sums.gram, layout.pairs
+        upper = np.zeros((blocks, n, n + m + 1))
+        lower = np.zeros((m, m + 1))
+        gram = self.sums.gram
+        pairs = layout.pairs
         if layout.rank == 2:
             equations_kernel.add_full_normal(gram, self.projections(state)[1], state.gains, units, pairs, upper)
         else:
-            gains, shifts = state.gains.reshape(blocks, -1), (state.shared - self.sums.about)[index]
+            gains = state.gains.reshape(blocks, -1)
+            shifts = (state.shared - self.sums.about)[index]
             units = units.reshape(*gains.shape, layout.free)
             equations_kernel.add_normal(gram, gains, shifts, units, pairs, index, upper, lower)
         stride = 2 if layout.mode == "diagonal" else 1  # phases and amplitudes move the model at right angles
@@ -163,7 +169,8 @@ class Equations:
 
     def relaxed(self, state: State) -> State:
         """The state after cheap steps that cannot raise the cost. Usually they leave nothing to do."""
-        layout, gains = self.layout, state.gains.copy()
+        layout = self.layout
+        gains = state.gains.copy()
         if layout.rank == 1 and layout.free:
             stop = self.cost(state), _CLOSE / 30 / self._counts
             equations_kernel.relax(

@@ -25,12 +25,14 @@ def _factor(shifts: Any, block: int, p: int, q: int, t: int) -> float:
 @kernel
 def coefficients(gains: np.ndarray, shifts: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """(block, correlation, baseline, n), from gains (block, antenna, e, e) and shifts (block, antenna, term)."""
-    e, width = gains.shape[2], 1 + 2 * shifts.shape[2]
+    e = gains.shape[2]
+    width = 1 + 2 * shifts.shape[2]
     out = np.empty((len(gains), e * e, len(pairs), e * e * width), np.complex128)
     for block in range(len(gains)):
         for k in range(e * e):
             for pair in range(len(pairs)):
-                p, q = pairs[pair, 0], pairs[pair, 1]
+                p = pairs[pair, 0]
+                q = pairs[pair, 1]
                 for m in range(e * e):
                     both = gains[block, p, k // e, m // e] * np.conj(gains[block, q, k % e, m % e])
                     for t in range(width):
@@ -59,7 +61,8 @@ def costs(gram: np.ndarray, model: np.ndarray) -> np.ndarray:
 @kernel
 def projections(gram: np.ndarray, model: np.ndarray) -> np.ndarray:
     """Sum w conj(basis) residual (block, correlation, baseline, n), for coefficients `model`."""
-    n, out = model.shape[3], np.empty_like(model)
+    n = model.shape[3]
+    out = np.empty_like(model)
     for block, k, pair in np.ndindex(gram.shape[:3]):
         for i in range(n):
             out[block, k, pair, i] = gram[block, k, pair, i, n]
@@ -85,30 +88,42 @@ def add_normal(
     says which shared parameter each shift is. upper (block, n, n + m + 1) is [local, cross, slope], and
     lower (m, m + 1) is [shared, slope].
     """
-    free, terms, local = units.shape[2], shifts.shape[2], upper.shape[1]
+    free = units.shape[2]
+    terms = shifts.shape[2]
+    local = upper.shape[1]
     size = 1 + 2 * terms
-    factors, columns = np.ones(size), np.zeros(size, np.int64)
+    factors = np.ones(size)
+    columns = np.zeros(size, np.int64)
     with_model = np.empty(size, np.complex128)  # sum w conj(basis) model, for unit gains
-    moves, rows = np.empty(2 * free, np.complex128), np.empty(2 * free, np.int64)
+    moves = np.empty(2 * free, np.complex128)
+    rows = np.empty(2 * free, np.int64)
     for block in range(len(gram)):
         for pair in range(len(pairs)):
             if gram[block, 0, pair, size, size] == 0:
                 continue
-            p, q = pairs[pair, 0], pairs[pair, 1]
-            left, right = gains[block, p], np.conj(gains[block, q])
+            p = pairs[pair, 0]
+            q = pairs[pair, 1]
+            left = gains[block, p]
+            right = np.conj(gains[block, q])
             both = left * right
             for t in range(terms):
-                factors[1 + t], factors[1 + terms + t] = shifts[block, p, t], shifts[block, q, t]
-                columns[1 + t], columns[1 + terms + t] = shared_index[block, p, t], shared_index[block, q, t]
+                factors[1 + t] = shifts[block, p, t]
+                factors[1 + terms + t] = shifts[block, q, t]
+                columns[1 + t] = shared_index[block, p, t]
+                columns[1 + terms + t] = shared_index[block, q, t]
             for f in range(free):
-                moves[f], moves[free + f] = units[block, p, f] * right, left * np.conj(units[block, q, f])
-                rows[f], rows[free + f] = p * free + f, q * free + f
-            power, pull = 0.0, 0j
+                moves[f] = units[block, p, f] * right
+                moves[free + f] = left * np.conj(units[block, q, f])
+                rows[f] = p * free + f
+                rows[free + f] = q * free + f
+            power = 0.0
+            pull = 0j
             for i in range(size):
                 total = 0j
                 for j in range(size):
                     total += gram[block, 0, pair, i, j] * factors[j]
-                with_model[i], residual = total, gram[block, 0, pair, i, size] - both * total
+                with_model[i] = total
+                residual = gram[block, 0, pair, i, size] - both * total
                 power += factors[i] * total.real
                 pull += factors[i] * residual
                 if i:
@@ -133,16 +148,23 @@ def add_full_normal(
     gram: np.ndarray, residuals: np.ndarray, gains: np.ndarray, units: np.ndarray, pairs: np.ndarray, upper: np.ndarray
 ) -> None:
     """`add_normal` for Jones matrices, which have no shared parameters. `residuals` are the `projections`."""
-    jacobian, weighted = np.empty((8, 4), np.complex128), np.empty((8, 4), np.complex128)
+    jacobian = np.empty((8, 4), np.complex128)
+    weighted = np.empty((8, 4), np.complex128)
     places = np.empty(8, np.int64)
     for block, k, pair in np.ndindex(gram.shape[:3]):
         if gram[block, k, pair, 4, 4] == 0:
             continue
-        p, q, a, b = pairs[pair, 0], pairs[pair, 1], k // 2, k % 2
-        jacobian[:], weighted[:] = 0, 0
+        p = pairs[pair, 0]
+        q = pairs[pair, 1]
+        a = k // 2
+        b = k % 2
+        jacobian[:] = 0
+        weighted[:] = 0
         for i, j, f in np.ndindex(2, 2, 2):
-            first, second = 2 * i + f, 4 + 2 * j + f
-            places[first], places[second] = 8 * p + 4 * a + 2 * i + f, 8 * q + 4 * b + 2 * j + f
+            first = 2 * i + f
+            second = 4 + 2 * j + f
+            places[first] = 8 * p + 4 * a + 2 * i + f
+            places[second] = 8 * q + 4 * b + 2 * j + f
             jacobian[first, 2 * i + j] = units[block, p, a, i, f] * np.conj(gains[block, q, b, j])
             jacobian[second, 2 * i + j] = gains[block, p, a, i] * np.conj(units[block, q, b, j, f])
         for x, j in np.ndindex(8, 4):
@@ -159,18 +181,22 @@ def add_full_normal(
 @kernel
 def held(gram: np.ndarray, shifts: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """The sums (block, 1, baseline, 2, 2) of the one model that the basis makes at those shifts, and of the data."""
-    size, out = 1 + 2 * shifts.shape[2], np.empty((len(gram), 1, len(pairs), 2, 2), np.complex128)
+    size = 1 + 2 * shifts.shape[2]
+    out = np.empty((len(gram), 1, len(pairs), 2, 2), np.complex128)
     factors = np.empty(size)
     for block, pair in np.ndindex(len(gram), len(pairs)):
-        power, cross = 0.0, 0j
+        power = 0.0
+        cross = 0j
         for i in range(size):
             factors[i] = _factor(shifts, block, pairs[pair, 0], pairs[pair, 1], i)
         for i in range(size):
             cross += factors[i] * gram[block, 0, pair, i, size]
             for j in range(size):
                 power += factors[i] * factors[j] * gram[block, 0, pair, i, j].real
-        out[block, 0, pair, 0, 0], out[block, 0, pair, 0, 1] = power, cross
-        out[block, 0, pair, 1, 0], out[block, 0, pair, 1, 1] = np.conj(cross), gram[block, 0, pair, size, size]
+        out[block, 0, pair, 0, 0] = power
+        out[block, 0, pair, 0, 1] = cross
+        out[block, 0, pair, 1, 0] = np.conj(cross)
+        out[block, 0, pair, 1, 1] = gram[block, 0, pair, size, size]
     return out
 
 
@@ -185,13 +211,22 @@ def relax(
     No such step raises a block's `cost`. It is left once a turn of all antennas gains less than its `share` of that.
     """
     count = gains.shape[1]
-    real, imaginary, power = np.zeros((count, count)), np.zeros((count, count)), np.zeros((count, count))
-    x, y = np.empty(count), np.empty(count)
+    real = np.zeros((count, count))
+    imaginary = np.zeros((count, count))
+    power = np.zeros((count, count))
+    x = np.empty(count)
+    y = np.empty(count)
     for block in range(len(gram)):
-        real[:], imaginary[:], power[:], left = 0, 0, 0, cost[block]
-        x[:], y[:] = gains[block].real, gains[block].imag
+        real[:] = 0
+        imaginary[:] = 0
+        power[:] = 0
+        left = cost[block]
+        x[:] = gains[block].real
+        y[:] = gains[block].imag
         for pair, end in np.ndindex(len(pairs), 2):
-            i, j, cross = pairs[pair, end], pairs[pair, 1 - end], gram[block, 0, pair, end, 1 - end]
+            i = pairs[pair, end]
+            j = pairs[pair, 1 - end]
+            cross = gram[block, 0, pair, end, 1 - end]
             real[i, j] += cross.real
             imaginary[i, j] += cross.imag
             power[i, j] += gram[block, 0, pair, 0, 0].real
@@ -206,7 +241,8 @@ def relax(
                 if below > 0 and a * a + b * b > 0:
                     scale = np.sqrt(a * a + b * b) if phases_only else below
                     gained += scale * ((a / scale - x[p]) ** 2 + (b / scale - y[p]) ** 2)
-                    x[p], y[p] = a / scale, b / scale
+                    x[p] = a / scale
+                    y[p] = b / scale
             left -= gained
             if gained <= share[block] * left:
                 break
@@ -231,7 +267,8 @@ def add_scores(
     """
     terms = shared_index.shape[2]
     for row, block in np.ndindex(len(scored), len(gains)):
-        pair, along = scored[row], 0j
+        pair = scored[row]
+        along = 0j
         for i in range(model.shape[3]):
             along += np.conj(model[block, 0, pair, i]) * products[block, 0, pair, i]
         for end in range(2):
@@ -241,7 +278,8 @@ def add_scores(
                 scores[row, shared_index[block, antenna, t]] += own
             if coupling.shape[2]:
                 size = max(np.abs(gains[block, antenna]), 1e-150)
-                phase, amplitude = (1 - 2 * end) * along.imag / size, along.real / size
+                phase = (1 - 2 * end) * along.imag / size
+                amplitude = along.real / size
                 for j in range(scores.shape[1]):
                     scores[row, j] -= (
                         phase * coupling[block, antenna, 0, j] + amplitude * coupling[block, antenna, 1, j]

@@ -63,13 +63,16 @@ class Fit:
             found, gained = Blocks.fitted(equations, State(own, start.shared))
             return found.state.gains, gained, found.totals()
 
-        solved, gained, totals = [], [], None
+        solved = []
+        gained = []
+        totals = None
         for own, fall, more in parts.map(fitted, sweep):
             solved.append(own)
             gained.append(fall)
             totals = totals.plus(more) if totals else more
         assert totals is not None
-        state, variance = State(np.concatenate(solved), start.shared), noise_variance(parts.layout, totals)
+        state = State(np.concatenate(solved), start.shared)
+        variance = noise_variance(parts.layout, totals)
         return cls(parts, sweep, state, totals, widths, variance, np.concatenate(gained))
 
     def moved(self, shared: np.ndarray) -> "Fit":
@@ -82,10 +85,8 @@ class Fit:
 
         solved, misfits = zip(*self.map(refitted), strict=True)
         slope = self.totals.slope - self.totals.matrix @ (shared - self.state.shared)
-        totals, state = (
-            self.totals._replace(slope=slope, misfit=np.sum(misfits, axis=0)),
-            State(np.concatenate(solved), shared),
-        )
+        totals = self.totals._replace(slope=slope, misfit=np.sum(misfits, axis=0))
+        state = State(np.concatenate(solved), shared)
         return replace(self, state=state, totals=totals, variance=noise_variance(self.layout, totals))
 
     @property
@@ -149,12 +150,15 @@ def bounds(parts: Parts, ranges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Gives those (gains known or free, m, m), and which antennas have data.
     """
-    zeros, matrices, present = np.zeros(len(ranges)), np.diag(ranges**-2.0), np.zeros(parts.layout.antennas, bool)
+    zeros = np.zeros(len(ranges))
+    matrices = np.diag(ranges**-2.0)
+    present = np.zeros(parts.layout.antennas, bool)
 
     def information(_: slice, equations: Equations) -> tuple[np.ndarray, np.ndarray]:
         own = Blocks(equations, State(np.ones((len(equations.sums.gram), len(present), 1, 1), complex), zeros))
         return np.array([own.normal.shared, own.reduced.matrix]), own.present.max(axis=0)
 
     for own, seen in parts.map(information, Sweep(Points.at(zeros), None, None)):
-        matrices, present = matrices + own, present | seen
+        matrices = matrices + own
+        present = present | seen
     return np.linalg.inv(matrices), present

@@ -16,12 +16,16 @@ def starting_gains(layout: Layout, sums: Sums) -> np.ndarray:
     The sum of data times conjugate model on baseline (p, q) has the phase of g_p conj(g_q), so the leading
     eigenvector of those sums has the phases of g.
     """
-    blocks, e, (p, q) = len(sums.gram), layout.rank, layout.pairs.T
+    blocks = len(sums.gram)
+    e = layout.rank
+    p, q = layout.pairs.T
     gains = np.tile(np.eye(e, dtype=complex), (blocks, layout.antennas, 1, 1))
     for hand in range(e if layout.free else 0):
         k = hand * 3
-        cross, power = sums.gram[:, k, :, k, -1], sums.gram[:, k, :, k, k].real
-        strength, norm = layout.by_antenna(np.abs(cross)), layout.by_antenna(power)
+        cross = sums.gram[:, k, :, k, -1]
+        power = sums.gram[:, k, :, k, k].real
+        strength = layout.by_antenna(np.abs(cross))
+        norm = layout.by_antenna(power)
         matrix = np.zeros((blocks, layout.antennas, layout.antennas), complex)
         matrix[:, p, q] = cross / np.sqrt(np.maximum(strength[:, p] * strength[:, q], 1e-300))
         phases = np.angle(np.linalg.eigh(matrix + matrix.conj().swapaxes(1, 2))[1][..., -1])

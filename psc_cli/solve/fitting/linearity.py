@@ -18,7 +18,9 @@ def linearisation_bias(found: Fit) -> np.ndarray:
 
     It is the change in the Gauss-Newton step, in which the noise cancels.
     """
-    shared, points, parts = found.state.shared, found.sweep.points, found.parts.one_integration()
+    shared = found.state.shared
+    points = found.sweep.points
+    parts = found.parts.one_integration()
     if parts is None:
         return np.full(len(shared), np.inf)
     linear, exact = (

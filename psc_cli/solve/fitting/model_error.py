@@ -39,7 +39,8 @@ class Scatter(NamedTuple):
         """The factor on variances: at least 1, and exactly that unless the excess is significant."""
         if not self.seen > self.expected > 0:
             return 1.0
-        excess, doubt = np.log(self.seen / self.expected), _SIGNIFICANT**2 * self.variance / self.expected**2
+        excess = np.log(self.seen / self.expected)
+        doubt = _SIGNIFICANT**2 * self.variance / self.expected**2
         return float(np.exp(max(0, excess - doubt / excess)))
 
 
@@ -47,7 +48,8 @@ def dish_scatter(
     layout: Layout, totals: Totals, covariance: np.ndarray, widths: np.ndarray, variance: float
 ) -> Scatter:
     """Of the dish parameters, with the gains free; see `Fit`."""
-    terms, scores = layout.shared_index.shape[2], totals.scores * 2 / variance
+    terms = layout.shared_index.shape[2]
+    scores = totals.scores * 2 / variance
     measured = layout.shared_size - float(covariance.diagonal() @ widths**-2.0)
     left = _left_by_the_fit(measured, terms, int(np.count_nonzero(totals.kept)))
     share = (
@@ -78,12 +80,14 @@ def bootstrap_scatter(gradients: np.ndarray, information: np.ndarray, terms: int
 
 def gain_pulls(blocks: Blocks, variance: float) -> np.ndarray:
     """What `gain_scatter` needs of a batch, as sums over its cells."""
-    layout, gram = blocks.equations.layout, blocks.equations.sums.gram
+    layout = blocks.equations.layout
+    gram = blocks.equations.sums.gram
     parallel = slice(None, None, 3)
     model, products = (own[:, parallel] for own in blocks.equations.projections(blocks.state))
     along = (model.conj() * products).sum(axis=-1)
     power = ((model.conj() * gram[:, parallel, :, :-1, -1]).sum(axis=-1) - along).real
-    cells, pulls = layout.by_antenna(power.sum(axis=1) > 0), np.abs(along) ** 2 / variance
+    cells = layout.by_antenna(power.sum(axis=1) > 0)
+    pulls = np.abs(along) ** 2 / variance
     return np.array([pulls.sum(), (pulls**2).sum(), power.sum(), layout.free * (cells > 0).sum(), cells.sum()])
 
 

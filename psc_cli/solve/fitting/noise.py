@@ -62,6 +62,6 @@ def _variance(histogram: np.ndarray) -> np.ndarray:
 
 def _shrunk(ratios: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Ratios of variances, drawn towards 1 by three times their own scatter."""
-    logs = np.log(np.maximum(ratios, 1e-30)) * (counts > 0)
+    logs = np.where(counts > 0, np.log(np.maximum(ratios, 1e-30)), 0)
     margin = 3 * _MEDIAN_SCATTER / np.sqrt(np.maximum(counts, 1))
     return np.exp(np.sign(logs) * np.maximum(np.abs(logs) - margin, 0))

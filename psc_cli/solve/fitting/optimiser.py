@@ -68,7 +68,8 @@ class Reduced(NamedTuple):
 
 def damped(matrix: np.ndarray, damping: np.ndarray | float) -> np.ndarray:
     """Matrices (..., n, n) with their diagonals raised by a share of themselves. An empty row gets a 1."""
-    out, index = matrix.copy(), np.arange(matrix.shape[-1])
+    out = matrix.copy()
+    index = np.arange(matrix.shape[-1])
     diagonal = out[..., index, index]
     out[..., index, index] = np.where(diagonal > 0, diagonal * (1 + np.asarray(damping)[..., None]), 1)
     return out
@@ -86,14 +87,16 @@ def eliminate(normal: Normal, damping: np.ndarray | float = 1e-14) -> Reduced:
 
 def minimise(problem: LeastSquares[State], state: State, iterations: int = 60) -> State:
     """Descend in each block, with a damping of its own, until a step would gain less than the problem's tolerance."""
-    cost, normal = problem.cost(state), problem.normal(state)
+    cost = problem.cost(state)
+    normal = problem.normal(state)
     damping = np.full(len(cost), 1e-6)
     for left in range(iterations - 1, -1, -1):
         checkpoint()
         step = eliminate(normal, damping).own
         trial = problem.moved(state, step)
         trial_cost = problem.cost(trial)
-        better, settled = trial_cost <= cost, (step * normal.local_slope).sum(axis=1) <= problem.tolerance(cost)
+        better = trial_cost <= cost
+        settled = (step * normal.local_slope).sum(axis=1) <= problem.tolerance(cost)
         if better.any():
             state = trial if better.all() else problem.moved(state, step * better[:, None])
             cost = np.where(better, trial_cost, cost)

@@ -18,7 +18,9 @@ _BATCH_BYTES = 20e6  # larger batches leave the cache, and share out less evenly
 
 def slot_bytes(layout: Layout) -> tuple[int, int]:
     """For one slot of the gains' grid: the size of its sums, and of the arrays with which it is fitted."""
-    size, cells, blocks = layout.basis_size, 2 * layout.rank * len(layout.pairs), 2 // layout.rank
+    size = layout.basis_size
+    cells = 2 * layout.rank * len(layout.pairs)
+    blocks = 2 // layout.rank
     local = layout.antennas * layout.rank**2 * layout.free
     sums = cells * (16 * (size + 1) ** 2 + 16 * size + 8)
     return sums, cells * (48 * size + 100) + blocks * 32 * local * (local + layout.shared_size)
@@ -38,22 +40,31 @@ class Parts:
         pool: Pool,
         room: float | None = None,
     ) -> None:
-        self.layout, self.interval, self.pool, self.histogram = layout, interval, pool, np.zeros(0)
-        room, (sums, fitting), each = room or pool.memory.room, slot_bytes(layout), 2 // layout.rank
+        self.layout = layout
+        self.interval = interval
+        self.pool = pool
+        self.histogram = np.zeros(0)
+        room = room or pool.memory.room
+        sums, fitting = slot_bytes(layout)
+        each = 2 // layout.rank
         self._batch = each * max(1, int(min(_BATCH_BYTES, pool.memory.working) / fitting))
         self._parts: list[IntervalPart] = []
-        samples, start, largest = self._piece_size(inputs), 0, 0
+        samples = self._piece_size(inputs)
+        start = 0
+        largest = 0
         for own, first_window in interval.parts(max(1, int(room / sums))):
             slots = len(own.gain_times) * len(own.gain_windows)
             self._parts.append(IntervalPart(own, slice(start, start + each * slots), first_window, own.pieces(samples)))
-            start, largest = start + each * slots, max(largest, slots)
+            start = start + each * slots
+            largest = max(largest, slots)
         self.sweeper = Sweeper(inputs, layout, interval, pool, room - largest * sums)
         self._space = np.empty(largest * 2 * layout.rank * len(layout.pairs) * (layout.basis_size + 1) ** 2, complex)
         self._latest: tuple[Sweep, Sums] | None = None
 
     def _piece_size(self, inputs: Inputs) -> int:
         """In rows times channels: fewer with many derivatives, or if few samples share each cell."""
-        interval, layout = self.interval, self.layout
+        interval = self.interval
+        layout = self.layout
         cells = len(interval.gain_windows) / interval.channels * len(interval.gain_times) / interval.integrations
         size = BYTES_PER_SAMPLE * max(1, (1 + 2 * inputs.terms) / 5)
         sums = 2 * cells * slot_bytes(layout)[0] / len(layout.pairs)
@@ -66,7 +77,8 @@ class Parts:
 
     def one_integration(self) -> "Parts | None":
         """The middle one, in the memory of one thread's chunk; None if its sums are too large for that."""
-        some, room = self.interval.thinned(1), self.pool.memory.working
+        some = self.interval.thinned(1)
+        room = self.pool.memory.working
         if len(some.gain_windows) * slot_bytes(self.layout)[0] > room:
             return None
         return Parts(self.sweeper.inputs, self.layout, some, self.pool, room=room)
@@ -74,7 +86,8 @@ class Parts:
     def close(self) -> None:
         """Give up the sums and the samples, for good."""
         self.sweeper.forget()
-        self._latest, self._space = None, np.zeros(0, complex)
+        self._latest = None
+        self._space = np.zeros(0, complex)
 
     def visit(self, points: Points, function: Callable[[Loaded, np.ndarray], Result]) -> Iterator[Result]:
         """`Sweeper.visit` for every part."""
@@ -86,10 +99,12 @@ class Parts:
         if self._latest and self._latest[0] is sweep:
             yield from self._mapped(function, self._latest[1], 0)
             return
-        self._latest, self.histogram = None, np.zeros((), np.int64)
+        self._latest = None
+        self.histogram = np.zeros((), np.int64)
         for part in progress(self._parts, len(self._parts), "parts", delay=2) if self._parts[1:] else self._parts:
             sums, histogram = self.sweeper.sums(part, sweep, self._space)
-            self._latest, self.histogram = (sweep, sums) if len(self._parts) == 1 else None, self.histogram + histogram
+            self._latest = (sweep, sums) if len(self._parts) == 1 else None
+            self.histogram = self.histogram + histogram
             yield from self._mapped(function, sums, part.blocks.start)
 
     def _mapped(self, function: Callable[[slice, Equations], Result], sums: Sums, first: int) -> Iterator[Result]:

@@ -26,13 +26,15 @@ class Store:
     """Keeps what it is given for as long as there is room; the rest is computed again when it is next needed."""
 
     def __init__(self, room: float) -> None:
-        self._room, self._lock = room, threading.Lock()
+        self._room = room
+        self._lock = threading.Lock()
         self._kept: dict[tuple, tuple[bytes, Any] | None] = {}
 
     def has_room(self, key: tuple, size: int) -> bool:
         with self._lock:
             if key not in self._kept and size <= self._room:
-                self._kept[key], self._room = None, self._room - size
+                self._kept[key] = None
+                self._room -= size
             return key in self._kept
 
     def get(self, key: tuple, version: bytes, size: int, compute: Callable[[], Any]) -> Any:
@@ -56,11 +58,15 @@ class Predictions:
     def __init__(
         self, model: ForwardModel, dish: Callable[[np.ndarray], np.ndarray | None], store: Store, faint: Store | None
     ) -> None:
-        self.model, self._dish, self._store, self._faint = model, dish, store, faint
+        self.model = model
+        self._dish = dish
+        self._store = store
+        self._faint = faint
 
     def at(self, key: tuple, chunk: Chunk, names: tuple[str, ...], points: Points) -> np.ndarray:
         """(row, correlation, term, channel)."""
-        size, terms = 8 * chunk.selected.size * len(names), 1 + 2 * len(self.model.terms) * bool(len(points.about))
+        size = 8 * chunk.selected.size * len(names)
+        terms = 1 + (2 * len(self.model.terms) if len(points.about) else 0)
 
         def predicted(shared: np.ndarray, *, derivatives: bool = False, faint: bool = False) -> np.ndarray:
             settings: dict[str, Any] = {
@@ -82,5 +88,6 @@ class Predictions:
             lambda: [(points.derivatives, points.faint), completed(predicted(points.derivatives, derivatives=True))],
         )
         if not np.array_equal(kept[0], (points.about, points.faint)):
-            kept[0], kept[1][:, :, :1] = (points.about, points.faint), completed(predicted(points.about))
+            kept[0] = (points.about, points.faint)
+            kept[1][:, :, :1] = completed(predicted(points.about))
         return kept[1]

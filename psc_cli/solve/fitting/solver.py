@@ -12,7 +12,8 @@ from psc_cli.solve.fitting.sweep import Sweep
 from psc_cli.solve.fitting.trust import SETTLED, TrustRegion
 
 _SWEEPS = 20
-_PATIENCE, _MOST_LOST = 4, 0.75  # sweeps, and the share of the dishes
+_PATIENCE = 4  # sweeps, after which a hopeless fit is given up
+_MOST_LOST = 0.75  # of the dishes: a fit that will flag more is hopeless
 _FOLLOWING = 2  # sweeps of a fit that only follows a small change, and will be repeated
 _LONG_STEP = 0.04  # of a parameter's range
 _SLIGHT = 0.1  # in chi-square, for each parameter: such a step leaves the uncertainties as they were
@@ -28,9 +29,13 @@ class IntervalSolver:
     def __init__(
         self, parts: Parts, ranges: np.ndarray, robust: bool, noise: Noise | None = None, limit: float = np.inf
     ) -> None:
-        self.parts, self.trust, self.robust = parts, TrustRegion(ranges), robust
-        self.noise, self._measures_noise = noise, noise is None
-        self.limit, self._last_gain = limit, 0.0
+        self.parts = parts
+        self.trust = TrustRegion(ranges)
+        self.robust = robust
+        self.noise = noise
+        self._measures_noise = noise is None
+        self.limit = limit
+        self._last_gain = 0.0
 
     def free_fit(
         self, start: np.ndarray | None = None, start_gains: np.ndarray | None = None, sweeps: int | None = None
@@ -96,7 +101,8 @@ class IntervalSolver:
 
     def _converged(self, found: Fit, sweeps: int | None = None, *, reweight: bool = False) -> Fit:
         """Relinearise and reweight until neither changes the answer."""
-        reweight, trust = self.robust or reweight, self.trust
+        reweight = self.robust or reweight
+        trust = self.trust
         for done in range((sweeps or _SWEEPS) if self.parts.samples else 0):
             if done >= _PATIENCE and not trust.pinned.any() and self._is_hopeless(found):
                 break
@@ -107,7 +113,8 @@ class IntervalSolver:
                 found = self._descended(self._at(found.sweep, found.state))
                 continue
             points = trust.moved_to(found) if trust.is_left(found, strictly=True) else found.sweep.points
-            used, first = self.noise, self._reweighted(found.state, points)
+            used = self.noise
+            first = self._reweighted(found.state, points)
             found = self._descended(first)
             reweight = bool(used and self.noise and not (self.noise.agrees(used) and self._stayed(first, found)))
         return found
@@ -121,9 +128,11 @@ class IntervalSolver:
 
     def _stayed(self, first: Fit, found: Fit) -> bool:
         """Whether new weights have moved the gains (to the `first` fit) and then the dishes by little."""
-        gained, moved = first.gained * 2 / found.variance, np.abs(found.state.shared - first.state.shared)
+        gained = first.gained * 2 / found.variance
+        moved = np.abs(found.state.shared - first.state.shared)
         if len(moved):
-            gained, errors = gained.mean(), found.shared_errors * np.sqrt(found.scatter.inflation)
+            gained = gained.mean()
+            errors = found.shared_errors * np.sqrt(found.scatter.inflation)
             if (moved > 3 * SETTLED * errors)[~self.trust.pinned].any():
                 return False
         return bool(np.all(gained < (2 * SETTLED) ** 2 * max(found.state.gains[0].size * found.layout.free, 1)))

@@ -50,35 +50,46 @@ def accumulate(
     coefficients: (group, slot, correlation, n). gram: (group, slot, correlation, n + 1, n + 1).
     count: (group, slot, correlation). histogram: (antenna, BINS).
     """
-    size, channels = basis.shape[2], data.shape[2]
-    real, imaginary = np.empty((size + 1, channels)), np.empty((size + 1, channels))
-    left_real, left_imaginary, w = np.empty(channels), np.empty(channels), np.empty(channels)
+    size = basis.shape[2]
+    channels = data.shape[2]
+    real = np.empty((size + 1, channels))
+    imaginary = np.empty((size + 1, channels))
+    left_real = np.empty(channels)
+    left_imaginary = np.empty(channels)
+    w = np.empty(channels)
     excess = np.empty(channels, np.float32)
     bits = excess.view(np.uint32)
     for row in range(len(data)):
-        group, p, q = cells.group[row], cells.antenna1[row], cells.antenna2[row]
+        group = cells.group[row]
+        p = cells.antenna1[row]
+        q = cells.antenna2[row]
         if group < 0:
             continue
         for k in range(data.shape[1]):
             which = k if basis.shape[1] > 1 else 0
             for i in range(size):
                 for c in range(channels):
-                    real[i, c], imaginary[i, c] = basis[row, which, i, c].real, basis[row, which, i, c].imag
+                    real[i, c] = basis[row, which, i, c].real
+                    imaginary[i, c] = basis[row, which, i, c].imag
             for c in range(channels):
                 real[size, c] = left_real[c] = data[row, k, c].real
                 imaginary[size, c] = left_imaginary[c] = data[row, k, c].imag
             for slot in range(len(cells.edges) - 1):
-                start, stop = np.uint64(cells.edges[slot]), np.uint64(cells.edges[slot + 1])
+                start = np.uint64(cells.edges[slot])
+                stop = np.uint64(cells.edges[slot + 1])
                 for i in range(size):
                     factor = coefficients[group, slot, k, i]
                     for c in range(start, stop):
                         left_real[c] -= factor.real * real[i, c] - factor.imag * imaginary[i, c]
                         left_imaginary[c] -= factor.real * imaginary[i, c] + factor.imag * real[i, c]
-                kept, limit, scale = 0.0, row_limit[row], row_weight[row]
+                kept = 0.0
+                limit = row_limit[row]
+                scale = row_weight[row]
                 for c in range(start, stop):
                     x = weight[row, k, c] * (left_real[c] ** 2 + left_imaginary[c] ** 2)
                     taper = _robust_factor(x, limit)
-                    excess[c], w[c] = x, weight[row, k, c] * scale * taper
+                    excess[c] = x
+                    w[c] = weight[row, k, c] * scale * taper
                     kept += taper if weight[row, k, c] > 0 else 0.0
                 count[group, slot, k] += kept
                 for i in range(size + 1):
@@ -142,12 +153,16 @@ def add_cells(
 ) -> None:
     """Add the results of `accumulate` to whole Hermitian sums (time slot, frequency slot, correlation, baseline)."""
     for group, slot, k in np.ndindex(own_count.shape):
-        t, w, h, pair = times[group], windows[slot], targets[k], pairs[group]
+        t = times[group]
+        w = windows[slot]
+        h = targets[k]
+        pair = pairs[group]
         count[t, w, h, pair] += own_count[group, slot, k]
         for i in range(gram.shape[4]):
             for j in range(i, gram.shape[4]):
                 total = gram[t, w, h, pair, i, j] + own_gram[group, slot, k, i, j]
-                gram[t, w, h, pair, j, i], gram[t, w, h, pair, i, j] = np.conj(total), total
+                gram[t, w, h, pair, j, i] = np.conj(total)
+                gram[t, w, h, pair, i, j] = total
 
 
 def bin_edges() -> np.ndarray:

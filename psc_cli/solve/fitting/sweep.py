@@ -96,15 +96,20 @@ class Sweeper:
     modulation: Callable[[Loaded, np.ndarray], np.ndarray] | None = None
 
     def __init__(self, inputs: Inputs, layout: Layout, interval: Interval, pool: Pool, room: float) -> None:
-        self.inputs, self.layout, self.interval, self.pool = inputs, layout, interval, pool
-        self.bands, self._index = sorted(interval.window.channels), layout.shared_index
+        self.inputs = inputs
+        self.layout = layout
+        self.interval = interval
+        self.pool = pool
+        self.bands = sorted(interval.window.channels)
+        self._index = layout.shared_index
         self._pair = np.full((layout.antennas, layout.antennas), -1)
         self._pair[tuple(layout.pairs.T)] = np.arange(len(layout.pairs))
         model = inputs.model
         has_faint = isinstance(model, ForwardModel) and model.has_faint(interval.field)
         self.omits_derivatives = isinstance(model, ForwardModel) and model.omits_derivatives(interval.field)
-        faint = min(room, 16 * interval.samples) * has_faint
-        self._store, self._faint = Store(room - faint), Store(faint) if has_faint else None
+        faint = min(room, 16 * interval.samples) if has_faint else 0
+        self._store = Store(room - faint)
+        self._faint = Store(faint) if has_faint else None
 
     def forget(self) -> None:
         """Let go of all that is kept."""
@@ -126,7 +131,10 @@ class Sweeper:
 
     def sums(self, part: IntervalPart, sweep: Sweep, space: np.ndarray) -> tuple[Sums, np.ndarray]:
         """The sums, made in the complex array `space`, and the histogram (band, antenna, bin) of the residuals."""
-        layout, about, (_, state, noise), size = self.layout, sweep.about, sweep, self.layout.basis_size
+        layout = self.layout
+        about = sweep.about
+        _, state, noise = sweep
+        size = self.layout.basis_size
         grid = len(part.interval.gain_times), len(part.interval.gain_windows), 2 * layout.rank, len(layout.pairs)
         if state:
             model = layout.coefficients(State(state.gains[part.blocks], state.shared), about).reshape(*grid, size)
@@ -138,8 +146,10 @@ class Sweeper:
         histogram = np.zeros((len(self.bands), layout.antennas, BINS), np.int64)
 
         def reduce(loaded: Loaded, predicted: np.ndarray) -> tuple:
-            places, band = loaded.places(), self.bands.index(loaded.chunk.band.id)
-            current, basis = np.ascontiguousarray(model[places]), self._basis(predicted)
+            places = loaded.places()
+            band = self.bands.index(loaded.chunk.band.id)
+            current = np.ascontiguousarray(model[places])
+            basis = self._basis(predicted)
             own = np.zeros((*current.shape[:3], size + 1, size + 1), complex), np.zeros(current.shape[:3])
             tally = np.zeros(histogram.shape[1:], np.int64)
             weights = self.row_weights(loaded.chunk, noise)
@@ -165,14 +175,16 @@ class Sweeper:
         return self._store.get(("data", key), b"", size, lambda: self._load(part, piece))
 
     def _load(self, part: IntervalPart, piece: Piece) -> Loaded:
-        inputs, full = self.inputs, self.layout.rank == 2
+        inputs = self.inputs
+        full = self.layout.rank == 2
         chunk = inputs.ms.chunk(piece)
         hands = chunk.band.hands
         code = 2 * hands[:, 0] + hands[:, 1]
         fitted = np.argsort(code) if full else chunk.band.parallel
         samples = inputs.factors.calibrated(inputs.reader, chunk, fitted)
         pair = self._pair[chunk.antenna1, chunk.antenna2]
-        slots, count = part.interval.time_slots(chunk.times)[chunk.time_index], len(self.layout.pairs)
+        slots = part.interval.time_slots(chunk.times)[chunk.time_index]
+        count = len(self.layout.pairs)
         keys = np.where(pair < 0, -1, slots * count + pair)
         groups = np.unique(keys[keys >= 0])
         windows, edges = self._windows(part, chunk)

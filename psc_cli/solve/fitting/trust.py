@@ -17,7 +17,8 @@ LONGEST_STEP = 0.15  # of a parameter's range
 STALE = 0.02  # of a parameter's range: the furthest from where they were taken that derivatives are used
 UNCONSTRAINED = 0.2  # of its range: an offset that is less certain is left at its linearisation point
 _CURVATURE = 5.0  # a linear model taken over a shift d errs by this times d^2 / range, for a source near the axis
-_MARGIN, _LEAST_SHARE = 3.0, 0.02  # on an error of the linear model that was measured, and as a share of that bound
+_MARGIN = 3.0  # on an error of the linear model that was measured
+_LEAST_SHARE = 0.02  # the least that such an error counts for, as a fraction of its bound
 _PINNED = 1e-6  # of its range
 _TRIES = 8
 _FAINT_REACH = 12.0  # sigma: the furthest that any parameter may be from where the faint components were predicted
@@ -29,7 +30,8 @@ def constrained(layout: Layout, errors: np.ndarray) -> np.ndarray:
 
     The others stay where they are: they would wander off to where the model fits its own errors.
     """
-    index, result = layout.shared_index, np.zeros(errors.shape, bool)
+    index = layout.shared_index
+    result = np.zeros(errors.shape, bool)
     good = (errors[..., index[..., :2]] <= UNCONSTRAINED).all(axis=-1)
     for *interval, hand, antenna in np.argwhere(good):
         result[(*interval, index[hand, antenna])] = True
@@ -51,7 +53,8 @@ class TrustRegion:
     """
 
     def __init__(self, ranges: np.ndarray) -> None:
-        self.ranges, self.pinned = ranges, np.zeros(len(ranges), bool)
+        self.ranges = ranges
+        self.pinned = np.zeros(len(ranges), bool)
         self.restart()
 
     @property
@@ -81,18 +84,22 @@ class TrustRegion:
             change, gain = self._limited(found)
             if not self.restraint.any() or self.is_left(found, change):
                 break
-            self.restraint = self.restraint / 4 * (easing > 1)
+            self.restraint = self.restraint / 4 if easing > 1 else np.zeros_like(self.restraint)
         return change, gain
 
     def _limited(self, found: Fit) -> tuple[np.ndarray, float]:
-        shift, precision, restraint = found.state.shared - found.sweep.about, found.shared_errors**-2, self.restraint
+        shift = found.state.shared - found.sweep.about
+        precision = found.shared_errors**-2
+        restraint = self.restraint
         if found.layout.shared_index.shape[2] > 2:
             # A phase term that all dishes share shows only at second order, where Gauss-Newton steps are wild. This
             # stands in for the curvature that they leave out. It is negligible where the data have any say.
             restraint = restraint + 1 / (found.conditional_errors * self.ranges)
-        free, change = constrained(found.layout, found.shared_errors / self.ranges) & ~self.pinned, 0 * shift
+        free = constrained(found.layout, found.shared_errors / self.ranges) & ~self.pinned
+        change = 0 * shift
         for _ in range(_TRIES):
-            slope, matrix = found.slope - restraint * shift, (found.precision + np.diag(restraint))[free][:, free]
+            slope = found.slope - restraint * shift
+            matrix = (found.precision + np.diag(restraint))[free][:, free]
             change[free] = found.parts.pool.call(partial(np.linalg.solve, matrix, slope[free]))
             excess = free * np.abs(shift + change) / (LONGEST_STEP * self.ranges)
             if not (excess > 1.2).any():
@@ -119,11 +126,14 @@ class TrustRegion:
 
         With large residuals Gauss-Newton steps overshoot, so a parameter that turns back is restrained more firmly.
         """
-        shared, (about, derivatives, faint) = found.state.shared, found.sweep.points
-        step, self._curvature = shared - about, np.full(len(shared), _CURVATURE)
+        shared = found.state.shared
+        about, derivatives, faint = found.sweep.points
+        step = shared - about
+        self._curvature = np.full(len(shared), _CURVATURE)
         turned_back = step * self._last_step < -0.3 * self._last_step**2
         firmer = 3 * self.restraint + found.conditional_errors**-2 / 3
-        self.restraint, self._last_step = np.where(turned_back, firmer, self.restraint / 2), step
+        self.restraint = np.where(turned_back, firmer, self.restraint / 2)
+        self._last_step = step
         is_stale = (np.abs(shared - derivatives) > STALE * self.ranges).any()
         return Points(shared, shared if is_stale else derivatives, shared if _faint_is_stale(found, shared) else faint)
 

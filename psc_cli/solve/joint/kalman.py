@@ -55,7 +55,8 @@ def _transition(elapsed: np.ndarray) -> np.ndarray:
 
 def _advanced(transition: np.ndarray, state: np.ndarray) -> np.ndarray:
     """The transition applied to the rows of `state` (..., 3 c, n): constants, then values, then slopes."""
-    out, count = np.array(state, order="C"), state.shape[-2] // 3
+    out = np.array(state, order="C")
+    count = state.shape[-2] // 3
     drifts = out[..., count:, :].reshape(*out.shape[:-2], 2, count, out.shape[-1]).swapaxes(-2, -3)
     drifts[:] = transition @ drifts
     return out
@@ -63,7 +64,8 @@ def _advanced(transition: np.ndarray, state: np.ndarray) -> np.ndarray:
 
 def _advance_covariance(transition: np.ndarray, covariance: np.ndarray) -> None:
     """Make a contiguous `covariance` P (..., 3 c, 3 c) into T P T^T, with any asymmetry from rounding taken out."""
-    count, size = math.prod(covariance.shape[:-2]), covariance.shape[-1]
+    count = math.prod(covariance.shape[:-2])
+    size = covariance.shape[-1]
     _sandwich(np.ascontiguousarray(transition).reshape(count, size // 3, 2, 2), covariance.reshape(count, size, size))
 
 
@@ -74,15 +76,21 @@ def _sandwich(transition: np.ndarray, matrices: np.ndarray) -> None:
     for n, matrix in enumerate(matrices):
         t = transition[n]
         for k in range(count):
-            values, slopes = matrix[count + k], matrix[2 * count + k]
+            values = matrix[count + k]
+            slopes = matrix[2 * count + k]
             for j in range(len(matrix)):
-                value, slope = values[j], slopes[j]
-                values[j], slopes[j] = t[k, 0, 0] * value + t[k, 0, 1] * slope, t[k, 1, 0] * value + t[k, 1, 1] * slope
+                value = values[j]
+                slope = slopes[j]
+                values[j] = t[k, 0, 0] * value + t[k, 0, 1] * slope
+                slopes[j] = t[k, 1, 0] * value + t[k, 1, 1] * slope
         for i in range(len(matrix)):
-            values, slopes = matrix[i, count : 2 * count], matrix[i, 2 * count :]
+            values = matrix[i, count : 2 * count]
+            slopes = matrix[i, 2 * count :]
             for k in range(count):
-                value, slope = values[k], slopes[k]
-                values[k], slopes[k] = t[k, 0, 0] * value + t[k, 0, 1] * slope, t[k, 1, 0] * value + t[k, 1, 1] * slope
+                value = values[k]
+                slope = slopes[k]
+                values[k] = t[k, 0, 0] * value + t[k, 0, 1] * slope
+                slopes[k] = t[k, 1, 0] * value + t[k, 1, 1] * slope
             for j in range(i):
                 matrix[i, j] = matrix[j, i] = (matrix[i, j] + matrix[j, i]) / 2
 
@@ -96,8 +104,11 @@ class Smoother:
         self._batch = np.broadcast_shapes(information.shape[1:-2], *(own.shape[:-1] for own in process[1:5]))
         drift, time_scale = (np.broadcast_to(own, (*self._batch, c)) for own in (process.drift, process.time_scale))
         variances = np.concatenate([np.broadcast_to(process.constant, drift.shape), drift, drift], axis=-1)
-        state, self._steps = np.ascontiguousarray(variances[..., None] * np.eye(3 * c)), []
-        own, white, identity = np.arange(c), process.white[..., None] * np.eye(m), np.eye(m)
+        state = np.ascontiguousarray(variances[..., None] * np.eye(3 * c))
+        self._steps = []
+        own = np.arange(c)
+        white = process.white[..., None] * np.eye(m)
+        identity = np.eye(m)
         pairs = np.stack([c + own, 2 * c + own], axis=1)
         elapsed = np.diff(times, axis=0, prepend=times[:1])
         transitions = _transition(np.array([step[..., None] / time_scale for step in elapsed]))
@@ -136,12 +147,15 @@ class Smoother:
     def _backward_covariances(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Likewise: the posterior covariance of x, and the covariance of the score, which the next overwrites."""
         c = self._observe.shape[1] // 3
-        loading, seen = self._observe[:, :c], (slice(c), slice(c, 2 * c))  # the constants and the values are observed
+        loading = self._observe[:, :c]
+        seen = slice(c), slice(c, 2 * c)  # the constants and the values are observed
         spread = np.zeros((*self._batch, 3 * c, 3 * c))
         for step in self._steps[::-1]:
             checkpoint()
-            reached, loaded = spread @ step.cross, step.precision @ loading
-            later, leak = step.cross.mT @ reached, reached @ loaded
+            reached = spread @ step.cross
+            loaded = step.precision @ loading
+            later = step.cross.mT @ reached
+            leak = reached @ loaded
             gained = (loading.T + loaded.mT @ later) @ loaded
             for rows in seen:
                 spread[..., rows] -= leak
@@ -161,7 +175,8 @@ class Smoother:
 
     def evidence(self, information: np.ndarray, estimates: np.ndarray) -> np.ndarray:
         """The log likelihood (...) of the prior, less a constant, given each interval's own `estimates` of x."""
-        total, estimates = np.zeros(self._batch), estimates[..., None]
+        total = np.zeros(self._batch)
+        estimates = estimates[..., None]
         passed = zip(self._steps, estimates, self._forward(information @ estimates), strict=True)
         for step, estimate, (predicted, surprise) in passed:
             total += np.linalg.slogdet(step.shrink)[1] - ((estimate - predicted) * surprise).sum(axis=(-2, -1))
@@ -169,7 +184,8 @@ class Smoother:
 
     def jump_gains(self, sides: np.ndarray) -> np.ndarray:
         """What chi-square (time, ...) would gain if the constants were free to jump just before each interval."""
-        c, gains = self._observe.shape[1] // 3, []
+        c = self._observe.shape[1] // 3
+        gains = []
         for (_, score), (_, spread) in zip(self._backward(sides), self._backward_covariances(), strict=True):
             own = score[..., :c, :]
             gains.append((own * np.linalg.solve(spread[..., :c, :c] + np.eye(c), own)).sum(axis=(-2, -1)))

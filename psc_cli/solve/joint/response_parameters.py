@@ -67,7 +67,7 @@ class EachDish(ResponseParameters, DishParameters):
 
     def learn(self, mean: np.ndarray, variance: np.ndarray) -> None:
         values = mean.reshape(self.rows, -1)
-        count = np.count_nonzero(self.is_inner)
+        count = int(self.is_inner.sum())
         scatter = (values - values[self.is_inner].mean(axis=0)) * np.sqrt(count / max(count - 1, 1))
         counts = np.broadcast_to(self.is_inner[:, None] & self.is_teaching, values.shape).ravel()
         self.prior.learn(np.where(counts, scatter.ravel(), 0), np.where(counts, variance, self.prior.variances))

@@ -20,11 +20,13 @@ def read_casa_image(path: Path) -> Image:
         with open_table(path) as table:
             if "coords" not in table.keywordnames() or "map" not in table.colnames():
                 raise PscError(f"{path} is a casacore table but not an image: give a model image or a source list")
-            keywords, data = table.getkeywords(), table.getcell("map", 0)
+            keywords = table.getkeywords()
+            data = table.getcell("map", 0)
         if mask := keywords.get("Image_defaultmask"):
             with open_table(path / mask) as table:
                 data[~table.getcell("PagedArray", 0)] = np.nan
-    info, coordinates = keywords.get("imageinfo", {}), keywords["coords"]
+    info = keywords.get("imageinfo", {})
+    coordinates = keywords["coords"]
     header: dict[str, Any] = {"BUNIT": keywords.get("units", "")}
     header["CASAMBM"] = "restoringbeam" in info or "perplanebeams" in info
     listed = {}
@@ -59,7 +61,8 @@ def _direction_keywords(record: dict[str, Any], axes: list[int]) -> dict[str, An
 
 
 def _frequencies(record: dict[str, Any], count: int) -> np.ndarray:
-    pixels, table = np.arange(count), record.get("tabular")
+    pixels = np.arange(count)
+    table = record.get("tabular")
     if table is not None and len(table["pixelvalues"]):
         values = np.interp(pixels, table["pixelvalues"], table["worldvalues"])
     else:

@@ -52,12 +52,14 @@ class Image:
     def planes(self) -> Iterator[tuple[str, float, np.ndarray]]:
         """Each plane's Stokes name, its frequency (NaN if unknown), and a view (y, x) of its pixels."""
         x, y = self.sky_axes()
-        stokes, spectral = self._axis("STOKES"), self._axis(*_SPECTRAL)
+        stokes = self._axis("STOKES")
+        spectral = self._axis(*_SPECTRAL)
         others = [axis for axis in range(1, self.data.ndim + 1) if axis not in (x, y)]
         for axis in others:
             if axis not in (stokes, spectral) and self._length(axis) > 1:
                 raise ValueError(f"axis {axis} ('{self.text(f'CTYPE{axis}')}') is neither frequency nor Stokes")
-        names, frequencies = self._stokes_names(stokes), self._frequencies(spectral)
+        names = self._stokes_names(stokes)
+        frequencies = self._frequencies(spectral)
         cube = self.data.transpose([self.data.ndim - axis for axis in (*others, y, x)])
         for index in np.ndindex(cube.shape[:-2]):
             along = dict(zip(others, index, strict=True))
@@ -86,7 +88,8 @@ class Image:
             return np.array([float(self.header.get("FREQ", np.nan))])
         if axis in self.listed:
             return np.array(self.listed[axis])
-        kind, unit = self.text(f"CTYPE{axis}"), unit_size(self.text(f"CUNIT{axis}") or "Hz", "frequency")
+        kind = self.text(f"CTYPE{axis}")
+        unit = unit_size(self.text(f"CUNIT{axis}") or "Hz", "frequency")
         if kind.startswith("FREQ") and not re.search("-(LOG|TAB|.2.)$", kind) and unit:
             return self._linear(axis) * unit
         from astropy.wcs import WCS

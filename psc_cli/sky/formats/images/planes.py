@@ -38,9 +38,11 @@ def read_images(files: Sequence[Path]) -> tuple[Pixels, ...]:
         try:
             image = _read(path)
             x, y = image.sky_axes()
-            cards, shape = sky_cards(image), (image.data.shape[-y], image.data.shape[-x])
+            cards = sky_cards(image)
+            shape = (image.data.shape[-y], image.data.shape[-x])
             if grid is None:
-                grid, where = (cards, shape), projection(cards)
+                grid = (cards, shape)
+                where = projection(cards)
             elif grid != (cards, shape):
                 raise PscError(f"{path} and {files[0]} have different pixel grids: move away what another run left")
             for stokes, plane in _sparse_planes(image):
@@ -72,7 +74,8 @@ def _sparse_planes(image: Image) -> Iterator[tuple[str, _ImagePlane]]:
     """Planes that are wholly blank, or that WSClean made from no data, say nothing of the flux and are left out."""
     if np.iscomplexobj(image.data):
         raise ValueError("its pixels are complex")
-    scale, checked = jansky_per_unit(image), False
+    scale = jansky_per_unit(image)
+    checked = False
     for stokes, frequency, pixels in image.planes():
         values = pixels.astype(np.float32, order="C").ravel()
         lit = np.isfinite(values)
@@ -81,7 +84,8 @@ def _sparse_planes(image: Image) -> Iterator[tuple[str, _ImagePlane]]:
         if lit.all():
             places = np.arange(len(values), dtype=np.int32)
         else:
-            places, values = np.flatnonzero(lit).astype(np.int32), values[lit]
+            places = np.flatnonzero(lit).astype(np.int32)
+            values = values[lit]
         if len(places) and not checked:
             check_model(image, pixels)
             checked = True
@@ -124,7 +128,8 @@ def _as_stokes(planes: dict[str, list[_ImagePlane]], shape: tuple[int, int]) -> 
 
 def _spectrum(stack: list[_ImagePlane]) -> tuple[list[_ImagePlane], Taylor | Sampled]:
     """The planes in the order of their weights, and those weights."""
-    first, terms = stack[0], [taylor_term(plane.path) for plane in stack]
+    first = stack[0]
+    terms = [taylor_term(plane.path) for plane in stack]
     if terms[0] is not None and terms != list(range(len(terms))):
         listed = ", ".join(f"tt{term}" for term in terms)
         raise PscError(f"{first.path} comes with the Taylor terms {listed}: supply one plane of each, from tt0 up")

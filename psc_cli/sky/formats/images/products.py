@@ -45,7 +45,7 @@ def check_model(image: Image, plane: np.ndarray) -> None:
     y, x = np.unravel_index(np.abs(plane).argmax(), plane.shape)
     peak = abs(float(plane[y, x]))
     rows = plane[:: len(plane) // _SAMPLED_ROWS + 1]
-    signs = np.sign(rows) * (np.abs(rows) > _ROUNDING * peak)
+    signs = np.where(np.abs(rows) > _ROUNDING * peak, np.sign(rows), 0)
     smooth = np.mean(signs[:, 1:] * signs[:, :-1]) > 0.2 if rows.shape[1] > 1 else False
     if min(np.mean(signs < 0), np.mean(signs > 0)) > _NEGATIVE and (unit or smooth):
         reason = "noise or sidelobes fill it"

@@ -36,10 +36,12 @@ class WcsProjection:
 
 def sky_cards(image: Image) -> Cards:
     """The celestial keywords in one form: axes 1 and 2, degrees, a CD matrix and a named frame."""
-    header, axes = image.header, image.sky_axes()
+    header = image.header
+    axes = image.sky_axes()
     cards: Cards = {}
     for i, (axis, row) in enumerate(zip(axes, _matrix(image), strict=True), 1):
-        kind, unit = image.text(f"CTYPE{axis}"), image.text(f"CUNIT{axis}")
+        kind = image.text(f"CTYPE{axis}")
+        unit = image.text(f"CUNIT{axis}")
         if unit not in _DEGREES:
             raise ValueError(f"CUNIT{axis} is '{unit}', which is not a unit of angle")
         # eht-imaging gives the centre only as OBSRA and OBSDEC.
@@ -89,13 +91,14 @@ def _is_latitude(kind: str) -> bool:
 
 def _matrix(image: Image) -> np.ndarray:
     """The change in each celestial coordinate (row) for a step along each pixel axis (column)."""
-    header, axes = image.header, image.sky_axes()
+    header = image.header
+    axes = image.sky_axes()
 
     def given(*forms: str, default: float) -> np.ndarray | None:
         for form in forms:
             if any(form.format(i, j) in header for i in axes for j in axes):
                 return np.array(
-                    [[header.get(form.format(i, j), default * (i == j)) for j in axes] for i in axes], float
+                    [[header.get(form.format(i, j), default if i == j else 0.0) for j in axes] for i in axes], float
                 )
         return None
 
@@ -124,7 +127,8 @@ def _checked(candidate: WcsProjection) -> WcsProjection:
 
 def _to_j2000(cards: Cards, longitude: str, tangent: np.ndarray) -> np.ndarray:
     """The rotation of row vectors into J2000. It is fitted at `tangent`, because FK4 is not quite a rotation."""
-    system, equinox = cards["RADESYS"] if longitude.startswith("RA") else longitude, cards["EQUINOX"]
+    system = cards["RADESYS"] if longitude.startswith("RA") else longitude
+    equinox = cards["EQUINOX"]
     if system == "ICRS" or (system, equinox) == ("FK5", 2000):
         return np.eye(3)
     from astropy import coordinates

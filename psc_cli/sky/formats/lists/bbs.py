@@ -65,7 +65,8 @@ def _format_lines(text: str) -> Iterator[tuple[int, int, str]]:
     end = -1
     for word in sorted([*re.finditer("ormat", text), *re.finditer("ORMAT", text)], key=re.Match.start):
         if word.start() > end:
-            start, end = text.rfind("\n", 0, word.start()) + 1, text.find("\n", word.end()) % (len(text) + 1)
+            start = text.rfind("\n", 0, word.start()) + 1
+            end = text.find("\n", word.end()) % (len(text) + 1)
             if match := _FORMAT.fullmatch(text, start, end):
                 yield start, end, match[1] or match[2] or ""
 
@@ -79,16 +80,16 @@ def _rows(places: list[int], lines: list[str], names: list[str], marks: set[str]
             enclosed = enclosed.replace(mark, _JOINER)
         pieces[1::2] = enclosed.split("\n")
         if "'" in enclosed or '"' in enclosed:
-            pieces[1::2] = [piece.strip(f"'\"{_JOINER}") or _JOINER * ("" in marks) for piece in pieces[1::2]]
+            pieces[1::2] = [piece.strip(f"'\"{_JOINER}") or (_JOINER if "" in marks else "") for piece in pieces[1::2]]
     whole = "".join(pieces)
     lines = (re.sub("#.*", "", whole) if "#" in whole else whole).split("\n")
     if len(marks) == 1:
         only = next(iter(marks)) or None
         cells = [line.split(only) for line in lines]
     else:
-        either = re.compile(rf"\s*[{re.escape(''.join(marks) or ',')}]\s*" + r"|\s+" * ("" in marks))
+        either = re.compile(rf"\s*[{re.escape(''.join(marks) or ',')}]\s*" + (r"|\s+" if "" in marks else ""))
         cells = [either.split(line.strip(" ")) for line in lines]
-    rows = tabulated(places, cells, names, _JOINER * ("" in marks))
+    rows = tabulated(places, cells, names, _JOINER if "" in marks else "")
     for name in ("Name", "Ra", "Dec") if _JOINER in whole else ():
         if name in rows and _JOINER in "".join(rows.columns[name]):
             rows.columns[name] = [cell.replace(_JOINER, " ") for cell in rows.text(name)]
@@ -106,13 +107,16 @@ def _block(rows: ListRows) -> Block:
     rows.choice("RefType", dict.fromkeys(("", "j2000", "icrs"), True), "J2000 and ICRS")
     position = _position(rows)
     stokes = [rows.number("I"), *(rows.number(name, 0) for name in "QUV")]
-    spectrum, logarithmic = _spectrum(rows), rows.choice("LogarithmicSI", _TRUTH, "true and false")
+    spectrum = _spectrum(rows)
+    logarithmic = rows.choice("LogarithmicSI", _TRUTH, "true and false")
     reference = rows.number("ReferenceFrequency", 0)
     shape = [rows.number(name, 0) * gaussian * ARCSEC for name in ("MajorAxis", "MinorAxis")]
     shape.append(np.radians(rows.number("Orientation", 0)))
     absolute = rows.choice("OrientationIsAbsolute", _TRUTH | {"": False}, "true and false")
-    rotation, wavelength = rows.number("RotationMeasure", 0), rows.number("ReferenceWavelength", 0)
-    fraction, angle = rows.number("PolarizedFraction", 0), rows.number("PolarizationAngle", 0)
+    rotation = rows.number("RotationMeasure", 0)
+    wavelength = rows.number("ReferenceWavelength", 0)
+    fraction = rows.number("PolarizedFraction", 0)
+    angle = rows.number("PolarizationAngle", 0)
     by_wavelength = (rotation != 0) & (fraction == 0) & ((stokes[1] != 0) | (stokes[2] != 0))
     unreferred = by_wavelength & (wavelength <= 0) & (reference <= 0)
     rows.reject(unreferred, "Q and U with a RotationMeasure need a ReferenceWavelength or a ReferenceFrequency")
@@ -140,11 +144,13 @@ def _refer_polarisation(sources: Sources, fraction: np.ndarray, wavelength: np.n
     """Set Q and U at the reference frequency, from a complex fraction at zero wavelength or Q and U at another."""
     own = LIGHT_SPEED / sources.reference
     there = replace(sources, reference=np.where(wavelength > 0, wavelength / own, 1)).flux(np.ones(1))[0]
-    intensity, linear = sources.stokes[:, 0], sources.stokes[:, 1] + 1j * sources.stokes[:, 2]
+    intensity = sources.stokes[:, 0]
+    linear = sources.stokes[:, 1] + 1j * sources.stokes[:, 2]
     linear = np.where(fraction != 0, intensity * fraction, linear)
     linear *= np.divide(intensity, there, out=np.ones(len(there)), where=there != 0)
     linear *= np.exp(2j * sources.rotation * (own**2 - wavelength**2))
-    sources.stokes[:, 1], sources.stokes[:, 2] = linear.real, linear.imag
+    sources.stokes[:, 1] = linear.real
+    sources.stokes[:, 2] = linear.imag
 
 
 def _from_parts(rows: ListRows, name: str) -> np.ndarray:
@@ -166,7 +172,8 @@ def _spectrum(rows: ListRows) -> np.ndarray:
     terms = list(map(str.split, column.split("\n"))) if cells else []
     counts = np.fromiter(map(len, terms), int, len(terms))
     rows.reject(counts > MAX_TERMS, f"SpectralIndex has more than {MAX_TERMS} terms")
-    terms, counts = [own[:MAX_TERMS] for own in terms] if rows.bad.any() else terms, np.minimum(counts, MAX_TERMS)
+    terms = [own[:MAX_TERMS] for own in terms] if rows.bad.any() else terms
+    counts = np.minimum(counts, MAX_TERMS)
     spectrum = np.zeros((len(rows), counts.max(initial=0)))
     spectrum[np.arange(spectrum.shape[1]) < counts[:, None]] = floats(list(chain.from_iterable(terms)))
     if (wrong := ~np.isfinite(spectrum).all(axis=1)).any():

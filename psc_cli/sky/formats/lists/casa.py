@@ -32,7 +32,9 @@ def read_casa_list(path: Path) -> Iterator[Block]:
         flux, direction, reference = (table.getcol(name) for name in _NUMBERS[:3])
         gaussian = rows.choice("Shape", {"point": False, "gaussian": True}, "Point and Gaussian")
         sloped = rows.choice("Spectrum_Shape", _SPECTRA, "Constant, Spectral Index and Power Logarithmic Polynomial")
-        shape, spectrum, apart = np.zeros((count, 3)), np.zeros((count, MAX_TERMS + 1)), np.zeros(count, bool)
+        shape = np.zeros((count, 3))
+        spectrum = np.zeros((count, MAX_TERMS + 1))
+        apart = np.zeros(count, bool)
         for row in np.flatnonzero(gaussian).tolist():
             shape[row] = table.getcell("Shape_Parameters", row)
         for row in np.flatnonzero(sloped).tolist():
@@ -50,5 +52,6 @@ def read_casa_list(path: Path) -> Iterator[Block]:
     numbers = np.column_stack([flux.real, direction, reference, shape, spectrum])
     rows.reject(~np.isfinite(numbers).all(axis=1), "one of its numbers is not finite")
     spectrum = from_natural_logarithms(spectrum[:, : np.flatnonzero(spectrum.any(axis=0)).max(initial=0) + 1])
-    stokes, position = list(flux.real.T * jansky), (direction[:, 0], direction[:, 1])
+    stokes = list(flux.real.T * jansky)
+    position = (direction[:, 0], direction[:, 1])
     yield rows.sources(rows.text("Label"), position, stokes, reference, spectrum, list(shape.T))

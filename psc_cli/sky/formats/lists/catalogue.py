@@ -94,10 +94,12 @@ class CatalogueColumns:
     """The column that holds each quantity, and its size in SI units. What the model loses is said once, here."""
 
     def __init__(self, path: Path, heading: Heading) -> None:
-        found, keys = _find(heading.units), set(map(_key, heading.units))
+        found = _find(heading.units)
+        keys = set(map(_key, heading.units))
         pybdsf = "totalflux" in keys and bool({"islid", "gausid"} & keys)
-        self.path, self.heading = path, heading
-        self.frequency = heading.frequency or 1.4e9 * bool(keys & _AT_1400_MHZ)
+        self.path = path
+        self.heading = heading
+        self.frequency = heading.frequency or (1.4e9 if keys & _AT_1400_MHZ else 0.0)
         if heading.frame and not re.search("2000|icrs", found["ra"][0], re.IGNORECASE):
             raise PscError(f"{path} gives positions in {heading.frame}: convert them to J2000")
         if "i" not in found and "peak" not in found:
@@ -170,10 +172,12 @@ class CatalogueColumns:
             beam = self.heading.beam or tuple(self._value(rows, f"beam {name}") for name in ("major", "minor", "pa"))
             fitted = self._value(rows, "fitted major"), self._value(rows, "fitted minor"), shape[2]
             growth = np.maximum(fitted[0] * fitted[1] / (beam[0] * beam[1]), 1) if "peak" in self.names else 1
-            stokes, shape = [own * growth for own in stokes], deconvolved(fitted, beam)
+            stokes = [own * growth for own in stokes]
+            shape = deconvolved(fitted, beam)
         reference = self._value(rows, "reference")
         reference[reference == 0] = self.frequency
-        spectrum, rotation = self._value(rows, "index")[:, None], self._value(rows, "rm")
+        spectrum = self._value(rows, "index")[:, None]
+        rotation = self._value(rows, "rm")
         names = rows.text(self.names.get("name", ""))
         return rows.sources(names, position, stokes, reference, spectrum, shape, rotation=rotation)
 

@@ -17,7 +17,8 @@ def line_number(text: str, offset: int) -> int:
 
 def line_blocks(text: str, start: int = 0, stop: int | None = None) -> Iterator[tuple[list[int], list[str]]]:
     """Line numbers and lines from `start` to `stop`, without comments and lines that hold only separators."""
-    first, stop = line_number(text, start), len(text) if stop is None else stop
+    first = line_number(text, start)
+    stop = len(text) if stop is None else stop
     while start < stop:
         end = text.find("\n", start + _BLOCK, stop)
         end = stop if end < 0 else end
@@ -25,7 +26,8 @@ def line_blocks(text: str, start: int = 0, stop: int | None = None) -> Iterator[
         kept = [row for row, match in enumerate(map(_CONTENT.match, lines)) if match]
         if kept:
             yield [first + row for row in kept], [lines[row] for row in kept]
-        start, first = end + 1, first + len(lines)
+        start = end + 1
+        first = first + len(lines)
 
 
 def separator(header: str) -> str | None:

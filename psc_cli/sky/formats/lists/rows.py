@@ -18,8 +18,11 @@ from psc_cli.errors import PscError
 from psc_cli.sky import coordinates
 from psc_cli.sky.model import Sources
 
-MAX_BYTES, MAX_ROWS, MAX_TERMS = 2 * 10**9, 10**7, 20
-_SHOWN, _NAME_LENGTH = 5, 64
+MAX_BYTES = 2 * 10**9
+MAX_ROWS = 10**7
+MAX_TERMS = 20
+_SHOWN = 5
+_NAME_LENGTH = 64
 
 Cells = Sequence[str] | np.ndarray
 
@@ -31,7 +34,8 @@ class ListRows:
     """
 
     def __init__(self, places: ArrayLike, columns: Mapping[str, Cells]) -> None:
-        self.places, self.columns = np.asarray(places, int), dict(columns)
+        self.places = np.asarray(places, int)
+        self.columns = dict(columns)
         self.bad = np.zeros(len(self), bool)
         self.faults: dict[int, str] = {}  # by place: the first few of each kind
 
@@ -104,7 +108,8 @@ class ListRows:
         return values > 0
 
     def _parsed(self, name: str, default: float | None, parse: Callable[[Any], np.ndarray], kind: str) -> np.ndarray:
-        given, values = self.given(name), np.full(len(self), default or 0.0)
+        given = self.given(name)
+        values = np.full(len(self), default or 0.0)
         if default is None:
             self.reject(~given, f"{name} is missing")
         if given.any():
@@ -132,7 +137,8 @@ class ListRows:
     ) -> "Block":
         """The rows as components, after the checks that hold in every format. A reference of 0 means none."""
         ra, dec = position
-        rotation, logarithmic = np.full(len(self), rotation, float), np.full(len(self), logarithmic, bool)
+        rotation = np.full(len(self), rotation, float)
+        logarithmic = np.full(len(self), logarithmic, bool)
         self.reject(np.abs(dec) > np.pi / 2 + 1e-12, "the declination is beyond a pole")
         self.reject(np.abs(ra) > 2 * np.pi + 1e-9, "the right ascension is beyond 24 hours")
         self.reject((shape[0] < 0) | (shape[1] < 0), "an axis has a negative length")
@@ -143,7 +149,8 @@ class ListRows:
         ellipses = np.stack(shape, axis=1)
         ellipses[~ellipses[:, :2].any(axis=1)] = 0
         reference = np.where(reference > 0, reference, 1e9)
-        spectra, north = (reference, spectrum, logarithmic), np.asarray(absolute, bool) & ellipses.any(axis=1)
+        spectra = (reference, spectrum, logarithmic)
+        north = np.asarray(absolute, bool) & ellipses.any(axis=1)
         every = Sources(np.array(labels, str), ra, dec, np.stack(stokes, 1), *spectra, ellipses, rotation, north)
         return every.take(~self.bad), self
 
@@ -192,7 +199,9 @@ def _without_cycle_collection() -> Iterator[None]:
 @_without_cycle_collection()
 def collect(path: Path, blocks: Iterable[Block], skip_bad_rows: bool, place: str = "line") -> Sources:
     """All the blocks as one list. Malformed rows refuse it, or are left out with a warning."""
-    lists, faults, skipped = [], [], 0
+    lists = []
+    faults = []
+    skipped = 0
     for sources, rows in blocks:
         lists.append(sources)
         skipped += int(rows.bad.sum())
@@ -205,5 +214,5 @@ def collect(path: Path, blocks: Iterable[Block], skip_bad_rows: bool, place: str
     for fault in faults[:_SHOWN]:
         log.warning("%s; skipped", fault)
     if skipped:
-        log.warning("%s: skipped %d malformed row%s in all", path, skipped, "s" * (skipped > 1))
+        log.warning("%s: skipped %d malformed row%s in all", path, skipped, "s" if skipped > 1 else "")
     return Sources.joined(lists)

@@ -31,7 +31,7 @@ def read_fits_catalogue(path: Path) -> Iterator[Block]:
         header = table.header
         check_size(path, rows=header["NAXIS2"])
         equinox = str(header.get("EQUINOX") or 2000).lstrip("JB")
-        width = _NVSS_BEAM * (table.name == "AIPS VL")
+        width = _NVSS_BEAM if table.name == "AIPS VL" else 0.0
         keywords = {"BM_MAJOR": width, "BM_MINOR": width, "BM_PA": 0}
         beam = np.radians([float(header.get(key, default)) for key, default in keywords.items()]).tolist()
         heading = Heading(
@@ -74,7 +74,7 @@ def read_votable(path: Path, text: str) -> Iterator[Block]:
     systems = {system.ID: system.system or "" for system in document.iter_coosys()}
     older = any("FK4" in systems.get(field.ref, "") for name, field in fields.items() if name.lower() == "ra")
     units = {name: str(field.unit or "") for name, field in fields.items()}
-    columns = CatalogueColumns(path, Heading(units, frame="FK4 (B1950)" * older))
+    columns = CatalogueColumns(path, Heading(units, frame="FK4 (B1950)" if older else ""))
     stored = dict(zip(fields, tables[0].array.dtype.names, strict=True))
     return _blocks(columns, {name: tables[0].array[stored[name]] for name in columns.names.values()})
 

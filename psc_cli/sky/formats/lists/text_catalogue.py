@@ -23,7 +23,8 @@ def is_text_catalogue(text: str) -> bool:
 def read_text_catalogue(path: Path, text: str) -> Iterator[Block]:
     """Whatever is above the header is a title or a comment."""
     start, end, names, mark = _header(text) or (0, 0, [], None)
-    above, units = text[:start], dict.fromkeys(names, "")
+    above = text[:start]
+    units = dict.fromkeys(names, "")
     units |= {name: unit for name, unit in _ECSV_UNIT.findall(above) if name in units}
     below = text[end + 1 : end + HEAD].split("\n", 2)[:2]
     for count, line in enumerate(below, 1):  # VizieR rules off the header, and puts units above the rule
@@ -31,7 +32,8 @@ def read_text_catalogue(path: Path, text: str) -> Iterator[Block]:
             units |= dict(zip(names, map(str.strip, _split(below[0], mark)), strict=False)) if count == 2 else {}
             end += sum(len(line) + 1 for line in below[:count])
             break
-    frequency, equinox = _FREQUENCY.search(above), _EQUINOX.search(above)
+    frequency = _FREQUENCY.search(above)
+    equinox = _EQUINOX.search(above)
     frame = f"the equinox of {equinox[1]}" if equinox and equinox[1] != "2000" else ""
     columns = CatalogueColumns(path, Heading(units, float(frequency[1]) if frequency else 0, frame))
     for name in columns.names.values():
@@ -49,7 +51,8 @@ def _header(text: str) -> tuple[int, int, list[str], str | None] | None:
     found = None
     for line in re.finditer(r".+", text[:HEAD]):
         content = line[0].strip(" ")
-        comment, content = content.startswith("#"), content.lstrip("# ")
+        comment = content.startswith("#")
+        content = content.lstrip("# ")
         if not content.strip(" \t,;"):
             continue
         mark = separator(content)

@@ -51,7 +51,8 @@ def read_tigger_ascii(path: Path, text: str) -> Iterator[Block]:
     first_reference = 0.0
     for places, lines in line_blocks(text):
         rows = tabulated(places, [line.partition("#")[0].split(mark)[:keep] for line in lines], names)
-        reference, given = rows.number("freq0", 0), rows.given("freq0")
+        reference = rows.number("freq0", 0)
+        given = rows.given("freq0")
         first_reference = first_reference or reference[given][:1].sum()  # Tigger's default for rows without one
         yield _block(rows, np.where(given, reference, first_reference))
 
@@ -69,7 +70,8 @@ def _block(rows: ListRows, reference: np.ndarray) -> Block:
     spectrum = np.stack([rows.number(f"spi{k}" if k > 1 else "spi", 0) for k in range(1, terms + 1)], axis=1)
     rows.reject((_angle(rows, "sbetal") != 0) | (_angle(rows, "sbetam") != 0), "psc cannot predict shapelets")
     shape = [_angle(rows, name) for name in ("emaj", "emin", "pa")]
-    spectrum, rotation = from_natural_logarithms(spectrum), rows.number("rm", 0)
+    spectrum = from_natural_logarithms(spectrum)
+    rotation = rows.number("rm", 0)
     return rows.sources(rows.text("name"), position, stokes, reference, spectrum, shape, rotation=rotation)
 
 

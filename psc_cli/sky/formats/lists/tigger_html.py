@@ -57,9 +57,11 @@ def read_tigger_html(path: Path, text: str) -> Iterator[Block]:
 
 
 def _records(text: str, starts: list[int]) -> Iterator[tuple[int, dict[str, str]]]:
-    line, counted = 1, 0
+    line = 1
+    counted = 0
     for start, stop in zip(starts, [*starts[1:], len(text)], strict=False):
-        line, counted = line + text.count("\n", counted, start), start
+        line = line + text.count("\n", counted, start)
+        counted = start
         try:
             yield line, _cells(_parse(text[start:stop]))
         except ValueError as error:
@@ -119,11 +121,15 @@ def _block(rows: ListRows) -> Block:
     position = rows.number("ra"), rows.number("dec")
     stokes = [rows.number("I"), *(rows.number(name, 0) for name in "QUV")]
     terms = [rows.number(_term(k), 0) for k in range(MAX_TERMS) if not k or _term(k) in rows]
-    spectrum, shape = from_natural_logarithms(np.stack(terms, 1)), [rows.number(name, 0) for name in ("ex", "ey", "pa")]
-    rotation, rm_reference, reference = rows.number("rm", 0), rows.number("rm freq0", 0), rows.number("freq0", 0)
+    spectrum = from_natural_logarithms(np.stack(terms, 1))
+    shape = [rows.number(name, 0) for name in ("ex", "ey", "pa")]
+    rotation = rows.number("rm", 0)
+    rm_reference = rows.number("rm freq0", 0)
+    reference = rows.number("freq0", 0)
     reference = np.where(spectrum.any(axis=1) | (rm_reference <= 0), reference, rm_reference)
     both = (reference > 0) & (rm_reference > 0)
     turn = rotation[both] * LIGHT_SPEED**2 * (reference[both] ** -2 - rm_reference[both] ** -2)
     linear = (stokes[1] + 1j * stokes[2])[both] * np.exp(2j * turn)
-    stokes[1][both], stokes[2][both] = linear.real, linear.imag
+    stokes[1][both] = linear.real
+    stokes[2][both] = linear.imag
     return rows.sources(rows.text("name"), position, stokes, reference, spectrum, shape, rotation=rotation)
