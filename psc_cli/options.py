@@ -104,7 +104,13 @@ class Resources:
 
 @dataclass(frozen=True)
 class GainSolve:
-    """How `solve-di` fits its gains."""
+    """How `solve-di` fits its gains.
+
+    solint: a duration such as `1min`, or `int`, `scan` or `all`. solbw: a bandwidth such as `64MHz`, or `spw` or `all`.
+    robust: give outliers less weight. refant: the name of the antenna whose phase is zero; None for a central one.
+    min_snr: gains below this signal-to-noise ratio are flagged.
+    max_flagged: the quality gate fails if a larger fraction of the solutions is flagged.
+    """
 
     gain_type: Literal["diagonal", "phase", "full"] = "diagonal"
     solint: str = "1min"
@@ -119,8 +125,11 @@ class GainSolve:
 class PointingSolve:
     """How `solve-pointing` fits its offsets.
 
-    `gain_solint` of None means `solint`. Offsets less certain than `max_error` are flagged; None means a tenth of the
-    beam's width at half power.
+    `solint` and `solbw` are the offsets' intervals, and `gain_solint` and `gain_solbw` the gains'. They are written as
+    in `GainSolve`, which also has `robust`, `refant`, `min_snr` and `max_flagged`.
+    `gain_solint` of None means `solint`.
+    `per_pol` gives each polarisation an offset of its own, and `tie_antennas` gives the whole array one.
+    Offsets less certain than the angle `max_error` are flagged; None means a tenth of the beam's width at half power.
     `refine` lists any of the kinds in `psc_cli.registry`, or `all`, with commas between them.
     `refine_sources` is the most sources that `flux` takes. `smooth` ties the intervals together in time.
     `terms` lists aperture terms to solve for as well, as `solve-shape` does.

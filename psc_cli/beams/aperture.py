@@ -26,7 +26,7 @@ def grid(size: float, cells: int = CELLS) -> np.ndarray:
 
 
 def covered(depth: np.ndarray, cell: float) -> np.ndarray:
-    """The share of a cell that lies inside an edge, when its middle lies `depth` inside."""
+    """The fraction of a cell that lies inside an edge, when its middle lies `depth` inside."""
     return np.clip(0.5 + depth / cell, 0, 1)
 
 

@@ -116,8 +116,8 @@ class ApertureErrors:
     def posed(self, frequencies: np.ndarray, centres: np.ndarray, wavenumbers: np.ndarray) -> AperturePose:
         """For beams with `centres` (antenna, channel, hand, axis) in radians, and `wavenumbers` (antenna, channel)."""
         series = self.spectrum(frequencies)
-        own = series[:, : self.dishes.shape[1]] @ self.dishes
-        amounts = ((series @ self.array).swapaxes(0, 1) + own[:, :, None]).astype(np.complex64)
+        each_dish = series[:, : self.dishes.shape[1]] @ self.dishes
+        amounts = ((series @ self.array).swapaxes(0, 1) + each_dish[:, :, None]).astype(np.complex64)
         scales = wavenumbers.astype(np.float32)[..., None, None]
         terms = np.zeros((*centres.shape[:2], 3, len(_FIELDS), 2), np.complex64)
         value, *slopes = np.moveaxis(terms, (2, 4), (0, 3))

@@ -23,7 +23,7 @@ class Pose(NamedTuple):
     elements: how many Jones elements must be evaluated; 1 when the two hands see the same beam.
     rates: float32 (channel,); see `ScreenTerm`. They are zero without screen terms.
     shape: (antenna, term), the paths across a `ShapedBeam`'s apertures.
-    narrowing: float32 (antenna,), 1 / (1 + the share by which each beam is wider); None if that is not a term.
+    narrowing: float32 (antenna,), 1 / (1 + the fraction by which each beam is wider); None if that is not a term.
     gradients: float32 (antenna, channel, 2), of the phase east and north, in turns a radian; None if all are zero.
     apertures: any errors of the apertures. is_complex: whether even a real beam must have room for imaginary parts.
     """
@@ -147,8 +147,10 @@ class ArrayBeam:
         """For parameters `dish` (antenna, channel, hand, term), of which the first three axes may have length 1."""
         centres = np.zeros((self.count, len(frequencies), 2, 2), np.float32)
         for beam, members in self.groups:
-            own = self.squint is None
-            centres[members] = beam.squint(frequencies) if own else np.multiply.outer(1e9 / frequencies, self._hands)
+            has_model_squint = self.squint is None
+            centres[members] = (
+                beam.squint(frequencies) if has_model_squint else np.multiply.outer(1e9 / frequencies, self._hands)
+            )
         if dish is not None:
             centres += dish[..., :2]
         apart = not self.is_flat and bool((centres[:, :, 0] != centres[:, :, 1]).any())
@@ -176,10 +178,10 @@ class ArrayBeam:
     def _wavenumbers(self, frequencies: np.ndarray) -> np.ndarray:
         """Each antenna's (antenna, channel); see `aperture_errors.wavenumbers`."""
         assert self.errors is not None
-        found = np.zeros((self.count, len(frequencies)))
+        numbers = np.zeros((self.count, len(frequencies)))
         for beam, members in self.groups:
-            found[members] = wavenumbers(beam, frequencies, self.errors.spectrum)
-        return found
+            numbers[members] = wavenumbers(beam, frequencies, self.errors.spectrum)
+        return numbers
 
     def aperture_fields(self, x: np.ndarray, y: np.ndarray, pose: Pose) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each kind of dish, its antennas and their `far_fields` at float32 x, y (antenna, direction).

@@ -124,17 +124,17 @@ def add_fields(fields: np.ndarray, coefficients: np.ndarray, antennas: np.ndarra
         for antenna in antennas:
             beams = out[antenna, channel]
             for term in range(min(coefficients.shape[2], out.shape[3])):
-                own = coefficients[antenna, channel, term]
+                series = coefficients[antenna, channel, term]
                 for k in range(0, last + 1, 2 * LANES):
                     next_k = min(k + LANES, last)
                     sums = _both_hands(beams, term, k)
                     next_sums = _both_hands(beams, term, next_k)
-                    for j in range(len(own)):
+                    for j in range(len(series)):
                         amounts = (
-                            broadcast(own, (j, 0)),
-                            broadcast(own, (j, 1)),
-                            broadcast(own, (j, 2)),
-                            broadcast(own, (j, 3)),
+                            broadcast(series, (j, 0)),
+                            broadcast(series, (j, 1)),
+                            broadcast(series, (j, 2)),
+                            broadcast(series, (j, 3)),
                         )
                         sums = _plus_field(sums, amounts, load(own_fields, (j, k)))
                         next_sums = _plus_field(next_sums, amounts, load(own_fields, (j, next_k)))

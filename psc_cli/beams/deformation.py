@@ -44,7 +44,7 @@ class Deformer:
     @cached_property
     def _aperture(self) -> tuple[float, np.ndarray]:
         """Its radius in wavelengths times the FWHM, and its illumination at the nodes, with a mean of 1."""
-        radius, angle, share = disc_nodes()
+        radius, angle, fraction = disc_nodes()
         lit = np.ones(len(radius))
         if isinstance(self.beam, RadialBeam):
             lit = self.beam.profile.illumination(radius)
@@ -54,25 +54,25 @@ class Deformer:
             field = np.abs(np.trace(self.beam.aperture(metres, metres, self.frequency)))
             places = across / 2 * radius * np.sin(angle), across / 2 * radius * np.cos(angle)
             lit = RectBivariateSpline(metres, metres, field, kx=1, ky=1).ev(*places)
-        return aperture_size(self.beam, self.frequency), lit / (lit @ share)
+        return aperture_size(self.beam, self.frequency), lit / (lit @ fraction)
 
     @cached_property
     def paths(self) -> np.ndarray:
         """The extra path (term, node) for one unit of each term."""
-        own = [zernike(*ZERNIKE[term]) if term in ZERNIKE else self._displaced(term) for term in self.terms]
-        return np.array(own).reshape(len(own), len(disc_nodes()[0]))
+        patterns = [zernike(*ZERNIKE[term]) if term in ZERNIKE else self._displaced(term) for term in self.terms]
+        return np.array(patterns).reshape(len(patterns), len(disc_nodes()[0]))
 
     def _displaced(self, term: str) -> np.ndarray:
         apertures = self.beam.source.apertures if isinstance(self.beam, SampledBeam) else ()
         if not apertures or not isinstance(optics := apertures[0], Cassegrain):
             raise UsageError(f"the term {term} needs the dish's optics: use --beam optics:FILE, such as optics:vla")
-        radius, angle, share = disc_nodes()
+        radius, angle, fraction = disc_nodes()
         metres = grid(optics.size, 48)
         places = optics.size / 2 * radius * np.array([np.sin(angle), np.cos(angle)])
         path = RectBivariateSpline(metres, metres, optics.path_changes(metres, metres)[DISPLACEMENTS[term]]).ev(*places)
         # A constant is a gain and a slope is an offset, both of which are solved for anyway.
         plane = np.column_stack([np.ones(len(path)), *places])
-        weight = np.sqrt(share * self._aperture[1])
+        weight = np.sqrt(fraction * self._aperture[1])
         return path - plane @ np.linalg.lstsq(plane * weight[:, None], path * weight, rcond=None)[0]
 
     def ranges(self) -> np.ndarray:
@@ -95,16 +95,16 @@ class Deformer:
         per_mm = -2e-3 * np.pi * frequencies[:, None] / LIGHT_SPEED
         phase = (per_mm * (amounts @ self.paths)[:, None]).astype(np.float32)
         turned = np.cos(phase) + 1j * np.sin(phase)
-        own = [(turned - 1) @ (lit[:, None] * _projection()).astype(np.complex64)]
+        columns = [(turned - 1) @ (lit[:, None] * _projection()).astype(np.complex64)]
         if derivatives:
             scale = -1j * self._wavenumbers(frequencies, stretch)[:, None]
             for along in radius * np.cos(angle), radius * np.sin(angle):
-                own.append(scale * ((turned - 1) @ ((lit * along)[:, None] * _projection()).astype(np.complex64)))
-            own += [
+                columns.append(scale * ((turned - 1) @ ((lit * along)[:, None] * _projection()).astype(np.complex64)))
+            columns += [
                 1j * per_mm * (turned @ ((lit * path)[:, None] * _projection()).astype(np.complex64))
                 for path in self.paths
             ]
-        stacked = np.stack(own, axis=2)
+        stacked = np.stack(columns, axis=2)
         return np.stack([stacked.real, stacked.imag], axis=3).astype(np.float32)
 
     def add(self, request: Request, coefficients: np.ndarray, out: np.ndarray) -> None:

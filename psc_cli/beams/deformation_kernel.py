@@ -29,7 +29,7 @@ def add_far_fields(
     modes = coefficients.shape[4]
     for antenna in antennas:
         for channel in range(len(scales)):
-            own = coefficients[antenna, channel]
+            series = coefficients[antenna, channel]
             for hand in range(min(out.shape[2], 2)):
                 cells = out[antenna, channel, hand]
                 for k in range(0, x.shape[1], HALF):
@@ -51,16 +51,16 @@ def add_far_fields(
                                 store(basis, (mode, 0), load_half(basis, (modes + n, 0)) * harmonic[side])
                                 mode += 1
                         harmonic = product(harmonic, turn)
-                    for term in range(len(own)):
+                    for term in range(len(series)):
                         r0 = load_half(cells, (term, 0, k))
                         i0 = load_half(cells, (term, 1, k))
                         r1 = i1 = fill_half(0)
                         for j in range(0, modes, 2):  # an even number; two sums keep the pipes busy
                             first = load_half(basis, (j, 0))
                             second = load_half(basis, (j + 1, 0))
-                            r0 = r0 + first * own[term, 0, j]
-                            i0 = i0 + first * own[term, 1, j]
-                            r1 = r1 + second * own[term, 0, j + 1]
-                            i1 = i1 + second * own[term, 1, j + 1]
+                            r0 = r0 + first * series[term, 0, j]
+                            i0 = i0 + first * series[term, 1, j]
+                            r1 = r1 + second * series[term, 0, j + 1]
+                            i1 = i1 + second * series[term, 1, j + 1]
                         store(cells, (term, 0, k), r0 + r1)
                         store(cells, (term, 1, k), i0 + i1)

@@ -45,9 +45,9 @@ class ShapedBeam(ArrayBeam):
         deformer = self._deformers[group]
         assert pose.shape is not None
         key = group, derivatives, pose.shape.tobytes(), pose.frequencies.tobytes()
-        if (found := self._kept.get(key)) is None:
-            found = deformer.coefficients(pose.shape, pose.frequencies, self.stretch, derivatives)
-            if len(self._kept) * found.nbytes > _KEPT_BYTES:
+        if (coefficients := self._kept.get(key)) is None:
+            coefficients = deformer.coefficients(pose.shape, pose.frequencies, self.stretch, derivatives)
+            if len(self._kept) * coefficients.nbytes > _KEPT_BYTES:
                 self._kept.clear()
-            self._kept[key] = found
-        return found
+            self._kept[key] = coefficients
+        return coefficients

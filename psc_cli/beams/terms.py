@@ -29,7 +29,7 @@ DISPLACEMENTS = {
     for i, element in enumerate(("subreflector", "feed"))
     for j, axis in enumerate(("xel", "el", "z"))
 }
-WIDTH = "width"  # the share by which the beam is wider
+WIDTH = "width"  # the fraction by which the beam is wider
 
 # The terms of the beam itself, in the order in which they are always listed. Those that kinds define follow them.
 UNITS = dict.fromkeys(POINTING_TERMS, "rad") | dict.fromkeys([*ZERNIKE, *DISPLACEMENTS], "mm") | {WIDTH: ""}
@@ -97,8 +97,8 @@ def parse_terms(text: str) -> tuple[str, ...]:
     shapes = [*paths_of(UNITS), WIDTH]
     chosen = set()
     for word in filter(None, (word.strip().lower() for word in text.split(","))):
-        if not (found := {term for term in shapes if word in (term, term.partition("_")[0])}):
+        if not (members := {term for term in shapes if word in (term, term.partition("_")[0])}):
             families = ", ".join(dict.fromkeys(term.partition("_")[0] for term in shapes))
             raise UsageError(f"'{word}' is not an aperture term: choose from {families}")
-        chosen |= found
+        chosen |= members
     return ordered(chosen)

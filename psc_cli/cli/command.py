@@ -116,11 +116,11 @@ def command(
             if summary:
                 write_text(summary, text + "\n", "--summary")
 
-        made = click.command(name, cls=Subcommand)(run)
-        made.example = example
-        made.needs = needs
-        made.headings = headings or {}
-        made.params += [
+        subcommand = click.command(name, cls=Subcommand)(run)
+        subcommand.example = example
+        subcommand.needs = needs
+        subcommand.headings = headings or {}
+        subcommand.params += [
             click.Option(
                 ["--config"],
                 metavar="FILE",
@@ -138,7 +138,7 @@ def command(
             click.Option(["-q", "--quiet"], is_flag=True, help="Print nothing on success."),
             click.Option(["-v", "--verbose"], is_flag=True, help="Log more."),
         ]
-        return made
+        return subcommand
 
     return decorate
 

@@ -18,19 +18,19 @@ def load_config(context: click.Context, _: click.Parameter, name: str | None) ->
     root = context.find_root().command
     commands = root.commands if isinstance(root, click.Group) else {}
     keys = {command: _keys(commands[command]) for command in commands}
-    every = {key: None for own in keys.values() for key in own}
+    every = {key: None for command_options in keys.values() for key in command_options}
     content = _normal(path, bundled.read_toml(path))
     sections = {key: content.pop(key) for key in commands if isinstance(content.get(key), dict)}
-    sections = {command: _normal(path, own) for command, own in sections.items()}
+    sections = {command: _normal(path, section) for command, section in sections.items()}
     _check(path, "", content, [*every, *commands])
     for command, settings in sections.items():
         _check(path, f" under [{command}]", settings, list(keys[command]))
-    own = keys[str(context.command.name)]
-    settings = {key: value for key, value in content.items() if key in own} | sections.get(
+    options = keys[str(context.command.name)]
+    settings = {key: value for key, value in content.items() if key in options} | sections.get(
         str(context.command.name), {}
     )
     context.default_map = {
-        str(own[key][0].name): _value(path, key, value, *own[key]) for key, value in settings.items()
+        str(options[key][0].name): _value(path, key, value, *options[key]) for key, value in settings.items()
     }
 
 
@@ -69,7 +69,7 @@ def _value(path: Path, key: str, value: Any, option: click.Option, negative: boo
             raise UsageError(f"{path}: '{key}' must be true or false")
         return value != negative
     if isinstance(value, dict) and option.multiple:
-        lists = {pattern: own if isinstance(own, list) else [own] for pattern, own in value.items()}
+        lists = {pattern: entry if isinstance(entry, list) else [entry] for pattern, entry in value.items()}
         return [f"{pattern}={choice}" for pattern, choices in lists.items() for choice in choices]
     if isinstance(value, bool | dict):
         raise UsageError(f"{path}: '{key}' takes a value as on the command line, not {value}")

@@ -52,13 +52,13 @@ class Subcommand(click.Command):
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         _write_example(formatter, self.example)
-        options = [own for own in self.get_params(ctx) if isinstance(own, click.Option)]
+        options = [parameter for parameter in self.get_params(ctx) if isinstance(parameter, click.Option)]
         for heading in _NEEDED, _OWN, *SECTIONS:
             order = SECTIONS.get(heading, "").split()
-            own = [option for option in options if self.heading(option) == heading]
+            listed = [option for option in options if self.heading(option) == heading]
             places = {name: place for place, name in enumerate(order)}
-            own.sort(key=lambda option: places.get(str(option.name), len(places)))
-            if rows := [row for option in own if (row := option.get_help_record(ctx))]:
+            listed.sort(key=lambda option: places.get(str(option.name), len(places)))
+            if rows := [row for option in listed if (row := option.get_help_record(ctx))]:
                 with formatter.section(heading):
                     formatter.write_dl(rows)
 

@@ -107,33 +107,33 @@ def _show_set(ms: SetSummary) -> str:
 
 
 def _show_table(table: TableSummary) -> str:
-    made = table.provenance
+    provenance = table.provenance
     layers = [
         [
-            own.layer,
-            ",".join(map(str, own.fields)),
-            str(own.intervals),
-            own.start_utc,
-            own.end_utc,
-            _megahertz(own.low_hz, own.high_hz),
-            str(own.solutions),
-            str(own.flagged),
+            layer.layer,
+            ",".join(map(str, layer.fields)),
+            str(layer.intervals),
+            layer.start_utc,
+            layer.end_utc,
+            _megahertz(layer.low_hz, layer.high_hz),
+            str(layer.solutions),
+            str(layer.flagged),
         ]
-        for own in table.layers
+        for layer in table.layers
     ]
-    model = made.get("model") or {}
+    model = provenance.get("model") or {}
     skies = [*model.get("sky", []), *model.get("field_skies", {}).values()]
     facts = {
         "Dish parameters": ", ".join(table.terms),
         "Refined": "; ".join(table.refined),
-        "Learned priors": "".join(f"\n{line}" for line in prior_lines(made.get("priors", []))),
-        "Made by": f"psc {made.get('version', '')}: {made.get('command_line', '')}",
-        "Data column": made.get("data_column"),
-        "Model column": made.get("model_column"),
+        "Learned priors": "".join(f"\n{line}" for line in prior_lines(provenance.get("priors", []))),
+        "Made by": f"psc {provenance.get('version', '')}: {provenance.get('command_line', '')}",
+        "Data column": provenance.get("data_column"),
+        "Model column": provenance.get("model_column"),
         "Sky": ", ".join(sky["name"] + (f" (SHA-256 {sky['sha256'][:12]})" if sky["sha256"] else "") for sky in skies),
-        "Beam": made.get("beam"),
-        "Selection": " ".join(f"--{key} {text}" for key, text in made.get("selection", {}).items() if text),
-        "Gains applied first": ", ".join(made.get("gains", [])),
+        "Beam": provenance.get("beam"),
+        "Selection": " ".join(f"--{key} {text}" for key, text in provenance.get("selection", {}).items() if text),
+        "Gains applied first": ", ".join(provenance.get("gains", [])),
     }
     lines = [
         f"{table.path}: solutions for {len(table.antennas)} antennas with {table.feeds} feeds",
@@ -141,11 +141,11 @@ def _show_table(table: TableSummary) -> str:
         tabulate(["layer", "fields", "intervals", "from", "to", "MHz", "solutions", "flagged"], layers),
         "",
         *(f"{label}: {text}" for label, text in facts.items() if text),
-        *(f"Warning: {text}" for text in made.get("warnings", [])),
+        *(f"Warning: {text}" for text in provenance.get("warnings", [])),
     ]
     offsets = [
-        [own.antenna, own.hand, *([f"{x:z.1f}" for x in own.mean] if own.mean else ["-", "-"]), str(own.flagged)]
-        for own in table.offsets
+        [row.antenna, row.hand, *([f"{x:z.1f}" for x in row.mean] if row.mean else ["-", "-"]), str(row.flagged)]
+        for row in table.offsets
     ]
     header = ["antenna", "hand", "mean xel (arcsec)", "mean el (arcsec)", "flagged"]
     return "\n".join([*lines, "", tabulate(header, offsets)] if offsets else lines)

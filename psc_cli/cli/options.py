@@ -267,8 +267,8 @@ def group(
         @functools.wraps(function)
         def collect(**options: Any) -> Any:
             source = click.get_current_context().get_parameter_source
-            own = {name: options.pop(name) for name in names}
-            given = {name: value for name, value in own.items() if source(name) is not ParameterSource.DEFAULT}
+            values = {name: options.pop(name) for name in names}
+            given = {name: value for name, value in values.items() if source(name) is not ParameterSource.DEFAULT}
             return function(**options, **{argument: given if changes else kind(**given)})
 
         for name in reversed(names):

@@ -20,8 +20,12 @@ _EXAMPLE = "psc report obs.ms --images\npsc report obs.ms --table PSC_GAINS --fi
 
 
 def show(result: Reported) -> str:
-    found = result.verdict
-    answers = [f"Helped: {found.helped}", f"Trusted: {found.trusted}", f"Dishes that need attention: {found.attention}"]
+    verdict = result.verdict
+    answers = [
+        f"Helped: {verdict.helped}",
+        f"Trusted: {verdict.trusted}",
+        f"Dishes that need attention: {verdict.attention}",
+    ]
     return "\n".join([f"Wrote the report on {result.table} to {result.output}.", *result.figures, *answers])
 
 

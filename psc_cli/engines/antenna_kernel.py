@@ -42,8 +42,8 @@ class Scratch(NamedTuple):
 
 
 @lean_kernel
-def find_stations(rows: Rows, start: int, stop: int, found: Stations) -> tuple[int, float]:
-    """Fill `found`, whose `place` starts as -1. Gives the number of stations, and the most by which they miss a row."""
+def find_stations(rows: Rows, start: int, stop: int, stations: Stations) -> tuple[int, float]:
+    """Fill `stations`, whose `place` starts as -1. Gives their number, and the most by which they miss a row."""
     count = 0
     is_done = False
     while not is_done:
@@ -52,27 +52,29 @@ def find_stations(rows: Rows, start: int, stop: int, found: Stations) -> tuple[i
         for row in range(start, stop):
             p = rows.antenna1[row]
             q = rows.antenna2[row]
-            if found.place[p] < 0 and found.place[q] < 0:
+            if stations.place[p] < 0 and stations.place[q] < 0:
                 unreached = p
-            elif found.place[p] < 0 or found.place[q] < 0:
-                new, old, sign = (p, q, 1.0) if found.place[p] < 0 else (q, p, -1.0)
+            elif stations.place[p] < 0 or stations.place[q] < 0:
+                new, old, sign = (p, q, 1.0) if stations.place[p] < 0 else (q, p, -1.0)
                 for axis in range(3):
-                    found.delay[count, axis] = found.delay[found.place[old], axis] + sign * rows.delay[row, axis]
-                found.members[count] = new
-                found.place[new] = count
+                    stations.delay[count, axis] = (
+                        stations.delay[stations.place[old], axis] + sign * rows.delay[row, axis]
+                    )
+                stations.members[count] = new
+                stations.place[new] = count
                 count = count + 1
         is_done = unreached < 0
         if count == before and not is_done:  # another subarray, with an origin of its own
-            found.delay[count, :] = 0
-            found.members[count] = unreached
-            found.place[unreached] = count
+            stations.delay[count, :] = 0
+            stations.members[count] = unreached
+            stations.place[unreached] = count
             count = count + 1
     worst = 0.0
     for row in range(start, stop):
-        p = found.place[rows.antenna1[row]]
-        q = found.place[rows.antenna2[row]]
+        p = stations.place[rows.antenna1[row]]
+        q = stations.place[rows.antenna2[row]]
         for axis in range(3):
-            worst = max(worst, abs(found.delay[p, axis] - found.delay[q, axis] - rows.delay[row, axis]))
+            worst = max(worst, abs(stations.delay[p, axis] - stations.delay[q, axis] - rows.delay[row, axis]))
     return count, worst
 
 

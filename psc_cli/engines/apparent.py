@@ -71,7 +71,7 @@ class MeanBeam:
             some = slice(start, start + step)
             x, y = geometry.dish_frame(l[some, None], m[some, None], self.angles)
             voltages = self.beam.voltages(x.ravel(), y.ravel(), frequencies)[:, :, 0].reshape(-1, 2, *x.shape)
-            across, up = (pad(np.tile(own.ravel(), (typical.count, 1)), np.float32) for own in (x, y))
+            across, up = (pad(np.tile(axis.ravel(), (typical.count, 1)), np.float32) for axis in (x, y))
             for kind, (_, fields) in enumerate(typical.aperture_fields(across, up, pose)):
                 by_angle = fields[..., : x.size].reshape(*fields.shape[:2], *x.shape).swapaxes(1, 2)
                 sums = (by_angle @ voltages.transpose(0, 2, 3, 1)).transpose(0, 3, 2, 1)
@@ -176,7 +176,9 @@ def split_apparent(part: Part, mean: MeanBeam, deciding: MeanBeam, frequencies: 
     power = deciding.power(part.vectors(), np.unique(_stepped(frequencies)))
     sides = (True, power.max(axis=0) >= floor), (False, power.min(axis=0) < floor)
     return [
-        Side(Apparent(part.take(own), mean, deciding, inside, floor), inside, own) for inside, own in sides if own.any()
+        Side(Apparent(part.take(members), mean, deciding, inside, floor), inside, members)
+        for inside, members in sides
+        if members.any()
     ]
 
 

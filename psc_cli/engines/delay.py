@@ -65,16 +65,16 @@ class DelayEngine:
         dish = self._polarised.gradient(view, data).dish
         stretches = self._stretches(view)
         if not stretches:
-            found = self._unpolarised.gradient(view, data)
-            return found._replace(dish=dish + found.dish)
+            gradient = self._unpolarised.gradient(view, data)
+            return gradient._replace(dish=dish + gradient.dish)
         whole = EngineGradient(dish, [], [])
         for stretch in stretches:
             if len(stretch.rough):
                 own_data = np.ascontiguousarray(data[..., stretch.channels])
-                found = stretch.direct.gradient(view.cut(stretch.channels), own_data)
-                dish += found.dish
-                whole.flux.extend(piece._replace(members=stretch.rough[piece.members]) for piece in found.flux)
-                whole.responses.extend(found.responses)
+                gradient = stretch.direct.gradient(view.cut(stretch.channels), own_data)
+                dish += gradient.dish
+                whole.flux.extend(piece._replace(members=stretch.rough[piece.members]) for piece in gradient.flux)
+                whole.responses.extend(gradient.responses)
             for call in _calls(view, stretch, adjoint=True):
                 project_delays(*call.arguments, data)
                 _add_contracted(view, call, whole)
@@ -88,8 +88,8 @@ class DelayEngine:
                 if run not in self._plans:
                     self._plans[run] = plan_run(self._part, self._survey, view.beam, run, self._accuracy)
             for stretch in self._plans[run]:
-                own = slice(channels.start + stretch.channels.start, channels.start + stretch.channels.stop)
-                stretches.append(stretch._replace(channels=own))
+                own_channels = slice(channels.start + stretch.channels.start, channels.start + stretch.channels.stop)
+                stretches.append(stretch._replace(channels=own_channels))
         return stretches
 
     def _runs(self, view: View) -> list[tuple[slice, Run]]:

@@ -84,14 +84,14 @@ def plan_run(part: Part, survey: Survey, beam: ArrayBeam, run: Run, accuracy: fl
     is_lit = part.take(rough).flux(run.first + run.step * np.arange(run.size)) != 0
     jumps = np.flatnonzero((is_lit[1:] != is_lit[:-1]).any(axis=1)) + 1
     for start, stop in pairwise([0, *jumps.tolist(), run.size]):
-        own = run._replace(first=run.first + run.step * start, size=stop - start)
+        shorter = run._replace(first=run.first + run.step * start, size=stop - start)
         left = rough[is_lit[start]]
         blocks = []
-        if len(jumps) and relative_cost(len(left), own.size) < 1:
-            tested = _test_interpolation(part.take(left), survey, beam, own)
-            blocks, left = _blocks(part, left, survey, beam, own, tested, allowed)
+        if len(jumps) and relative_cost(len(left), shorter.size) < 1:
+            tested = _test_interpolation(part.take(left), survey, beam, shorter)
+            blocks, left = _blocks(part, left, survey, beam, shorter, tested, allowed)
         direct = DirectEngine(part.take(left), survey.field, [0]) if len(left) else nothing
-        stretches.append(Stretch(slice(start, stop), node_frequencies(own), blocks, left, direct))
+        stretches.append(Stretch(slice(start, stop), node_frequencies(shorter), blocks, left, direct))
     return stretches
 
 

@@ -42,7 +42,7 @@ class ComponentBlock:
         self.tapers = np.zeros((0, 3, self.lmn.shape[1]))
         if major.any() or minor.any():
             centres = np.where(part.own_north()[:, None], part.vectors(), field.phase_axes[2])
-            east, north = (field.phase_axes @ own.T for own in geometry.east_and_north(centres))
+            east, north = (field.phase_axes @ vectors.T for vectors in geometry.east_and_north(centres))
             sine = np.sin(angle)
             cosine = np.cos(angle)
             axes = np.array([major * (sine * east + cosine * north), minor * (cosine * east - sine * north)])
@@ -105,14 +105,14 @@ class DirectEngine:
 
     def gradient(self, view: View, data: np.ndarray) -> EngineGradient:
         """See `Engine.gradient`."""
-        found = EngineGradient(np.zeros((len(view.angles), view.beam.count, 2, len(view.beam.terms))), [], [])
+        result = EngineGradient(np.zeros((len(view.angles), view.beam.count, 2, len(view.beam.terms))), [], [])
         if self._blocks:
             prepared = PreparedView(view._replace(derivatives=True))
             for block in self._blocks:
-                values = _block_gradient(prepared, block, self._flux(block, view.frequencies), data, found)
+                values = _block_gradient(prepared, block, self._flux(block, view.frequencies), data, result)
                 if block.stokes == 0:
-                    found.flux.append(FluxGradient(view.frequencies, block.members, values))
-        return found._replace(responses=merged(found.responses))
+                    result.flux.append(FluxGradient(view.frequencies, block.members, values))
+        return result._replace(responses=merged(result.responses))
 
     def flux_gradient(self, prepared: "PreparedView", data: np.ndarray) -> list[FluxGradient]:
         """The adjoint of `add_fluxes`."""
@@ -260,7 +260,7 @@ def _times(view: View) -> list[_Time]:
     top = view.frequencies.max()
     poses = view.poses([channels for channels, _ in runs])
     times: list[_Time] = []
-    for (start, stop), own, turn in zip(pairwise(view.bounds), poses, view.turns(), strict=True):
+    for (start, stop), pose, turn in zip(pairwise(view.bounds), poses, view.turns(), strict=True):
         members = np.empty(antennas, int)
         place = np.full(antennas, -1)
         delay = np.empty((antennas, 3))
@@ -268,7 +268,7 @@ def _times(view: View) -> list[_Time]:
         is_useful = not is_smeared and stop - start >= _FILLED * count * (count - 1) / 2
         stations = Stations(members[:count], place, delay)
         times.append(
-            _Time(len(times), order[start:stop], runs, own, turn, stations, error * top if is_useful else np.inf)
+            _Time(len(times), order[start:stop], runs, pose, turn, stations, error * top if is_useful else np.inf)
         )
     return times
 

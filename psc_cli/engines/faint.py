@@ -1,7 +1,7 @@
 """Which components are so faint that a solve needs no derivatives of them, and need predict them only once.
 
-Leaving out derivatives with a share f of the information moves the offsets by sqrt(f) of their uncertainty. If the
-faint components also make up a share c of the bright ones' signal, as an imager's do, the uncertainty errs by c.
+Leaving out derivatives with a fraction f of the information moves the offsets by sqrt(f) of their uncertainty. If the
+faint components also make up a fraction c of the bright ones' signal, as an imager's do, the uncertainty errs by c.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ LOST = 0.003  # the most that f may be
 COHERENT = 0.015  # the most that c may be
 _FEWEST = 200  # components
 _MOST = 100_000
-WORTHWHILE = 0.6  # the largest share of them that may be bright
+WORTHWHILE = 0.6  # the largest fraction of them that may be bright
 _ABSORBED = 2  # sources: the gains take up the strongest one's signal, and the next tells only one axis
 _BATCH = 1024
 
@@ -54,9 +54,9 @@ def _needed(vectors: np.ndarray, slopes: np.ndarray, waves: np.ndarray, most: in
 
     whole, useful = np.zeros((2, len(waves)), complex)
     for some in (slice(start, start + _BATCH) for start in range(0, len(slopes), _BATCH)):
-        own = signals(some)
-        whole = whole + own.sum(axis=1)
-        useful = useful + own[:, informative[some]].sum(axis=1)
+        batch_signals = signals(some)
+        whole = whole + batch_signals.sum(axis=1)
+        useful = useful + batch_signals[:, informative[some]].sum(axis=1)
     faint = whole[:, None]
     for start in range(0, most, _BATCH):
         faint = faint[:, -1:] - np.cumsum(signals(slice(start, min(start + _BATCH, most))), axis=1)

@@ -42,11 +42,11 @@ _PIXEL_BYTES = 20  # the same for a pixel
 def read_sky(ms: MeasurementSet, model: Model, pool: Pool) -> Sky:
     """A model's components, as the fields of this set see them."""
     fields = [together.pointed(field, model.pointing_centre) for field in ms.metadata.fields]
-    own = [(together.seen_by(model, key, fields), name) for key, name in model.field_skies.items()]
+    field_skies = [(together.seen_by(model, key, fields), name) for key, name in model.field_skies.items()]
     size = sum(map(stored_bytes, model.skies))
     remedy = "use a smaller model"
     pool.memory.require(_READING * size, "reading the sky model", remedy)
-    sky = load_sky(model.sky, own, together.coverage(ms, model, fields), model.skip_bad_rows)
+    sky = load_sky(model.sky, field_skies, together.coverage(ms, model, fields), model.skip_bad_rows)
     held = sum(len(part) * (_PIXEL_BYTES if isinstance(part, Pixels) else _SOURCE_BYTES) for part in sky.parts)
     pool.memory.reserve(sky, held, "the sky model", remedy)
     return sky
@@ -221,7 +221,7 @@ class ForwardModel(Instrument):
         beam = self.beams[bands[0].id]
         if self._is_compensated:
             stretch = 1.0 if self.refinement.keeps_apparent else beam.stretch
-            means = [self.mean_beam(field, own) for own in (replace(beam, stretch=stretch, errors=None), beam)]
+            means = [self.mean_beam(field, variant) for variant in (replace(beam, stretch=stretch, errors=None), beam)]
             return [Side(Compensated(part, *means), True) for part in parts]
         if self.model.sky_flux == "intrinsic":
             return [Side(part, True) for part in parts]

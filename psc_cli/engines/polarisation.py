@@ -20,7 +20,7 @@ def products(
 
     If the data are `derotated`, the correlations are those of R^H V R, where R turns the feeds by that angle.
     """
-    seen = [float(own == stokes) for own in range(4)]
+    seen = [float(parameter == stokes) for parameter in range(4)]
     if stokes in (1, 2):
         turned = complex(seen[1], seen[2]) * np.exp(-2j * angle)
         seen[1:3] = turned.real, turned.imag
@@ -35,11 +35,11 @@ def _products(correlations: tuple[str, ...], elements: int, stokes: tuple[float,
     for target, name in enumerate(correlations):
         brightness = np.tensordot(stokes, _CIRCULAR if name[0] in "RL" else _LINEAR, 1)
         turn = circular_turn if name[0] in "RL" else linear_turn
-        shares = np.eye(2) / 2 if name == "I" else np.outer(turn[:, HAND[name[0]]].conj(), turn[:, HAND[name[1]]])
+        fractions = np.eye(2) / 2 if name == "I" else np.outer(turn[:, HAND[name[0]]].conj(), turn[:, HAND[name[1]]])
         for a, b, c, d in product((0, 1), repeat=4):
-            if shares[a, b] and brightness[c, d] and (elements == 4 or (a, b) == (c, d)):
+            if fractions[a, b] and brightness[c, d] and (elements == 4 or (a, b) == (c, d)):
                 key = (a + 2 * (a != c)) % elements, (b + 2 * (b != d)) % elements, target
-                weights[key] = weights.get(key, 0) + brightness[c, d] * shares[a, b]
+                weights[key] = weights.get(key, 0) + brightness[c, d] * fractions[a, b]
     keys = sorted(weights)
     first, second, targets = np.array(keys, np.int64).reshape(-1, 3).T.copy()
     return Products(first, second, targets, np.array([weights[key] for key in keys], np.complex64))

@@ -24,13 +24,13 @@ def first_centre(field: Field, pointed: Field) -> np.ndarray:
 
 
 def response(
-    chunk: Chunk, delay: np.ndarray, drift: np.ndarray, centre: np.ndarray, shares: Shares, hanning: float
+    chunk: Chunk, delay: np.ndarray, drift: np.ndarray, centre: np.ndarray, fractions: Shares, hanning: float
 ) -> np.ndarray:
     """`Rows.response`, for d = `centre`."""
-    share = np.array(shares)
+    fraction = np.array(fractions)
     towards = np.stack([delay @ centre, drift @ centre], axis=1)
     kept = np.ones(len(delay))
-    if (loss := np.sqrt(share * (1 - share))).any():
+    if (loss := np.sqrt(fraction * (1 - fraction))).any():
         extents = chunk.band.widths.mean(), chunk.band.frequencies.mean()
         kept = np.sinc(np.clip(towards * loss * extents, -0.99, 0.99)).prod(axis=1)
-    return np.column_stack([towards * share, np.full(len(delay), hanning), kept])
+    return np.column_stack([towards * fraction, np.full(len(delay), hanning), kept])

@@ -75,13 +75,13 @@ class Responses:
         if pose.apertures:
             by_field = None
             for members, fields in self._beam.aperture_fields(self._x, self._y, pose):
-                own = _conjugate(_along(projections[:, :2], fields))
+                projected = _conjugate(_along(projections[:, :2], fields))
                 if by_field is None:
-                    by_field = own
-                by_field[members] = own[members]
+                    by_field = projected
+                by_field[members] = projected[members]
             assert by_field is not None
             gradients[MODES] = pose.apertures.to_modes(by_field)
-        return [ResponseGradient(family, self._time, pose.frequencies, own) for family, own in gradients.items()]
+        return [ResponseGradient(family, self._time, pose.frequencies, values) for family, values in gradients.items()]
 
 
 def _along(projections: np.ndarray, fields: np.ndarray) -> np.ndarray:

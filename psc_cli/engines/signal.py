@@ -46,10 +46,10 @@ def beam_slopes(forward: ForwardModel, field: Field, angle: float) -> list[Slope
     bands = forward.receivers()[0]
     picks = [np.flatnonzero(forward.ms.filter.channels[band.id]) for band in bands]
     sampled = [
-        band.frequencies[own[(np.arange(_FREQUENCIES) * 2 + 1) * len(own) // (2 * _FREQUENCIES)]]
-        for band, own in zip(bands, picks, strict=True)
+        band.frequencies[channels[(np.arange(_FREQUENCIES) * 2 + 1) * len(channels) // (2 * _FREQUENCIES)]]
+        for band, channels in zip(bands, picks, strict=True)
     ]
-    found = []
+    by_part = []
     for part in (side.part for side in forward.sides(field, bands) if side.beamed):
         signed = np.zeros(2)
         power = np.zeros(len(part))
@@ -60,13 +60,13 @@ def beam_slopes(forward: ForwardModel, field: Field, angle: float) -> list[Slope
             l, m, n = field.pointing_axes @ batch.vectors().T
             for band, frequencies in zip(bands, sampled, strict=True):
                 beam = forward.beams[band.id].voltages(*geometry.dish_frame(l, m, angle), frequencies, derivatives=True)
-                own = batch.flux(frequencies)
-                slope = (np.where(n > 0, own, 0))[:, None, None] * beam[:, :, :1].conj() * beam[:, :, 1:]
+                fluxes = batch.flux(frequencies)
+                slope = (np.where(n > 0, fluxes, 0))[:, None, None] * beam[:, :, :1].conj() * beam[:, :, 1:]
                 signed += slope.real.mean(axis=(0, 1)).sum(axis=-1) / len(bands)
                 power[some] += (np.abs(slope) ** 2).mean(axis=(0, 1)).sum(axis=0) / len(bands)
-                flux[some] += own.mean(axis=0) / len(bands)
-        found.append(Slopes(part, signed, power, flux))
-    return found
+                flux[some] += fluxes.mean(axis=0) / len(bands)
+        by_part.append(Slopes(part, signed, power, flux))
+    return by_part
 
 
 def strongest_sources(slopes: list[Slopes], field: Field, count: int = 10) -> list[SourceShare]:

@@ -60,11 +60,11 @@ def sorted_terms(sides: list[Side], survey: Callable[..., Survey], model: Model)
 
 
 def _sorted_grids(terms: list[Term], survey: Survey) -> list[Term]:
-    found = []
+    grid_terms = []
     for term in terms:
         quick = sorted_by_brightness(term.engine, survey) if term.beamed and isinstance(term.engine, Gridder) else None
-        found.append(Term(quick, True, is_partly_faint=True) if quick else term)
-    return found
+        grid_terms.append(Term(quick, True, is_partly_faint=True) if quick else term)
+    return grid_terms
 
 
 def summed(terms: Sequence[Term], view: View) -> np.ndarray:

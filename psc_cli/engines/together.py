@@ -75,10 +75,10 @@ def known_field(model: Model, field: Field) -> int | None:
 
 def coverage(ms: MeasurementSet, model: Model, fields: Sequence[Field]) -> Coverage:
     """The set's own `fields` come first, in their order."""
-    own = own_coverage(ms, fields)
+    covered = own_coverage(ms, fields)
     if model.together is None:
-        return own
-    return Coverage(np.vstack([own.centres, model.together["centres"]]), model.together["radius"])
+        return covered
+    return Coverage(np.vstack([covered.centres, model.together["centres"]]), model.together["radius"])
 
 
 def seen_by(model: Model, key: str, fields: Sequence[Field]) -> list[int]:

@@ -79,7 +79,7 @@ def residual_cutouts(reader: SampleReader, before: Explanation, after: Explanati
     def work(piece: Piece) -> float:
         chunk = ms.chunk(piece)
         names = tuple(chunk.band.correlations[k] for k in chunk.band.parallel)
-        (first, weight), (second, other) = (own.residuals(reader, chunk, names) for own in (before, after))
+        (first, weight), (second, other) = (account.residuals(reader, chunk, names) for account in (before, after))
         weight = np.where(weight > 0, other, 0)
         view = model.view(chunk, None, names[:1]).unbeamed()
         view = view._replace(widths=0 * view.widths)
@@ -92,7 +92,10 @@ def residual_cutouts(reader: SampleReader, before: Explanation, after: Explanati
     pieces = ms.pieces(model.pool.samples)
     if not (total := sum(progress(model.pool.map(work, pieces), len(pieces), "image"))):
         raise PscError("every sample is flagged")
-    images = np.array([[Transform(own.layout, 1).to_images(own.grids)[0] for own in pair] for pair in gridders]) / total
+    images = (
+        np.array([[Transform(gridder.layout, 1).to_images(gridder.grids)[0] for gridder in pair] for pair in gridders])
+        / total
+    )
     labels = [str(peak.labels()[0]) for peak in peaks]
     return Cutouts(labels, [group.apparent for group in groups], images[:, 0], images[:, 1], cell)
 
@@ -123,4 +126,7 @@ def _gridders(survey: Survey, centre: np.ndarray, cell: float) -> list[Gridder]:
     box = Box(Lattice(geometry.axes_at(centre), -step * (PIXELS // 2), step), (PIXELS, PIXELS))
     layout = plan_grid(box, survey, 2, np.full((8, 8), 1 / 64), _ACCURACY**2).layout
     grids = Transform(layout, 1).empty_grids(2)
-    return [Gridder(layout, survey.field, grids[k : k + 1], lambda own: np.ones((len(own), 1))) for k in range(2)]
+    return [
+        Gridder(layout, survey.field, grids[k : k + 1], lambda frequencies: np.ones((len(frequencies), 1)))
+        for k in range(2)
+    ]

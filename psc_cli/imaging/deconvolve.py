@@ -17,7 +17,7 @@ from psc_cli.sky.pixels import Pixels
 from psc_cli.sky.spectra import Taylor
 
 _MAJOR_CYCLES = 30
-_DEEPER = 0.85  # the mask is drawn again for as long as the noise falls to this share
+_DEEPER = 0.85  # the mask is drawn again for as long as the noise falls to this fraction
 _MAJOR_GAIN = 0.9
 _RIDGE = 1e-3  # relative to the power of the beam at its peak; keeps spectra finite where it is faint or has a null
 
@@ -49,7 +49,7 @@ class Deconvolver:
         self.spectrum = Taylor(min(terms, len(imager.frequencies)), float(imager.frequencies.mean()))
 
     def as_part(self, model: np.ndarray) -> Pixels:
-        y, x = (own.astype(np.int32) for own in np.nonzero(model.any(axis=0)))
+        y, x = (pixels.astype(np.int32) for pixels in np.nonzero(model.any(axis=0)))
         return Pixels(self.imager.box.lattice, x, y, np.ascontiguousarray(model[:, y, x]), self.spectrum)
 
     def clean(
@@ -59,20 +59,20 @@ class Deconvolver:
         planes = np.flatnonzero(start.weights > 0)  # Radler divides each by its weight
         psf = start.psf[planes].astype(np.float32, copy=False)
         left = start.dirty[planes].astype(np.float32, copy=False)
-        found = np.zeros_like(left)
+        cleaned = np.zeros_like(left)
         images = start
         cleaner = None
         with redirect_stdout(io.StringIO()):  # where Radler logs while it works
             try:
                 for cycle in range(_MAJOR_CYCLES):
                     if cleaner is None:  # Radler sets its mask against the noise that it starts with
-                        cleaner = self._cleaner((psf, left, found), start.weights, planes, depth)
+                        cleaner = self._cleaner((psf, left, cleaned), start.weights, planes, depth)
                         level = _level(images)
                     again = cleaner.perform(cycle)
-                    model = self._fitted(found, start, planes)
+                    model = self._fitted(cleaned, start, planes)
                     images = residual_of(model)
                     left[:] = images.dirty[planes]
-                    found[:] = self.apparent(model, start)[planes]
+                    cleaned[:] = self.apparent(model, start)[planes]
                     if not again:
                         if _level(images) > _DEEPER * level:
                             break

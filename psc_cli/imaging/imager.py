@@ -88,8 +88,8 @@ class Imager:
         self.box = Box(lattice, (imaging.size, imaging.size))
         channels = np.unique(ms.selected_frequencies)
         groups = np.array_split(channels, min(planes, len(channels)))
-        self.frequencies = np.array([own.mean() for own in groups])
-        self._starts = [own[0] for own in groups[1:]]
+        self.frequencies = np.array([group.mean() for group in groups])
+        self._starts = [group[0] for group in groups[1:]]
         pool.memory.require(imaging_bytes(imaging.size, len(groups)), "the images", "use a smaller --size")
         pool.memory.hold(self, _PLANE_BYTES * len(groups) * imaging.size**2)
         self._layouts = [self._plan(beamed, model.accuracy) for beamed in (True, False)]
@@ -100,11 +100,11 @@ class Imager:
         mesh = (np.arange(side) + 0.5) * self.imaging.size / side
         vectors = self.box.lattice.vectors(mesh, mesh[:, None]).reshape(-1, 3)
         seen = np.mean([pattern(vectors) ** 2 for pattern in survey.patterns(0.5)])
-        found = plan_grid(
+        planned = plan_grid(
             self.box, survey, len(self.frequencies), np.full((side, side), side**-2.0), accuracy**2 * seen
         )
-        warn_if_short(found, accuracy)
-        return found.layout
+        warn_if_short(planned, accuracy)
+        return planned.layout
 
     def _plane(self, frequencies: np.ndarray) -> np.ndarray:
         return np.searchsorted(self._starts, frequencies, "right")
@@ -132,8 +132,10 @@ class Imager:
         sensitivity = MeanBeamSum(self.instrument, self.field)
         transforms = [Transform(layout, self.pool.threads) for layout in self._layouts]
         dirty, psf = (
-            Gridder(own.layout, self.field, own.empty_grids(planes), lambda f: np.eye(planes)[self._plane(f)])
-            for own in transforms
+            Gridder(
+                transform.layout, self.field, transform.empty_grids(planes), lambda f: np.eye(planes)[self._plane(f)]
+            )
+            for transform in transforms
         )
 
         def work(piece: Piece) -> tuple[dict, np.ndarray]:
@@ -164,8 +166,8 @@ class Imager:
         if like:
             return like._replace(dirty=_normalised(transforms[0].to_images(dirty.grids), like.weights, like.beam))
         weights = np.zeros(planes)
-        for (plane, *_), own in sensitivity.bins.items():
-            weights[plane] += own.weights.sum()
+        for (plane, *_), sums in sensitivity.bins.items():
+            weights[plane] += sums.weights.sum()
         if not weights.any():
             raise PscError("no unflagged data fall on the image's uv grid: check the flags, or use a smaller --cell")
         if counts[1]:

@@ -47,12 +47,13 @@ def rasterised(parts: Sequence[Part], imager: Imager) -> np.ndarray:
 
 def restore(images: Images, apparent: np.ndarray) -> Restored:
     """Combine the planes, each weighted by its sensitivity, and add the `apparent` model smoothed by the PSF's core."""
-    shares = (images.weights / images.weights.sum()).astype(np.float32)[:, None, None]
-    beam = np.sqrt((shares * images.beam**2).sum(axis=0))
+    fractions = (images.weights / images.weights.sum()).astype(np.float32)[:, None, None]
+    beam = np.sqrt((fractions * images.beam**2).sum(axis=0))
     residual, model = (
-        (shares * images.beam * own).sum(axis=0) / np.maximum(beam, FAINTEST) for own in (images.dirty, apparent)
+        (fractions * images.beam * planes).sum(axis=0) / np.maximum(beam, FAINTEST)
+        for planes in (images.dirty, apparent)
     )
-    form = _core((shares * images.psf).sum(axis=0))
+    form = _core((fractions * images.psf).sum(axis=0))
     curvatures, axes = np.linalg.eigh(form)
     major, minor = 2 * np.sqrt(np.log(2) / curvatures)
     offsets = np.mgrid[(slice(-(reach := int(3 * major) + 1), reach + 1),) * 2][::-1]

@@ -63,9 +63,9 @@ class MeanBeamSum:
         return bins
 
     def merge(self, bins: dict) -> None:
-        for key, own in bins.items():
+        for key, sums in bins.items():
             old = self.bins.get(key)
-            self.bins[key] = _Bin(*(vars(old)[name] + value for name, value in vars(own).items())) if old else own
+            self.bins[key] = _Bin(*(vars(old)[name] + value for name, value in vars(sums).items())) if old else sums
 
     def beams(self, box: Box, planes: int) -> np.ndarray:
         """Float32 (plane, y, x): the root of the weighted mean of |E_p E_q|^2. Leakage is left out."""
@@ -77,23 +77,23 @@ class MeanBeamSum:
         lm = aim(box.lattice.vectors(coarse, coarse[:, None]).reshape(-1, 3), self.field)[1]
         sums = np.zeros((planes, points * points))
         totals = np.zeros(planes)
-        used = [(key, own) for key, own in self.bins.items() if own.weights.any()]
-        for (key, own), power in zip(
+        used = [(key, sums) for key, sums in self.bins.items() if sums.weights.any()]
+        for (key, bin_sums), power in zip(
             used, self.instrument.pool.map(lambda entry: self._power(lm, *entry), used), strict=True
         ):
             sums[key[0]] += power[: points * points]
-            totals[key[0]] += own.weights.sum()
+            totals[key[0]] += bin_sums.weights.sum()
         roots = np.sqrt(sums / np.maximum(totals, 1e-300)[:, None]).reshape(planes, points, points)
         fine = np.arange(size)
         return np.array([RectBivariateSpline(coarse, coarse, root)(fine, fine).clip(0) for root in roots], np.float32)
 
-    def _power(self, lm: np.ndarray, key: tuple, own: _Bin) -> np.ndarray:
+    def _power(self, lm: np.ndarray, key: tuple, sums: _Bin) -> np.ndarray:
         ms = self.instrument.ms
         beam = self.instrument.beams[key[1]]
-        total = own.weights.sum()
-        angles = ms.metadata.antennas.dish_angles(np.array([own.time / total]), self.field.pointing_axes)
-        dish = own.dish[:, None] / total if isinstance(own.dish, np.ndarray) else None
-        pose = beam.pose(np.array([own.frequency / total]), dish)
+        total = sums.weights.sum()
+        angles = ms.metadata.antennas.dish_angles(np.array([sums.time / total]), self.field.pointing_axes)
+        dish = sums.dish[:, None] / total if isinstance(sums.dish, np.ndarray) else None
+        pose = beam.pose(np.array([sums.frequency / total]), dish)
         voltages = beam.sample(*geometry.dish_frame(lm[0], lm[1], angles[0, :, None].astype(np.float32)), pose)
         power = (voltages[ms.active, 0, :2, 0] ** 2).sum(axis=2).swapaxes(0, 1)
-        return ((own.weights[:, ms.active][:, :, ms.active] @ power) * power).sum(axis=(0, 1))
+        return ((sums.weights[:, ms.active][:, :, ms.active] @ power) * power).sum(axis=(0, 1))

@@ -119,7 +119,7 @@ def inspect_set(
         problems: list[str] = []
         with _noting(problems):
             ms.require(data_column or "DATA")
-        fields = [_field(ms, pointed(own, model.pointing_centre), problems) for own in ms.fields]
+        fields = [_field(ms, pointed(field, model.pointing_centre), problems) for field in ms.fields]
         bands = [_band(ms, band, model, data_column or "DATA", problems) for band in ms.bands]
         if any(band.fwhm_arcmin for band in bands):
             with _noting(problems):
@@ -148,23 +148,23 @@ def inspect_set(
         )
 
 
-def _field(ms: MeasurementSet, own: Field, problems: list[str]) -> FieldSummary:
-    runs = ms.runs[ms.runs["field"] == own.id]
+def _field(ms: MeasurementSet, field: Field, problems: list[str]) -> FieldSummary:
+    runs = ms.runs[ms.runs["field"] == field.id]
     antennas = ms.metadata.antennas
     used = ms.selected_antennas
     times = np.unique(runs["time"])
     places = []
     with _noting(problems):
-        own.require_fixed()
-        places += [np.degrees(geometry.angles(axes[2])).tolist() for axes in (own.phase_axes, own.pointing_axes)]
+        field.require_fixed()
+        places += [np.degrees(geometry.angles(axes[2])).tolist() for axes in (field.phase_axes, field.pointing_axes)]
     if places and len(antennas.placeholders) < len(antennas):
         some = times[np.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).astype(int)]
         positions = antennas.positions[used]
         middle = used[np.linalg.norm(positions - np.median(positions, axis=0), axis=1).argmin()]
-        turned = np.unwrap(antennas.dish_angles(some, own.pointing_axes)[:, middle]) + 0.0
-        _, up = geometry.azimuth_elevation(some - antennas.clock, antennas.positions[middle], own.pointing_axes[2])
+        turned = np.unwrap(antennas.dish_angles(some, field.pointing_axes)[:, middle]) + 0.0
+        _, up = geometry.azimuth_elevation(some - antennas.clock, antennas.positions[middle], field.pointing_axes[2])
         places += [np.degrees([angles.min(), angles.max()]).tolist() for angles in (turned, up)]
-    return FieldSummary(own.id, own.name, own.frame, len(np.unique(runs["scan"])), len(times), *places)
+    return FieldSummary(field.id, field.name, field.frame, len(np.unique(runs["scan"])), len(times), *places)
 
 
 def _band(ms: MeasurementSet, band: Band, model: Model, column: str, problems: list[str]) -> BandSummary:

@@ -218,15 +218,24 @@ def apply(
     selection: Selection = Selection(),
     resources: Resources = Resources(),
 ) -> Applied:
-    """Write `data / gains - model(solved beams) + model(nominal beams)`.
+    """Write data / gains - model(solved beams) + model(nominal beams) into a column.
 
-    In mode `apparent` the last term has one mean beam that is fixed on the sky. `residual` leaves it out. The
-    `column` is CORRECTED_DATA by default; name it to replace what another program has written there.
+    With no table named, PSC_POINTING is used, or else PSC_GAINS. Several sets are done in turn, each with its own
+    tables, and the counts are their sums.
 
-    With no table named, PSC_POINTING is used, or else PSC_GAINS. The data column and the model are those of the solve,
-    unless `data_column` or `model_changes` (fields of `Model`) say otherwise. A field with no solutions of its own
-    uses those of the others; `from_field` names the only fields whose solutions are to be used, for all the data.
-    Several sets are done in turn, each with its own tables, and the counts are their sums.
+    path: a Measurement Set, or a list of them.
+    mode: `apparent` gives the last term one mean beam that is fixed on the sky, and `residual` leaves it out.
+    column: the column to write; CORRECTED_DATA by default. Name it to replace what another program has written there.
+    data_column: the column to read; by default that of the solve.
+    pointing: a table of offsets, by name or path.
+    shape: a table of aperture terms, by name or path.
+    gains: further tables of gains to divide out, or the only ones if no other table is named.
+    model_changes: fields of `Model` that replace those of the solve.
+    interpolation: how to go between the solutions in time.
+    max_gap: the longest time without solutions to reach across, such as `30min`.
+    from_field: the fields whose solutions serve all the data. By default a field has its own, or else the others'.
+    selection: which of the data to use.
+    resources: the threads, the memory, and how long to wait for a lock.
     """
     timing = Interpolation(interpolation, quantity(max_gap, "duration", zero=True))
     asked = _ApplyArguments(mode, column, data_column, pointing, shape, gains, model_changes or {}, timing, from_field)
@@ -267,19 +276,21 @@ def _write(
     visibilities = flagged = nominal = zeros = 0
     mixed = GainChain(ms, recipe.gains).is_full
     with columns.writing(ms, column, recipe.source) as writer:
-        own = flags.OwnFlags(ms, column)
+        added_flags = flags.OwnFlags(ms, column)
         for chunk, done in results:
             writer.write(chunk, done.cells.swapaxes(1, 2))
-            flagged += own.replace(chunk, done.bad, mixed=mixed)
+            flagged += added_flags.replace(chunk, done.bad, mixed=mixed)
             visibilities += int(chunk.selected.sum()) * done.cells.shape[2]
             nominal = nominal + done.nominal
             zeros = zeros + done.zeros
     if zeros:
         log.info("%d visibilities are exactly zero, as in a correlator's drop-out, and are flagged", zeros)
-    if own.kept:
-        needing = " or ".join(sorted(own.others))
+    if added_flags.kept:
+        needing = " or ".join(sorted(added_flags.others))
         log.info(
-            "%d flags of an earlier apply stay, as %s may need them; --undo-flags takes them back", own.kept, needing
+            "%d flags of an earlier apply stay, as %s may need them; --undo-flags takes them back",
+            added_flags.kept,
+            needing,
         )
     if flagged > MUCH * visibilities:
         log.warning(
@@ -291,7 +302,12 @@ def _write(
 
 
 def undo_flags(path: Paths, *, selection: Selection = Selection(), resources: Resources = Resources()) -> Unflagged:
-    """Take back the flags that `apply` set. Flags that were there before it stay."""
+    """Take back the flags that `apply` set. Flags that were there before it stay.
+
+    path: a Measurement Set, or a list of them.
+    selection: which of the data to use.
+    resources: the threads, the memory, and how long to wait for a lock.
+    """
     total = 0
     with open_each(path, selection, write=True, timeout=resources.lock_seconds) as sets, open_pool(resources) as pool:
         for ms in sets:

@@ -52,7 +52,7 @@ class Bound:
     """The Fisher bound on one solution, as the median over antennas. None where the data do not constrain an axis.
 
     shortest_interval_s: the time in which both axes would reach the target, scaled as 1 / sqrt(time).
-    terms: the bound on each aperture term's difference from the array's mean, in mm (a share, for the width).
+    terms: the bound on each aperture term's difference from the array's mean, in mm (a fraction, for the width).
     """
 
     xel_arcsec: float | None
@@ -86,7 +86,7 @@ class Budget:
 
 
 def sefd(tsys: float, efficiency: float, diameter: float) -> float:
-    """A dish's system equivalent flux density in Jy."""
+    """In Jy, for a dish of that `diameter` in metres and aperture `efficiency`, at `tsys` kelvin."""
     return 2 * _BOLTZMANN * tsys / (efficiency * np.pi * diameter**2 / 4) * 1e26
 
 
@@ -102,9 +102,16 @@ def budget(
     selection: Selection = Selection(),
     resources: Resources = Resources(),
 ) -> Budget:
-    """The budget of a set's first selected field, or of a planned observation. Without a sky, a typical one is used.
+    """The accuracy that a solve can reach, and for a set with a sky model the cost of a refit.
 
-    `plot` names a PNG, PDF or SVG file for the signal across the beam, and the accuracy against the interval.
+    source: a Measurement Set, whose first selected field is used; or a planned observation.
+    model: the sky and the beam. Without a sky, a typical one is used.
+    solve: the solution intervals.
+    sensitivity: a dish's noise. The set's weights are not used.
+    target: the accuracy wanted, as an angle such as `5arcsec`.
+    plot: a PNG, PDF or SVG file for the signal across the beam, and the accuracy against the interval.
+    selection: which of the data to use.
+    resources: the threads, the memory, and how long to wait for a lock.
     """
     if plot is not None:
         from psc_cli.plots.style import format_of
@@ -173,7 +180,7 @@ def _plotted(result: Budget, forward: ForwardModel, path: Path) -> Budget:
     edges = [(edge, band.id) for band in forward.ms.bands for edge in forward.ms.selected_edges(band)]
     beams = [(frequency, forward.beams[band]) for frequency, band in (min(edges), max(edges))]
     bounds = {"gains known": result.known_gains, "gains free": result.free_gains}
-    errors = {label: (own.xel_arcsec, own.el_arcsec) for label, own in bounds.items()}
+    errors = {label: (bound.xel_arcsec, bound.el_arcsec) for label, bound in bounds.items()}
     with styled():
         save(path, render(budget_figure(beams, errors, result.interval_s, result.target_arcsec), format_of(path)))
     return replace(result, plot=str(path))

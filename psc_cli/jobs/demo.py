@@ -59,17 +59,21 @@ class Demonstration:
 
 
 def demo(folder: str | Path = "psc-demo", *, resources: Resources = Resources()) -> Demonstration:
-    """Simulate configs/paper.toml in `folder`, solve, apply, compare with the truth, and write a report."""
+    """Simulate configs/paper.toml in `folder`, solve, apply, compare with the truth, and write a report.
+
+    folder: where the set, its sky and the report go.
+    resources: the threads, the memory, and how long to wait for a lock.
+    """
     Path(folder).mkdir(parents=True, exist_ok=True)
     path = Path(folder, "paper.ms")
     config = bundled.read_toml(bundled.CONFIGS / "paper.toml")
     settings = {key.replace("-", "_"): value for key, value in config["simulate"].items()}
     log.info("simulating %s (the first run also compiles the kernels)", path)
     sky = {key: settings[key] for key in ("sources", "total_flux")}
-    made = simulate(
+    simulated = simulate(
         path, _pick(Observation, settings), _pick(Errors, settings), **sky, overwrite=True, resources=resources
     )
-    model = Model(sky=tuple(made.sky))
+    model = Model(sky=tuple(simulated.sky))
     solve = config["solve-pointing"]
     log.info("solving for pointing")
     solve_pointing(path, model, PointingSolve(solve["solint"], fit_gains=solve["fit-gains"]), resources=resources)
@@ -83,20 +87,20 @@ def demo(folder: str | Path = "psc-demo", *, resources: Resources = Resources())
     true = read_solutions(path / TRUE_POINTING).require_dish(TRUE_POINTING)
     inside = (true.times > solved.slots["start"][:, None]) & (true.times < solved.slots["end"][:, None])
     expected = np.tensordot(inside / inside.sum(axis=1, keepdims=True), true.value[:, :, 0], 1) / ARCSEC
-    found = solved.value[:, :, 0] / ARCSEC
+    solved_arcsec = solved.value[:, :, 0] / ARCSEC
     reported = solved.error[:, :, 0] / ARCSEC
-    means = zip(solutions.antennas, expected.mean(axis=0).tolist(), found.mean(axis=0).tolist(), strict=True)
+    means = zip(solutions.antennas, expected.mean(axis=0).tolist(), solved_arcsec.mean(axis=0).tolist(), strict=True)
     with open_set(path) as ms:
         before, after, effect, left = (_rms((ms.table.getcol(a) - ms.table.getcol(b)).real) for a, b in _COMPARED)
-    offsets = _rms(expected), _rms(found - expected), _rms(reported)
+    offsets = _rms(expected), _rms(solved_arcsec - expected), _rms(reported)
     log.info("drawing the report")
     page = report(path, output=Path(folder, "report.html"), resources=resources).output
     return Demonstration(
         str(path),
-        made.sky[0],
+        simulated.sky[0],
         [Recovered(*row) for row in means],
         *offsets,
-        made.noise_jy,
+        simulated.noise_jy,
         before,
         after,
         effect,

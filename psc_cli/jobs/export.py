@@ -26,9 +26,13 @@ def export_text(
     to: Literal["csv", "json"] = "csv",
     part: str | None = None,
 ) -> str:
-    """A table's offsets, or its gains if it has none; or the `part` that is asked for.
+    """A table's solutions as text. Offsets are in arcsec, and phases and directions in degrees.
 
-    That is `pointing`, `gains`, or one of `registry.part_names()`.
+    path: a Measurement Set.
+    table: the solution table, by name or path.
+    to: the format.
+    part: `pointing`, `gains`, or one of `registry.part_names()`. By default the offsets, or the gains if there are
+        none.
     """
     solutions = read_solutions(locate(Path(path), table))
     if part is not None and part in registry.part_names():
@@ -57,7 +61,14 @@ def export_casa(
     prior: bool = True,
     resources: Resources = Resources(),
 ) -> str:
-    """Write a table's gains for CASA's applycal, times its `prior` gains. Returns the kind written, `G` or `B`."""
+    """Write a table's gains for CASA's applycal. Returns the kind written, `G` or `B`.
+
+    path: a Measurement Set.
+    output: the CASA table to write.
+    table: the solution table, by name or path.
+    prior: include the gains that the solve was given.
+    resources: the threads, the memory, and how long to wait for a lock.
+    """
     with open_set(path) as ms:
         solutions = load_for(ms, table)
         wanted = solutions.all_gains[0 if prior else len(solutions.prior_gains) :]
@@ -81,24 +92,37 @@ def export_casa(
 
 
 def export_pointing(path: str | Path, table: str = "PSC_POINTING", *, resources: Resources = Resources()) -> None:
-    """Replace the POINTING subtable with the solved directions. Fields that were not solved get nominal ones."""
+    """Replace the POINTING subtable with the solved directions. Fields that were not solved get nominal ones.
+
+    path: a Measurement Set.
+    table: the solution table, by name or path.
+    resources: the threads, the memory, and how long to wait for a lock.
+    """
     with open_set(path, write=True, timeout=resources.lock_seconds) as ms:
         tracks = _solved_tracks(ms, table, load_for(ms, table))
-        solved = {own.field.id for own in tracks}
+        solved = {one_track.field.id for one_track in tracks}
         tracks += [track(ms, field, None) for field in ms.fields if field.id not in solved]
         pointing_table.write_pointing(ms, tracks, resources.lock_seconds)
         ms.add_history(f"export wrote POINTING from {table}")
 
 
 def restore_pointing(path: str | Path, *, resources: Resources = Resources()) -> None:
-    """Put back the POINTING subtable from before the first `export_pointing`."""
+    """Put back the POINTING subtable from before the first `export_pointing`.
+
+    path: a Measurement Set.
+    resources: the threads, the memory, and how long to wait for a lock.
+    """
     with open_set(path, write=True, timeout=resources.lock_seconds) as ms:
         pointing_table.restore_pointing(ms, resources.lock_seconds)
         ms.add_history("export restored the original POINTING")
 
 
 def export_ddfacet(path: str | Path, table: str = "PSC_POINTING") -> str:
-    """A table's offsets, as DDFacet's --PointingSolutions-PointingSolsCSV reads them."""
+    """A table's offsets, as DDFacet's --PointingSolutions-PointingSolsCSV reads them.
+
+    path: a Measurement Set.
+    table: the solution table, by name or path.
+    """
     with open_set(path) as ms:
         solutions = load_for(ms, table)
         return as_ddfacet(ms, _solved_tracks(ms, table, solutions), solutions.feeds)
@@ -115,8 +139,11 @@ def export_h5parm(
 ) -> str:
     """Write each antenna's solved beam towards some facets, for an imager. Returns the facets' region file.
 
-    `facets` is the user's region file, or the most to choose around the bright sources of the table's sky model.
-    Those that are chosen are written beside `output`, with the suffix `.reg`. Several sets get one file.
+    path: a Measurement Set, or a list of them that get one file together.
+    output: the H5parm to write.
+    table: the solution table, by name or path.
+    facets: a DS9 region file; or the most facets to choose, which are written beside `output` with the suffix `.reg`.
+    resources: the threads, the memory, and how long to wait for a lock.
     """
     from psc_cli.solutions.exchange import faceting
 
@@ -129,7 +156,7 @@ def _solved_tracks(ms: MeasurementSet, table: str, solutions: Solutions) -> list
     dish = solutions.require_dish(table)
     centre = (solutions.provenance.get("model") or {}).get("pointing_centre")
     tracks = [track(ms, pointed(field, centre), dish) for field in solved_fields(ms, dish)]
-    solved = [own.solved[:, ms.active] for own in tracks]
+    solved = [one_track.solved[:, ms.active] for one_track in tracks]
     good = sum(int(some.sum()) for some in solved)
     total = sum(some.size for some in solved)
     if not good:

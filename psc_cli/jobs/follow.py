@@ -51,10 +51,20 @@ def follow_pointing(
     selection: Selection = Selection(),
     resources: Resources = Resources(),
 ) -> Solved:
-    """Call `emit` with each interval's offsets, until no row has come for `idle_timeout` or the process is stopped.
+    """Solve each interval of a growing set as soon as it is complete. The table is written at the end.
 
-    The table is written at the end. After a timeout it includes the last, unfinished interval. `on_stop` is called
-    as soon as a stop is noticed.
+    path: a Measurement Set.
+    model: the sky and the beam.
+    solve: the intervals and the flagging.
+    emit: is called with each interval's offsets, in arcsec.
+    idle_timeout: stop when no row has come for this long, such as `10min`. The unfinished interval is then solved too.
+    on_stop: is called as soon as a signal to stop is noticed.
+    name: the subtable to write.
+    output: write the table at this path instead.
+    gains: tables of gains to divide out first, by name or path. CASA's G, T and B tables will do.
+    data_column: the column to read; DATA by default.
+    selection: which of the data to use.
+    resources: the threads, the memory, and how long to wait for a lock.
     """
     if solve.refine or solve.smooth or resources.scheduler:
         raise UsageError(
@@ -162,8 +172,8 @@ class _Follower:
             self._solve_complete(self.plan, horizon, pool, noticed)
         if final and any(outcome.samples for _, outcome in self.solved):
             ms.runs = everything
-            found = self._found(recipe.plan(ms, pool, self.sky))
-            self.checked = self.job.checked(found, self.blank, pool)
+            result = self._found(recipe.plan(ms, pool, self.sky))
+            self.checked = self.job.checked(result, self.blank, pool)
 
     def _solve_complete(self, plan: Plan, horizon: float, pool: Pool, noticed: float) -> None:
         """Solve the new intervals that end before the `horizon`, each from the last solution of its series."""
@@ -172,15 +182,15 @@ class _Follower:
             end = interval.runs["time"].max()
             if self.until.get(series, 0) < end < horizon:
                 alone = replace(plan, intervals=[interval])
-                found = loop.solve(alone, loop.run_here(alone, pool), pool, self.latest.get(series))
-                self._report(interval, found.outcomes[0], time.monotonic() - noticed)
+                result = loop.solve(alone, loop.run_here(alone, pool), pool, self.latest.get(series))
+                self._report(interval, result.outcomes[0], time.monotonic() - noticed)
 
     def _unfinished(self, runs: np.ndarray) -> np.ndarray:
         """The whole of each scan that has data still to be solved."""
         waiting = [runs[:0]]
-        for own in index.grouped(runs, "field"):
-            solved_until = [last for (field, _), last in self.until.items() if field == own["field"][0]]
-            waiting += [scan for scan in scans(own) if scan["time"][-1] > min(solved_until, default=0)]
+        for field_runs in index.grouped(runs, "field"):
+            solved_until = [last for (field, _), last in self.until.items() if field == field_runs["field"][0]]
+            waiting += [scan for scan in scans(field_runs) if scan["time"][-1] > min(solved_until, default=0)]
         return np.concatenate(waiting)
 
     def _found(self, plan: Plan) -> Found:
@@ -205,8 +215,8 @@ class _Follower:
                 f"no interval was completed: {self.watcher.problem or 'check that the writer flushes'}"
             )
         job = self.job
-        found = self._found(self.plan)
-        solutions = self.checked or job.solutions(found, self.blank)
+        result = self._found(self.plan)
+        solutions = self.checked or job.solutions(result, self.blank)
         job.destination.write([replace(solutions, prior_gains=job.recipe.prior[0])], patience)
         try:
             if job.destination.is_inside:
@@ -217,4 +227,4 @@ class _Follower:
                 "the writer still holds the set, so %s is not linked as a subtable; psc finds it all the same",
                 job.destination.paths[0].name,
             )
-        return job.judge(found, solutions)
+        return job.judge(result, solutions)

@@ -60,18 +60,28 @@ def image(
     selection: Selection = Selection(),
     resources: Resources = Resources(),
 ) -> Imaged:
-    """Write `<out>-dirty.fits` (`-residual.fits`, if `model` has a sky to subtract), `-psf.fits` and `-beam.fits`.
+    """Write a dirty image in Jy/beam, its PSF and the mean beam.
 
-    With `solutions` and no table named, PSC_POINTING or else PSC_GAINS is applied, if it was solved on this column.
+    path: a Measurement Set, or a list of them.
+    out: the start of the files' names, which end in `-dirty.fits`, `-psf.fits` and `-beam.fits`.
+    imaging: the image's size in pixels, its cell as an angle, and the weighting.
+    model: the beam. Any sky is subtracted, and the image is then `-residual.fits`.
+    pointing: a table of offsets, by name or path.
+    shape: a table of aperture terms, by name or path.
+    gains: tables of gains to divide out first, by name or path. CASA's G, T and B tables will do.
+    solutions: with no table named, apply PSC_POINTING or else PSC_GAINS, if it was solved on this column.
+    data_column: the column to read; DATA by default.
+    selection: which of the data to use.
+    resources: the threads, the memory, and how long to wait for a lock.
     """
     files = [Path(f"{out}-{kind}.fits") for kind in ("residual" if model.has_sky else "dirty", "psf", "beam")]
     for file in files:
         check_destination(file)
     with working_on(path, selection, resources, write=False) as (ms, pool):
         column = default_column(ms, data_column, has_gains=bool(gains or pointing or shape))
-        each = [_calibration(own, column, gains, pointing, shape, default=solutions) for own in ms.members]
+        each = [_calibration(member, column, gains, pointing, shape, default=solutions) for member in ms.members]
         solved = each[0]
-        reader = CalibratedReader(ms, column, [own.gains for own in each])
+        reader = CalibratedReader(ms, column, [calibration.gains for calibration in each])
         _check_alike(ms, each, subtracts=model.has_sky)
         settled = settle(model, ms, read_record(solved.last), column)
         warned(turning_removed(ms, column, settled))
@@ -81,11 +91,16 @@ def image(
             refinement = matching_refinement(solved.last, settled) if solved.last else None
             forward = ForwardModel(ms, settled, pool, terms=solved.dishes.terms).refined(refinement).prepared()
             check_model(forward)
-        made = imager.image(AppliedSolutions(GainChain(ms, ()), partial(_dishes, ms, each)), forward)
-        for file, values, unit in zip(files, made[:3], ("JY/BEAM", "JY/BEAM", ""), strict=True):
+        images = imager.image(AppliedSolutions(GainChain(ms, ()), partial(_dishes, ms, each)), forward)
+        for file, values, unit in zip(files, images[:3], ("JY/BEAM", "JY/BEAM", ""), strict=True):
             write_image(file, values[0], imager.box.lattice, ms, unit)
     return Imaged(
-        str(files[0]), str(files[1]), str(files[2]), solved.names, float(made.dirty.max()), noise(made.dirty, made.beam)
+        str(files[0]),
+        str(files[1]),
+        str(files[2]),
+        solved.names,
+        float(images.dirty.max()),
+        noise(images.dirty, images.beam),
     )
 
 
@@ -95,23 +110,23 @@ def _calibration(
     """From the tables that are named; without any, by `default` from the set's own if that suits the column."""
     ms.require(column)
     if default and not (pointing or shape or gains):
-        found = default_tables(ms, sound=True)
-        name = found[0] or next(iter(found[1]), None)
+        defaults = default_tables(ms, sound=True)
+        name = defaults[0] or next(iter(defaults[1]), None)
         if name and with_its_column(ms, name, read_solutions(locate(ms.path, name))).data_column == column:
-            pointing, gains = found
+            pointing, gains = defaults
             log.info("applying %s; --no-solutions leaves it out", name)
     return load_calibration(ms, column, gains, pointing, shape)
 
 
 def _check_alike(ms: MeasurementSet, each: list[Calibration], *, subtracts: bool) -> None:
     """One image has one kind of beam, and one refined sky to subtract."""
-    check_together(ms.members, [own.last for own in each])
+    check_together(ms.members, [applied.last for applied in each])
     first = each[0]
-    for member, own in zip(ms.members[1:], each[1:], strict=True):
+    for member, calibration in zip(ms.members[1:], each[1:], strict=True):
         both = f"{ms.path} and {member.path}"
-        if (own.names, own.dishes.terms) != (first.names, first.dishes.terms):
+        if (calibration.names, calibration.dishes.terms) != (first.names, first.dishes.terms):
             raise PscError(f"{both} have different kinds of solutions: solve them together, or give --no-solutions")
-        if subtracts and _refinement_key(first.last) != _refinement_key(own.last):
+        if subtracts and _refinement_key(first.last) != _refinement_key(calibration.last):
             raise PscError(f"{both} have refined the sky each on its own: solve them together, or image each by itself")
 
 
@@ -121,8 +136,8 @@ def _refinement_key(table: Solutions | None) -> object:
 
 
 def _dishes(ms: MeasurementSet, each: list[Calibration], chunk: Chunk) -> np.ndarray | None:
-    number, own = chunk.home
-    dish = each[number].dishes.at(own)
+    number, home_chunk = chunk.home
+    dish = each[number].dishes.at(home_chunk)
     if dish is None or not isinstance(ms, SetGroup):
         return dish
     joint = np.zeros((len(dish), len(ms.metadata.antennas), *dish.shape[2:]))

@@ -28,9 +28,15 @@ def inspect(
     model: Model = Model(),
     data_column: str | None = None,
 ) -> SetSummary | TableSummary | BeamSummary | SkySummary:
-    """Describe what is at `path`, or a beam named as for `--beam`. An existing file wins over a beam of the same name.
+    """Describe a Measurement Set, a solution table, a sky model or a beam.
 
-    `selection`, the beams of `model` and `data_column` apply to a set.
+    path: one of those files, or a beam named as for `--beam`. An existing file wins over a beam of the same name.
+    frequency: that of the widths or the fluxes, such as `1.4GHz`.
+    diameter: the dish's, such as `25m`, for a beam that would take it from the data.
+    plot: a PNG, PDF or SVG file to draw the beam in.
+    selection: for a set, which of the data to describe.
+    model: for a set, the beams to describe.
+    data_column: for a set, the column that would be read.
     """
     hertz = quantity(frequency, "frequency") if frequency else None
     place = Path(path)

@@ -70,9 +70,16 @@ def predict(
     selection: Selection = Selection(),
     resources: Resources = Resources(),
 ) -> Prediction:
-    """Write model visibilities, corrupted by the offsets, the aperture terms and the gains of those tables.
+    """Write model visibilities in Jy into a column.
 
-    Table `pointing` also brings its refinements.
+    path: a Measurement Set.
+    model: the sky and the beam.
+    column: the column to write.
+    pointing: a table whose offsets and refinements the dishes get.
+    shape: a table whose aperture terms they get.
+    gains: tables whose gains multiply the visibilities.
+    selection: which of the data to use.
+    resources: the threads, the memory, and how long to wait for a lock.
     """
     with working_on(path, selection, resources, write=True) as (ms, pool):
         columns.check_writable(ms, column)

@@ -51,11 +51,16 @@ def report(
     images: bool = False,
     resources: Resources = Resources(),
 ) -> Reported:
-    """Draw `table`, or PSC_POINTING, or else PSC_GAINS. The set is not changed.
+    """Judge and draw a solution table, as one HTML page. The set is not changed.
 
-    The page is `output`, or `<set>-report.html` in the working folder. `figures` is a folder for each figure as a file.
-    `sky` stands in for the sky model that the table records. Visibilities are read only for `images` of the
-    residuals around the brightest sources, before and after.
+    path: a Measurement Set.
+    table: by name or path; by default PSC_POINTING, or else PSC_GAINS.
+    output: the page; by default `<set>-report.html` in the working folder.
+    figures: a folder for each figure as a file.
+    format: that of those files.
+    sky: where the table's sky model is, if it has moved.
+    images: read the visibilities, and image the residuals around the brightest sources before and after.
+    resources: the threads, the memory, and how long to wait for a lock.
     """
     name = Path(path).resolve()
     output = Path(f"{name.stem}-report.html" if output is None else output)

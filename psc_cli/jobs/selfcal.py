@@ -68,9 +68,21 @@ def selfcal(
     selection: Selection = Selection(),
     resources: Resources = Resources(),
 ) -> SelfCalibrated:
-    """Find the sky, the gains and the offsets from the data alone; or what `model`'s sky lacks, if it has one.
+    """Find the sky, the gains and the offsets from the data alone.
 
-    The table is `name`: by default PSC_POINTING, or PSC_GAINS if only gains are solved.
+    path: a Measurement Set, or a list of them.
+    out: the start of the images' names.
+    imaging: the image's size in pixels, its cell as an angle, and the weighting.
+    model: the beam, and any intrinsic sky to start from.
+    solve: the intervals and the flagging.
+    loop: how to image, and when to stop.
+    name: the subtable to write; by default PSC_POINTING, or PSC_GAINS if only gains are solved.
+    output: write the table at this path instead, and leave the set untouched. For several sets, a folder.
+    gains: tables of gains to divide out first, by name or path. CASA's G, T and B tables will do.
+    data_column: the column to read; DATA by default.
+    resume: go on from what an interrupted run has recorded.
+    selection: which of the data to use.
+    resources: the threads, the memory, and how long to wait for a lock.
     """
     require_radler()
     for kind in "residual", "restored", "restored-pb", "beam", *(f"model.tt{term}" for term in range(10)):
@@ -101,8 +113,8 @@ def selfcal(
 
 
 def _finish(cycle: Cycle, state: Progress, out: str | Path, timeout: float) -> SelfCalibrated:
-    found = cycle.found_sky(state).folded()
-    files = _write_images(cycle, found, state.images, out)
+    sky = cycle.found_sky(state).folded()
+    files = _write_images(cycle, sky, state.images, out)
     solutions = state.solutions
     job = cycle.job
     if solutions is None:
@@ -118,12 +130,12 @@ def _finish(cycle: Cycle, state: Progress, out: str | Path, timeout: float) -> S
         job.warnings.append(UNSETTLED)
     job.warnings = warned(*job.warnings, costly_gains(solutions))
     final = replace(cycle.model, sky=(*cycle.model.sky, *([files["model"]] if state.model.any() else [])))
-    made = {"model": model_record(final), "beam": cycle.imager.instrument.beam_name, "warnings": job.warnings}
-    written = ForwardModel(cycle.ms, final, cycle.pool).sky if final.has_sky else found.sky
-    refinement = found.corrections_for(
+    provenance = {"model": model_record(final), "beam": cycle.imager.instrument.beam_name, "warnings": job.warnings}
+    written = ForwardModel(cycle.ms, final, cycle.pool).sky if final.has_sky else sky.sky
+    refinement = sky.corrections_for(
         written, len(cycle.given.parts) - len(cycle.given.only)
     )  # each field's own come last
-    solutions = replace(solutions, refinement=refinement, provenance=solutions.provenance | made)
+    solutions = replace(solutions, refinement=refinement, provenance=solutions.provenance | provenance)
     job.write(solutions, cycle.ms, timeout)
     offsets = antenna_offsets(solutions, solutions.dish) if solutions.dish else []
     tables = list(map(str, job.destination.paths))
@@ -131,12 +143,12 @@ def _finish(cycle: Cycle, state: Progress, out: str | Path, timeout: float) -> S
     return SelfCalibrated(tables[0], files, state.rounds, best.noise_jy, best.dynamic_range, offsets, tables)
 
 
-def _write_images(cycle: Cycle, found: FoundSky, images: Images, out: str | Path) -> dict[str, str]:
-    restored = cycle.restored(found, images)
+def _write_images(cycle: Cycle, sky: FoundSky, images: Images, out: str | Path) -> dict[str, str]:
+    restored = cycle.restored(sky, images)
     lattice = cycle.imager.box.lattice
     for old in Path(out).parent.glob(f"{glob.escape(Path(out).name)}-model.tt[0-9].fits"):
         old.unlink()  # an earlier run may have had more terms
-    for term, plane in enumerate(found.model):
+    for term, plane in enumerate(sky.model):
         write_image(
             Path(f"{out}-model.tt{term}.fits"),
             plane,

@@ -62,7 +62,14 @@ def simulate(
 ) -> Simulated:
     """Write a set whose true offsets and gains are its tables PSC_TRUE_POINTING and PSC_TRUE_GAINS.
 
-    If `model` has no sky, one of `sources` points is drawn, and written beside the set as `<name>-sky.txt`.
+    path: the Measurement Set to write.
+    observation: the array, the field, and the sampling in time and frequency.
+    errors: the noise, and the sizes of the errors.
+    model: the sky and the beam. Without a sky, one is drawn, and written beside the set as `<name>-sky.txt`.
+    sources: how many points that sky has.
+    total_flux: their flux together, such as `1.5Jy`.
+    overwrite: replace an earlier simulation at that path.
+    resources: the threads, the memory, and how long to wait for a lock.
     """
     path = Path(path)
     if path.exists() and not table.is_solution_table(path / TRUE_POINTING):
@@ -96,8 +103,14 @@ def simulate(
             forward = ForwardModel(ms, model, pool, terms=terms)
             check_model(forward)
             noise = float(truth.sample_noise(sefd, band.widths[0], float(ms.runs["interval"][0])))
-            made = {"model": model_record(forward.model), "observation": asdict(observation), "errors": asdict(errors)}
-            true = replace(blank_solutions(ms, **made), gains=gains, dish=offsets, terms=terms, refined_terms=refined)
+            provenance = {
+                "model": model_record(forward.model),
+                "observation": asdict(observation),
+                "errors": asdict(errors),
+            }
+            true = replace(
+                blank_solutions(ms, **provenance), gains=gains, dish=offsets, terms=terms, refined_terms=refined
+            )
             ranges = np.zeros(2)
             if len(terms) > 2:
                 ranges = forward.beams[band.id].ranges(quantity(observation.frequency, "frequency"))

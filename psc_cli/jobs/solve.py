@@ -34,7 +34,19 @@ def solve_di(
     selection: Selection = Selection(),
     resources: Resources = Resources(),
 ) -> Solved:
-    """Solve for direction-independent gains against a sky model, or against the column that `model` names."""
+    """Solve for direction-independent gains.
+
+    path: a Measurement Set, or a list of them.
+    model: the sky and the beam, or the name of a column of model visibilities.
+    solve: the kind of gains, their intervals and the flagging.
+    name: the subtable to write.
+    output: write the table at this path instead, and leave the set untouched. For several sets, a folder.
+    gains: tables of gains to divide out first, by name or path. CASA's G, T and B tables will do.
+    data_column: the column to read; DATA by default.
+    resume: go on from what an interrupted run has recorded.
+    selection: which of the data to use.
+    resources: the threads, the memory, and how long to wait for a lock.
+    """
     with working_on(path, selection, resources, write=output is None) as (ms, pool):
         job = SolveJob(ms, model, solve, name, output, gains, data_column)
         return job.judge(*job.run(job.plan(ms, pool, resume), pool, resources, resume))
@@ -55,9 +67,22 @@ def solve_pointing(
     selection: Selection = Selection(),
     resources: Resources = Resources(),
 ) -> Solved:
-    """Solve for each dish's pointing offsets, and for the gains that remain after `gains`.
+    """Solve for each dish's pointing offsets, together with its gains.
 
-    `refined_sky` is where to write the sky model with its refined fluxes, as a source list.
+    An offset is where the dish points less where it should, in cross-elevation and elevation. The result has them in
+    arcsec, and the table in radians. If that table fails its quality gate, it is written and `QualityError` is raised.
+
+    path: a Measurement Set, or a list of them.
+    model: the sky and the beam.
+    solve: the intervals, what else to refine, and the flagging.
+    name: the subtable to write.
+    refined_sky: where to write the sky model with its refined fluxes, as a source list.
+    output: write the table at this path instead, and leave the set untouched. For several sets, a folder.
+    gains: tables of gains to divide out first, by name or path. CASA's G, T and B tables will do.
+    data_column: the column to read; DATA by default.
+    resume: go on from what an interrupted run has recorded.
+    selection: which of the data to use.
+    resources: the threads, the memory, and how long to wait for a lock.
     """
     if refined_sky is not None:
         if not refinements(solve) & {"sky", "flux"}:
@@ -67,8 +92,8 @@ def solve_pointing(
         require_dishes(ms)
         job = SolveJob(ms, model, solve, name, output, gains, data_column)
         plan = job.plan(ms, pool, resume)
-        found, solutions = job.run(plan, pool, resources, resume)
-        result = job.judge(found, solutions)
+        fitted, solutions = job.run(plan, pool, resources, resume)
+        result = job.judge(fitted, solutions)
         if refined_sky is not None and solutions.refinement:
             listed = refined_list(plan.forward.sky.parts, solutions.refinement, *ms.edges)
             axes = ms.fields[0].phase_axes
@@ -79,7 +104,14 @@ def solve_pointing(
 
 
 def solve_shape(path: Paths, model: Model, solve: PointingSolve, *, name: str = "PSC_SHAPE", **settings: Any) -> Solved:
-    """Solve for the aperture terms that `solve.terms` lists, with offsets and gains; see `solve_pointing`."""
+    """Solve for aperture terms, together with the offsets and the gains. Paths are in mm.
+
+    path: a Measurement Set, or a list of them.
+    model: the sky and the beam.
+    solve: as for `solve_pointing`, with the `terms` to solve for.
+    name: the subtable to write.
+    settings: the other arguments of `solve_pointing`.
+    """
     if not solve.terms.strip(" ,"):
         raise UsageError("say what to solve for, as in --terms defocus,astigmatism")
     return solve_pointing(path, model, solve, name=name, **settings)

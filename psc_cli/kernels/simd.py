@@ -251,8 +251,8 @@ def lookup(typing: Any, table: Any, rows: Any) -> Any:
         data = builder.bitcast(data, ir.VectorType(ir.FloatType(), 4).as_pointer())
         whole = builder.fptosi(values[1], ir.VectorType(_INDEX, HALF))
         index = [builder.zext(builder.extract_element(whole, _INDEX(lane)), ir.IntType(64)) for lane in range(HALF)]
-        found = [builder.load(builder.gep(data, [row]), align=4) for row in index]
-        a, b, c, d = (_shuffle(builder, found[lane], found[lane + 4], range(8)) for lane in range(4))
+        loaded = [builder.load(builder.gep(data, [row]), align=4) for row in index]
+        a, b, c, d = (_shuffle(builder, loaded[lane], loaded[lane + 4], range(8)) for lane in range(4))
         columns = []
         for k in (0, 2):
             weave = [k + lane for lane in (0, 8, 1, 9, 4, 12, 5, 13)]

@@ -286,8 +286,12 @@ APERTURES = Apertures()
 
 def _rows(errors: ApertureErrors, feeds: str) -> Iterator[dict[str, Any]]:
     """One row for each coefficient that was solved for: first the array's, for each hand, and then each dish's."""
-    owners = [("all", hand, own) for hand, own in zip(hand_names(feeds, 2), errors.array, strict=False)]
-    owners += [(antenna, "both", own) for antenna, own in zip(errors.antennas, errors.dishes, strict=True)]
+    owners = [
+        ("all", hand, coefficients) for hand, coefficients in zip(hand_names(feeds, 2), errors.array, strict=False)
+    ]
+    owners += [
+        (antenna, "both", coefficients) for antenna, coefficients in zip(errors.antennas, errors.dishes, strict=True)
+    ]
     for antenna, hand, coefficients in owners:
         fields = _aperture_field(coefficients)
         for term, mode in np.argwhere(coefficients).tolist():

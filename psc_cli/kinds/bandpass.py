@@ -54,7 +54,10 @@ class ChannelAxis:
             used = np.sort(frequencies[(frequencies >= selected.min()) & (frequencies <= selected.max())])
             self._places[spw] = len(slots) + np.searchsorted(used, frequencies).clip(max=len(used) - 1)
             half = min(bands[0].widths.min(), np.diff(used).min(initial=np.inf)) / 2
-            slots += [(-1, spw, ms.runs["time"].min(), ms.runs["time"].max(), own - half, own + half) for own in used]
+            slots += [
+                (-1, spw, ms.runs["time"].min(), ms.runs["time"].max(), channels - half, channels + half)
+                for channels in used
+            ]
         self.slots = np.array(slots, SLOT)
 
     def __len__(self) -> int:
@@ -153,10 +156,12 @@ class DishBandpasses(DishParameters):
         """The sample gives each antenna's power, and the model's spectrum. The pass has given each channel's weight."""
         bands = jacobian.model.forward.ms.metadata.bands
         weights = np.zeros(len(self._axis))
-        for _, cells, found, _ in jacobian.surveyed:
-            for band, first, last, own in zip(cells.bands, cells.first, cells.last, found.by_channel, strict=True):
+        for _, cells, cell_weights, _ in jacobian.surveyed:
+            for band, first, last, channel_weights in zip(
+                cells.bands, cells.first, cells.last, cell_weights.by_channel, strict=True
+            ):
                 places = self._axis.places(bands[band].spw, slice(first, last + 1))
-                np.add.at(weights, places, own[: len(places)])
+                np.add.at(weights, places, channel_weights[: len(places)])
                 self._groups[places] = places.min()
         self._fractions = weights / np.maximum(np.bincount(self._groups, weights)[self._groups], 1e-300)
 

@@ -64,7 +64,7 @@ def _candidates(components: Components, field: Field, frequencies: np.ndarray, r
     tree = KDTree(vectors)
     neighbours = tree.query_ball_point(vectors[centres], radius)
     for _ in range(MOST_SOURCES):
-        totals = np.array([strength[own].sum() for own in neighbours])
+        totals = np.array([strength[near].sum() for near in neighbours])
         if totals.max() <= 0:
             return
         centre = centres[totals.argmax()]
@@ -90,7 +90,9 @@ def _picked(components: Components, band: tuple[float, float], knots: np.ndarray
     middle = float(np.median(frequencies))
     radius = _RADIUS * forward.beams[band_at(forward, middle)].fwhm(middle)
     candidates = [
-        own for field in forward.fields.values() for own in _candidates(components, field, frequencies, radius)
+        candidate
+        for field in forward.fields.values()
+        for candidate in _candidates(components, field, frequencies, radius)
     ]
     chosen = sorted(candidates, key=lambda candidate: -candidate.strength)[:MOST_SOURCES]
     if not chosen:
@@ -103,7 +105,9 @@ def _picked(components: Components, band: tuple[float, float], knots: np.ndarray
 
 def pick_sources(setting: Setting) -> PickedSources | None:
     """For a solve, with the middles of its intervals as the knots."""
-    return _picked(setting.components, setting.band, np.unique([own.gain_times.mean() for own in setting.intervals]))
+    return _picked(
+        setting.components, setting.band, np.unique([interval.gain_times.mean() for interval in setting.intervals])
+    )
 
 
 def simulated_errors(truth: Solutions, forward: ForwardModel) -> SourceErrors:

@@ -158,9 +158,9 @@ class BaselineLogs(StructuredParameters):
         vectors = sparse.vstack([factors.real, factors.imag], format="csr")[interleaved]
 
         def columns(piece: JacobianPiece) -> FactoredColumns:
-            own = factors[self._cells(piece.at).ravel()].astype(np.complex64).toarray()
-            own = _oriented(piece.at, own.reshape(*piece.weight.shape, -1))
-            return FactoredColumns.plain(piece.predicted[..., None] * own)
+            cell_factors = factors[self._cells(piece.at).ravel()].astype(np.complex64).toarray()
+            cell_factors = _oriented(piece.at, cell_factors.reshape(*piece.weight.shape, -1))
+            return FactoredColumns.plain(piece.predicted[..., None] * cell_factors)
 
         return Subspace(vectors, columns, _Diagonal(np.repeat(power.ravel(), 2)))
 

@@ -134,9 +134,9 @@ class SourceScales(StructuredParameters):
     def _groups(self, fields: list[int]) -> list[FieldGroup]:
         """The groups of those fields, each with the numbers of its sources."""
         components = self._components
-        own = np.flatnonzero(self._owners >= 0)
-        powers = apparent_powers(components.forward, fields, components.parts[own], components.members[own])
-        by_source = [np.bincount(self._owners[own], np.sqrt(row), len(self._sources)) ** 2 for row in powers]
+        owned = np.flatnonzero(self._owners >= 0)
+        powers = apparent_powers(components.forward, fields, components.parts[owned], components.members[owned])
+        by_source = [np.bincount(self._owners[owned], np.sqrt(row), len(self._sources)) ** 2 for row in powers]
         return field_groups(fields, np.reshape(by_source, (len(fields), len(self._sources))))
 
     def _set_gauges(self, jacobian: Jacobian) -> None:
@@ -161,7 +161,7 @@ class SourceScales(StructuredParameters):
 
         def columns(piece: JacobianPiece) -> FactoredColumns:
             spectra, logs = self._spectra(piece.at.view.frequencies, values)
-            sources = np.stack([own.changed(piece.views, spectra) for own in sums], axis=-1)
+            sources = np.stack([source_sum.changed(piece.views, spectra) for source_sum in sums], axis=-1)
             by_rest = (piece.predicted - sources @ (1 + scales))[..., None] / (1 + rest)
             by_index = sources[..., : self._indices] * ((1 + scales[: self._indices]) * logs)
             parts = sources, by_rest[..., : self._scales - len(scales)], by_index

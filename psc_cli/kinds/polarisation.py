@@ -131,7 +131,8 @@ class Polarisation(Kind):
         middle = float(np.mean(errors.band))
         fractions = _fractions(errors, np.array([middle]))[..., 0]
         rows = [
-            [name, *(f"{100 * x:.2f}" for x in own)] for name, own in zip(errors.sources.names, fractions, strict=True)
+            [name, *(f"{100 * x:.2f}" for x in values)]
+            for name, values in zip(errors.sources.names, fractions, strict=True)
         ]
         header = ["source", *(f"{name} / I (%)" for name in _stokes_names(fractions.shape[1]))]
         text = (
@@ -159,5 +160,7 @@ def _rows(errors: SourceErrors) -> Iterator[dict[str, Any]]:
     names = [name.lower().replace(" ", "_") for name in _stokes_names(fractions.shape[1])]
     for source, number in np.ndindex(len(fractions), len(frequencies)):
         place = {"source": errors.sources.names[source], "ra_deg": ra[source] % 360, "dec_deg": dec[source]}
-        values = {f"{name}_over_i": float(own) for name, own in zip(names, fractions[source, :, number], strict=True)}
+        values = {
+            f"{name}_over_i": float(value) for name, value in zip(names, fractions[source, :, number], strict=True)
+        }
         yield place | {"freq_hz": float(frequencies[number])} | values

@@ -115,7 +115,7 @@ class SkyAmplitudes(StructuredParameters):
         amplitudes = self._by_component(np.zeros(self.size))
         corrections = earlier.refinement and earlier.refinement.corrections
         if corrections:
-            keys = [own.parts.astype(np.int64) << 32 | own.members for own in (self._corrections, corrections)]
+            keys = [listed.parts.astype(np.int64) << 32 | listed.members for listed in (self._corrections, corrections)]
             _, ours, theirs = np.intersect1d(*keys, return_indices=True)
             amplitudes[ours] = np.linalg.solve(self._modes.mixing, corrections.coefficients[:, theirs]).T
         return amplitudes.ravel()
@@ -150,15 +150,15 @@ class SkyAmplitudes(StructuredParameters):
     def _baseline_sample(self, jacobian: Jacobian) -> BaselineSample:
         forward = self._forward
         samples = []
-        for interval, cells, found, scale in jacobian.surveyed:
+        for interval, cells, cell_weights, scale in jacobian.surveyed:
             field = forward.fields[interval.field]
             bands = [forward.ms.metadata.bands[number] for number in cells.bands]
             to_nodes = [
                 self._modes.node_fractions(band.frequencies[first : last + 1])
                 for band, first, last in zip(bands, cells.first, cells.last, strict=True)
             ]
-            weights = scale * found.weight.sum(axis=2).reshape(-1, len(bands)) @ np.array(to_nodes)
-            delay, drift = baselines(found.uvw.reshape(-1, 3), found.durations.ravel(), field)
+            weights = scale * cell_weights.weight.sum(axis=2).reshape(-1, len(bands)) @ np.array(to_nodes)
+            delay, drift = baselines(cell_weights.uvw.reshape(-1, 3), cell_weights.durations.ravel(), field)
             width = np.mean([band.widths.mean() for band in bands])
             if not forward.model.smearing:
                 drift[:] = 0
@@ -303,7 +303,7 @@ class SkyAmplitudes(StructuredParameters):
     def _source_patterns(self, flux: np.ndarray, shifts: np.ndarray) -> list[_Pattern]:
         """Those that scale each bright source, and that make the `shifts` (axis, size) in it."""
         apparent = (flux * self._response).mean(axis=0)
-        candidates = [own for members in self._members for own in self._groups.by_sky(members)]
+        candidates = [subset for members in self._members for subset in self._groups.by_sky(members)]
         brightest = np.argsort([-abs(apparent[members].sum()) for members in candidates])[:_SOURCES]
         sources = [candidates[k] for k in brightest]
         movable = [members for members in sources if len(members) > 1]
@@ -347,15 +347,15 @@ class SkyAmplitudes(StructuredParameters):
 
         def columns(piece: JacobianPiece) -> FactoredColumns:
             spectra = self._modes(piece.at.view.frequencies)
-            base = [own.changed(piece.views, spectra @ amplitudes.T) for own, amplitudes, _ in sources]
+            base = [source_sum.changed(piece.views, spectra @ amplitudes.T) for source_sum, amplitudes, _ in sources]
             return FactoredColumns(np.stack(base, axis=-1), places, spectra[:, modes])
 
         return columns
 
     def learned(self) -> list[Learned]:
-        own, nearby, floor = self.prior.sizes[:, 0].tolist()
+        relative, nearby, floor = self.prior.sizes[:, 0].tolist()
         return [
-            Learned(self.name, "own flux", 100 * own, "%"),
+            Learned(self.name, "own flux", 100 * relative, "%"),
             Learned(self.name, "neighbours' flux", 100 * nearby, "%"),
             Learned(self.name, "floor", 1e3 * floor * float(self.prior.shapes[2].min()), "mJy"),
         ]

@@ -42,21 +42,21 @@ class BaselineSample(NamedTuple):
     def of(self, fields: list[int]) -> "BaselineSample":
         """The rows of some fields."""
         rows = np.isin(self.fields, fields)
-        return BaselineSample(*(own[rows] for own in self))
+        return BaselineSample(*(values[rows] for values in self))
 
     def thinned(self, count: int) -> "BaselineSample":
         """About `count` rows with the same expected sums. It favours long baselines, which tell neighbours apart."""
         weight = self.weights.sum(axis=1)
         lengths = np.linalg.norm(self.delay[:, :3], axis=1)
         if not weight.any():
-            return BaselineSample(*(own[:0] for own in self))
-        shares = np.mean([own / max(own.sum(), 1e-300) for own in (weight, weight * lengths**2)], axis=0)
+            return BaselineSample(*(values[:0] for values in self))
+        fractions = np.mean([weights / max(weights.sum(), 1e-300) for weights in (weight, weight * lengths**2)], axis=0)
         order = np.argsort(lengths, kind="stable")
-        marks = (np.arange(count) + 0.5) / count * shares.sum()
-        picks = order[np.searchsorted(np.cumsum(shares[order]), marks, "right").clip(max=len(order) - 1)]
-        rows, repeats = np.unique(picks[shares[picks] > 0], return_counts=True)
-        kept = BaselineSample(*(own[rows] for own in self))
-        return kept._replace(weights=kept.weights * (repeats / count / shares[rows])[:, None])
+        marks = (np.arange(count) + 0.5) / count * fractions.sum()
+        picks = order[np.searchsorted(np.cumsum(fractions[order]), marks, "right").clip(max=len(order) - 1)]
+        rows, repeats = np.unique(picks[fractions[picks] > 0], return_counts=True)
+        kept = BaselineSample(*(values[rows] for values in self))
+        return kept._replace(weights=kept.weights * (repeats / count / fractions[rows])[:, None])
 
     def mean_squared_delays(self, axes: np.ndarray) -> np.ndarray:
         """The weighted mean (axis,) along some `axes` (axis, 3)."""
@@ -139,7 +139,7 @@ def products(
     vectors: np.ndarray,
     ellipses: np.ndarray,
     flux: np.ndarray,
-    shares: np.ndarray,
+    fractions: np.ndarray,
     axes: np.ndarray,
     sample: BaselineSample,
     nodes: np.ndarray,
@@ -155,12 +155,12 @@ def products(
     grams = []
     shifts = []
     delays = (axes @ sample.delay[:, :3].T)[:, None]
-    overlap = shares @ shares.T
-    for parts, own in zip(_visibilities(vectors, ellipses, sample, nodes), flux, strict=True):
-        real, imaginary = np.split((parts @ (own[:, None] * shares)).T, 2, axis=1)
+    overlap = fractions @ fractions.T
+    for parts, node_flux in zip(_visibilities(vectors, ellipses, sample, nodes), flux, strict=True):
+        real, imaginary = np.split((parts @ (node_flux[:, None] * fractions)).T, 2, axis=1)
         grams.append(parts.T @ parts * overlap)
         by_field = np.concatenate([-delays * imaginary, delays * real], axis=-1) @ parts
-        shifts.append((by_field * shares.T).sum(axis=1))
+        shifts.append((by_field * fractions.T).sum(axis=1))
     return np.array(grams), np.stack(shifts, axis=1)
 
 
@@ -201,7 +201,7 @@ class NeighbourBlocks:
 
     def _batches(self) -> Iterator[list[int]]:
         """Blocks of one size, the largest first. Most are tiny, and are best solved many at a time."""
-        counts = np.array([len(own) for own in self.members])
+        counts = np.array([len(block) for block in self.members])
         for count in np.unique(counts)[::-1]:
             blocks = np.flatnonzero(counts == count).tolist()
             step = max(1, _BATCH_PAIRS // count**2)
@@ -243,6 +243,6 @@ class NeighbourBlocks:
         for block in range(len(self.members)):
             rows = directions[self._places(block)]
             if len(used := np.unique(rows.indices)):
-                own = rows.toarray()[:, used]
-                out[used[:, None], used] += own.T @ self.times(block, own)
+                dense = rows.toarray()[:, used]
+                out[used[:, None], used] += dense.T @ self.times(block, dense)
         return out

@@ -33,7 +33,7 @@ class SkyGroups:
         groups = field_groups(fields, self._powers)
         self._powers *= np.array(list(self.fractions.values()))[:, None]
         self._fields = [group.fields for group in groups]
-        self._samples = [sample.of(own).thinned(_BASELINES) for own in self._fields]
+        self._samples = [sample.of(fields).thinned(_BASELINES) for fields in self._fields]
         self.members = [group.components for group in groups]
         self.owners = np.zeros(len(components), int)
         for number, members in enumerate(self.members):
@@ -42,8 +42,8 @@ class SkyGroups:
         given_for = np.unique(viewers, axis=0, return_inverse=True)[1].ravel()[components.parts]
         self.skies = np.unique(given_for * len(groups) + self.owners, return_inverse=True)[1]
         self.sky_count = int(self.skies.max()) + 1
-        self.phase_axes = np.array([forward.fields[own[0]].phase_axes[:2] for own in self._fields])
-        self.pointing_axes = np.array([forward.fields[own[0]].pointing_axes[:2] for own in self._fields])
+        self.phase_axes = np.array([forward.fields[fields[0]].phase_axes[:2] for fields in self._fields])
+        self.pointing_axes = np.array([forward.fields[fields[0]].pointing_axes[:2] for fields in self._fields])
 
     def __len__(self) -> int:
         return len(self.members)

@@ -109,7 +109,11 @@ class SourceResiduals(_Residuals, EachDish):
     def learned(self) -> list[Learned]:
         sizes = 100 * np.sqrt(self.prior.detected_variances.reshape(self._shape)[0, :, :, 0].sum(axis=(0, 2)))
         places = ("in the main lobe", ~self._is_far), ("further out", self._is_far)
-        return [Learned(self.name, f"beam errors {place}", sizes[own].max(), "%") for place, own in places if own.any()]
+        return [
+            Learned(self.name, f"beam errors {place}", sizes[is_there].max(), "%")
+            for place, is_there in places
+            if is_there.any()
+        ]
 
 
 class ArrayResiduals(_Residuals, WholeArray):
@@ -203,7 +207,9 @@ class SourceGains(Kind):
         if errors is None:
             return None
         values = {"RESIDUALS": errors.residuals, "VARIATION": errors.variation}
-        return bright_sources.common_record(errors) | {name: own for name, own in values.items() if own is not None}
+        return bright_sources.common_record(errors) | {
+            name: value for name, value in values.items() if value is not None
+        }
 
     def with_record(self, solutions: Solutions, record: dict[str, Any]) -> Solutions:
         return bright_sources.with_record(solutions, record, "residuals", "variation")

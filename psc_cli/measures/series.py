@@ -15,8 +15,8 @@ class Legendre:
 
     def __call__(self, frequencies: np.ndarray) -> np.ndarray:
         """(frequency, term)."""
-        share = (np.asarray(frequencies, float) - self.low) / max(self.high - self.low, 1e-9)
-        return np.polynomial.legendre.legvander(2 * share.clip(0, 1) - 1, self.terms - 1)
+        fraction = (np.asarray(frequencies, float) - self.low) / max(self.high - self.low, 1e-9)
+        return np.polynomial.legendre.legvander(2 * fraction.clip(0, 1) - 1, self.terms - 1)
 
 
 def cosines(places: np.ndarray, length: int, count: int) -> np.ndarray:

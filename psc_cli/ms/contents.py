@@ -56,10 +56,10 @@ def by_history(steps: list[ProcessingStep], column: str) -> Contents:
 
 def contents(ms: MeasurementSet, column: str) -> Contents:
     """Of one set. Many programs leave no HISTORY, so what `apply` has written must also still be there."""
-    found = by_history(ms.history, column)
-    if found.digest and ms.has(column) and found.digest != digest(ms, column):
-        return Contents(found.is_derotated)
-    return found
+    recorded = by_history(ms.history, column)
+    if recorded.digest and ms.has(column) and recorded.digest != digest(ms, column):
+        return Contents(recorded.is_derotated)
+    return recorded
 
 
 def applied_message(ms: MeasurementSet, column: str, tables: list[str], source: str, mode: str) -> str:

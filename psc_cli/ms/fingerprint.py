@@ -38,7 +38,7 @@ class Fingerprint:
         """Of the selected data."""
         runs = ms.runs[np.argsort(ms.runs["time"], kind="stable")]
         rng = np.random.default_rng(0)
-        found = []
+        samples = []
         names = ms.metadata.antennas.given_names
         for run in runs[np.linspace(0, len(runs) - 1, _SAMPLES).round().astype(int)]:
             band = ms.metadata.bands[run["band"]]
@@ -51,9 +51,9 @@ class Fingerprint:
                 value, flagged = _sample(ms, column, row, channel, hand)
                 if p != q and not flagged and 0 < abs(value) < np.inf:
                     product = f"{names[p]}&{names[q]}&{band.correlations[hand]}"
-                    found.append((run["time"], band.frequencies[channel], product, value))
+                    samples.append((run["time"], band.frequencies[channel], product, value))
                     break
-        times, frequencies, products, values = zip(*found, strict=True) if found else ((),) * 4
+        times, frequencies, products, values = zip(*samples, strict=True) if samples else ((),) * 4
         return cls(_spans(ms.all_runs), np.array(times), np.array(frequencies), list(products), np.array(values))
 
     def covers(self, times: np.ndarray) -> np.ndarray:
@@ -68,13 +68,13 @@ class Fingerprint:
         for k in np.random.default_rng(0).permutation(len(self.times)) if column in ms.visibility_columns() else ():
             if held := self._now(ms, column, k, runs[starts[k] : stops[k]]):
                 misses.append(
-                    min((flagged, np.nan_to_num(abs(own / self.values[k] - 1), nan=1)) for own, flagged in held)
+                    min((flagged, np.nan_to_num(abs(value / self.values[k] - 1), nan=1)) for value, flagged in held)
                 )
             if sum(not flagged for flagged, _ in misses) >= _COMPARED:
                 break
         if not misses:
             return "absent"
-        miss = np.array([own for flagged, own in misses if not flagged] or [own for _, own in misses])
+        miss = np.array([error for flagged, error in misses if not flagged] or [error for _, error in misses])
         if np.mean(miss < _SAME_VALUE) >= 0.75:
             return "same"
         return "compressed" if is_compressed(ms.table, column) and np.median(miss) < _COMPRESSED else "changed"

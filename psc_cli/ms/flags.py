@@ -101,7 +101,7 @@ def _read(ms: MeasurementSet, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         return flag, ms.read(ADDED, chunk, bool)
     except PscError:  # `concat` leaves the cells of the rows that it adds undefined
         cells = (ms.cell(ADDED, row) for row in chunk.rows)
-        return flag, np.array([np.zeros_like(flag[0]) if own is None else own for own in cells])
+        return flag, np.array([np.zeros_like(flag[0]) if cell is None else cell for cell in cells])
 
 
 def _create(ms: MeasurementSet) -> None:

@@ -29,23 +29,23 @@ class SetGroup(MeasurementSet):
         self.path = sets[0].path
         self.selection = sets[0].selection
         self.metadata, self.numbers = joined(sets)
-        self._set_of = np.repeat(np.arange(len(sets)), [len(own.bands) for own in self.numbers])
+        self._set_of = np.repeat(np.arange(len(sets)), [len(numbers.bands) for numbers in self.numbers])
         self.all_runs = np.concatenate([self._renumbered(k, ms.all_runs) for k, ms in enumerate(sets)])
         self.runs = np.concatenate([self._renumbered(k, ms.runs) for k, ms in enumerate(sets)])
-        pairs = [own.antennas[ms.pairs] for ms, own in zip(sets, self.numbers, strict=True)]
+        pairs = [numbers.antennas[ms.pairs] for ms, numbers in zip(sets, self.numbers, strict=True)]
         self.pairs = np.unique(np.concatenate(pairs), axis=0)
         baselines = np.zeros([len(self.metadata.antennas)] * 2, bool)
-        for ms, own in zip(sets, pairs, strict=True):
-            baselines[tuple(own[ms.filter.baselines[tuple(ms.pairs.T)]].T)] = True
+        for ms, member_pairs in zip(sets, pairs, strict=True):
+            baselines[tuple(member_pairs[ms.filter.baselines[tuple(ms.pairs.T)]].T)] = True
         fields = np.isin(np.arange(len(self.metadata.fields)), self.runs["field"])
         channels = tuple(mask for ms in sets for mask in ms.filter.channels)
         self.filter = replace(sets[0].filter, fields=fields, channels=channels, baselines=baselines | baselines.T)
 
     def _renumbered(self, number: int, runs: np.ndarray) -> np.ndarray:
         runs = runs.copy()
-        own = self.numbers[number]
-        runs["field"] = own.fields[runs["field"]]
-        runs["band"] = own.bands[runs["band"]]
+        numbers = self.numbers[number]
+        runs["field"] = numbers.fields[runs["field"]]
+        runs["band"] = numbers.bands[runs["band"]]
         return runs
 
     @property
@@ -64,15 +64,15 @@ class SetGroup(MeasurementSet):
         antennas, fields, *_ = self.numbers[number]
         runs["field"] = np.argmax(fields == piece.field)
         runs["band"] = own_band.id
-        own = ms.chunk(Piece(runs, piece.channels))
+        home_chunk = ms.chunk(Piece(runs, piece.channels))
         field = self.metadata.fields[piece.field]
-        first = antennas[own.antenna1]
-        second = antennas[own.antenna2]
-        return replace(own, field=field, band=band, antenna1=first, antenna2=second, source=(number, own))
+        first = antennas[home_chunk.antenna1]
+        second = antennas[home_chunk.antenna2]
+        return replace(home_chunk, field=field, band=band, antenna1=first, antenna2=second, source=(number, home_chunk))
 
     def baselines(self, runs: np.ndarray, rows: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for own in index.grouped(runs, "band"):
-            yield from self._sets[self._set_of[own["band"][0]]].baselines(own, rows)
+        for band_runs in index.grouped(runs, "band"):
+            yield from self._sets[self._set_of[band_runs["band"][0]]].baselines(band_runs, rows)
 
     def has(self, column: str) -> bool:
         return all(ms.has(column) for ms in self._sets)
@@ -84,27 +84,27 @@ class SetGroup(MeasurementSet):
 
 def listed(paths: Paths) -> list[Path]:
     """One path or several, none of them twice."""
-    found = [Path(paths)] if isinstance(paths, str | Path) else list(map(Path, paths))
-    if not found:
+    named = [Path(paths)] if isinstance(paths, str | Path) else list(map(Path, paths))
+    if not named:
         raise UsageError("no Measurement Set is named: give one or more")
     seen = set()
-    for path in found:
+    for path in named:
         if path.resolve() in seen:
             raise UsageError(f"{path} is named twice: give each set once")
         seen.add(path.resolve())
-    return found
+    return named
 
 
 @contextmanager
 def open_each(paths: Paths, selection: Selection, *, write: bool, timeout: float) -> Iterator[list[MeasurementSet]]:
     """Open all the sets or none. All runs take the locks in the same order, so that no two wait for each other."""
-    found = listed(paths)
+    named = listed(paths)
     with ExitStack() as stack:
         opened = {
             path: stack.enter_context(open_set(path, selection, write=write, timeout=timeout))
-            for path in sorted(found, key=Path.resolve)
+            for path in sorted(named, key=Path.resolve)
         }
-        yield [opened[path] for path in found]
+        yield [opened[path] for path in named]
 
 
 @contextmanager

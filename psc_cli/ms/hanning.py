@@ -33,11 +33,11 @@ _known: WeakKeyDictionary[MeasurementSet, dict[tuple, float]] = WeakKeyDictionar
 def hanning_spacings(ms: MeasurementSet) -> dict[int, float]:
     """For each selected band 1 / n, or 0 without smoothing. A set's bands with the same channels count as alike."""
     spacings = {}
-    for number, (own, band) in ((band.id, ms.home(band)) for band in ms.bands):
-        known = _known.setdefault(own, {})
+    for number, (member, band) in ((band.id, ms.home(band)) for band in ms.bands):
+        known = _known.setdefault(member, {})
         kind = (len(band.widths), round(band.widths[0]))
         if kind not in known:
-            known[kind] = _spacing(own, band)
+            known[kind] = _spacing(member, band)
             if known[kind]:
                 log.info("spectral window %d is Hanning smoothed, which widens its smearing", band.spw)
         spacings[number] = known[kind]

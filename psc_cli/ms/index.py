@@ -55,13 +55,13 @@ def scan_rows(table: Table, start: int = 0) -> tuple[np.ndarray, np.ndarray]:
         values = {name: table.getcol(column, first, count) for name, column in _COLUMNS.items()}
         changes = np.any([column[1:] != column[:-1] for column in values.values()], axis=0)
         heads = np.flatnonzero(np.concatenate([[True], changes]))
-        found = np.zeros(len(heads), RUN)
-        found["row"] = first + heads
-        found["count"] = np.diff(heads, append=count)
-        found["interval"] = np.maximum.reduceat(table.getcol("INTERVAL", first, count), heads)
+        scanned = np.zeros(len(heads), RUN)
+        scanned["row"] = first + heads
+        scanned["count"] = np.diff(heads, append=count)
+        scanned["interval"] = np.maximum.reduceat(table.getcol("INTERVAL", first, count), heads)
         for name, column in values.items():
-            found[name] = column[heads]
-        runs.append(found)
+            scanned[name] = column[heads]
+        runs.append(scanned)
         antennas = np.stack([table.getcol(f"ANTENNA{end}", first, count) for end in (1, 2)], axis=1)
         pairs = np.union1d(pairs, antennas.view(np.int64))
     return np.concatenate(runs), pairs.view(np.int32).reshape(-1, 2)

@@ -42,11 +42,13 @@ def joined(sets: Sequence[MeasurementSet]) -> tuple[Metadata, list[Numbers]]:
     for ms in sets:
         _check_array(sets[0], ms)
         spws = _spw_numbers(ms, windows)
-        own = ms.metadata
-        antennas = np.array([names.index(name) for name in own.antennas.names], np.int32)
+        set_metadata = ms.metadata
+        antennas = np.array([names.index(name) for name in set_metadata.antennas.names], np.int32)
         start = len(bands)
-        bands += [replace(band, id=start + band.id, spw=spws[band.spw]) for band in own.bands]
-        numbers.append(Numbers(antennas, _field_numbers(own.fields, fields), np.arange(start, len(bands)), spws))
+        bands += [replace(band, id=start + band.id, spw=spws[band.spw]) for band in set_metadata.bands]
+        numbers.append(
+            Numbers(antennas, _field_numbers(set_metadata.fields, fields), np.arange(start, len(bands)), spws)
+        )
     metadata = replace(first, antennas=_antennas(sets, numbers), fields=tuple(fields), bands=_with_company(bands, sets))
     for (one, ours), (other, theirs) in combinations(zip(sets, numbers, strict=True), 2):
         _check_overlap(one, ours, other, theirs)
@@ -64,9 +66,9 @@ def _spw_numbers(ms: MeasurementSet, known: dict[tuple[bytes, bytes, int], int])
     return numbers
 
 
-def _field_numbers(own: Sequence[Field], known: list[Field]) -> np.ndarray:
+def _field_numbers(fields: Sequence[Field], known: list[Field]) -> np.ndarray:
     numbers: list[int] = []
-    for field in own:
+    for field in fields:
         same = [other.id for other in known if other.id not in numbers and _is_same(field, other)]
         numbers.append(same[0] if same else len(known))
         known += [] if same else [replace(field, id=len(known))]
@@ -86,14 +88,14 @@ def _antennas(sets: Sequence[MeasurementSet], numbers: list[Numbers]) -> Antenna
     """Each as the first set that has data for it describes it."""
     rows: dict[int, tuple[Antennas, int]] = {}
     receptors: dict[tuple[int, int], float] = {}
-    for ms, own in zip(sets, numbers, strict=True):
+    for ms, numbering in zip(sets, numbers, strict=True):
         for row in ms.active:
-            rows.setdefault(own.antennas[row], (ms.metadata.antennas, row))
-    for ms, own in zip(sets, numbers, strict=True):
+            rows.setdefault(numbering.antennas[row], (ms.metadata.antennas, row))
+    for ms, numbering in zip(sets, numbers, strict=True):
         table = ms.metadata.antennas
-        for row, number in enumerate(own.antennas.tolist()):
+        for row, number in enumerate(numbering.antennas.tolist()):
             rows.setdefault(number, (table, row))
-            for spw, joint in own.spws.items():
+            for spw, joint in numbering.spws.items():
                 if (angle := table.receptors.get((row, spw), table.receptors.get((row, -1)))) is not None:
                     receptors.setdefault((number, joint), angle)
     listed = [rows[number] for number in sorted(rows)]
@@ -109,7 +111,7 @@ def _antennas(sets: Sequence[MeasurementSet], numbers: list[Numbers]) -> Antenna
 def _with_company(bands: list[Band], sets: Sequence[MeasurementSet]) -> tuple[Band, ...]:
     """A set that was split by window no longer shows what each was observed with."""
     spans = np.array([(ms.all_runs["time"].min(), ms.all_runs["time"].max()) for ms in sets])
-    edges = [{own for band in ms.bands for own in band.together} for ms in sets]
+    edges = [{edges for band in ms.bands for edges in band.together} for ms in sets]
     company = []
     for number, (ms, (start, end)) in enumerate(zip(sets, spans, strict=True)):
         others = [edges[k] for k in np.flatnonzero((spans[:, 0] <= end) & (spans[:, 1] >= start)) if k != number]
@@ -122,7 +124,7 @@ def _check_array(first: MeasurementSet, other: MeasurementSet) -> None:
     both = f"{first.path} and {other.path}"
     ours = first.metadata
     theirs = other.metadata
-    telescopes = [own.telescope.upper().replace("JVLA", "EVLA") for own in (ours, theirs)]
+    telescopes = [metadata.telescope.upper().replace("JVLA", "EVLA") for metadata in (ours, theirs)]
     if all(telescopes) and telescopes[0] != telescopes[1]:
         raise PscError(f"{both} are from different telescopes, {ours.telescope} and {theirs.telescope}: {_APART}")
     one = ours.antennas
@@ -191,8 +193,10 @@ def _check_sky(sets: Sequence[MeasurementSet]) -> None:
     reach = _NEAR * LIGHT_SPEED / lowest / diameters.max() if diameters.max() > 0 else np.inf
     reached = [sets[0]]
     for ms in reached:
-        waiting = [own for own in sets if own not in reached]
-        reached += [own for own in waiting if min(_separation(*two) for two in product(ms.fields, own.fields)) < reach]
+        waiting = [other for other in sets if other not in reached]
+        reached += [
+            other for other in waiting if min(_separation(*two) for two in product(ms.fields, other.fields)) < reach
+        ]
     if lost := [ms for ms in sets if ms not in reached]:
         raise PscError(
             f"{lost[0].path} (field {lost[0].fields[0].name}) looks at another part of the sky than {sets[0].path} "

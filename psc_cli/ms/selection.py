@@ -85,10 +85,10 @@ def find_fields(selection: str, names: Sequence[str]) -> np.ndarray:
 
 def find_antenna(name: str, antennas: Antennas) -> np.ndarray:
     """The rows of the one antenna of that name, station or number: more than one if it was moved."""
-    found = np.flatnonzero(_antennas(name, antennas))
-    if (count := len({antennas.given_names[row] or row for row in found})) != 1:
+    matches = np.flatnonzero(_antennas(name, antennas))
+    if (count := len({antennas.given_names[row] or row for row in matches})) != 1:
         raise PscError(f"'{name}' matches {count} antennas: name one of {_listing(antennas.names)}")
-    return found
+    return matches
 
 
 def time_text(time: float) -> str:
@@ -140,7 +140,9 @@ def _whole_range(text: str) -> tuple[float, float]:
 def _matching(item: str, labels: Sequence[Sequence[str]]) -> np.ndarray:
     """Which entries a name, a pattern or a /regular expression/ picks, in the first kind of label that it fits."""
     expression = item[1:-1] if re.fullmatch("/.+/", item) else translate(item)
-    tries = (np.array([item == own or bool(re.fullmatch(expression, own)) for own in group], bool) for group in labels)
+    tries = (
+        np.array([item == name or bool(re.fullmatch(expression, name)) for name in group], bool) for group in labels
+    )
     return next((mask for mask in tries if mask.any()), np.zeros(len(labels[0]), bool))
 
 
@@ -157,25 +159,25 @@ def _numbered(item: str, labels: Sequence[Sequence[str]], *, names_first: bool) 
         return rows if rows.any() else _matching(item, labels)
     if item != item.lstrip("0") and (padded := _matching(item, labels[:1])).any():
         return padded
-    found = named | (rows & ~np.isin(np.arange(len(names)), values))
-    return found if found.any() else _matching(item, labels)
+    matches = named | (rows & ~np.isin(np.arange(len(names)), values))
+    return matches if matches.any() else _matching(item, labels)
 
 
 def _picked(item: str, labels: Sequence[Sequence[str]], kind: str, *, names_first: bool = False) -> np.ndarray:
     """Which entries one item picks. `labels` holds each kind of name in turn."""
     names = labels[0]
     if item.startswith("^"):
-        found = ~_matching(item[1:], labels)
+        matches = ~_matching(item[1:], labels)
     elif re.fullmatch(r"[<>]=?\d+|\d+(~\d+)?", item):
-        found = _numbered(item, labels, names_first=names_first)
+        matches = _numbered(item, labels, names_first=names_first)
     elif item.count("~") == 1 and set(item.split("~")) <= set(names):
         first, last = sorted(names.index(name) for name in item.split("~"))
-        found = _within(np.arange(len(names)), [(first, last)])
+        matches = _within(np.arange(len(names)), [(first, last)])
     else:
-        found = _matching(item, labels)
-    if not found.any():
+        matches = _matching(item, labels)
+    if not matches.any():
         raise PscError(f"the set has no {kind} '{item}': choose from {_listing(names)}")
-    return found
+    return matches
 
 
 def _listed(text: str, pick: Callable[[str], np.ndarray]) -> np.ndarray:
@@ -191,8 +193,8 @@ def _antennas(text: str, antennas: Antennas) -> np.ndarray:
 
     def pick(item: str) -> np.ndarray:
         name, at, station = item.partition("@")
-        found = _picked(name or "*", labels, "antenna", names_first=True)
-        return found & _picked(station, labels[2:], "station") if at else found
+        matches = _picked(name or "*", labels, "antenna", names_first=True)
+        return matches & _picked(station, labels[2:], "station") if at else matches
 
     return _listed(text, pick)
 
@@ -205,14 +207,14 @@ def _pairs(text: str, antennas: Antennas) -> np.ndarray:
     if not (match := re.fullmatch(r"([^&]+)(&{0,3})([^&]*)", text)):
         raise ValueError(text)
     left = _antennas(match[1], antennas)
-    own = np.eye(len(antennas), dtype=bool)
+    with_itself = np.eye(len(antennas), dtype=bool)
     right = _antennas(match[3], antennas) if match[3] else left if match[2] else np.ones_like(left)
     pairs = np.outer(left, right) | np.outer(right, left)
     if not match[2]:  # an antenna that the list excludes is on none of its baselines
         excluded = ",".join(item for item in _items(match[1]) if item.startswith("!"))
         allowed = _antennas(excluded or "*", antennas)
         pairs &= np.outer(allowed, allowed)
-    return pairs & {"&&&": own, "&&": True}.get(match[2], ~own)
+    return pairs & {"&&&": with_itself, "&&": True}.get(match[2], ~with_itself)
 
 
 def _baselines(text: str, antennas: Antennas) -> np.ndarray:
@@ -239,10 +241,10 @@ def _channel_mask(text: str, band: Band) -> np.ndarray:
         if span.lower().endswith("hz"):
             least, most = _frequency_range(span)
             margin = np.where(least == most, band.widths / 2, 0)
-            found = (band.frequencies >= least - margin) & (band.frequencies <= most + margin)
+            in_range = (band.frequencies >= least - margin) & (band.frequencies <= most + margin)
         else:
-            found = _within(np.arange(len(mask)), [_whole_range(span or "*")])
-        mask[np.flatnonzero(found)[:: int(stride or 1)]] = True
+            in_range = _within(np.arange(len(mask)), [_whole_range(span or "*")])
+        mask[np.flatnonzero(in_range)[:: int(stride or 1)]] = True
     return mask
 
 
@@ -253,7 +255,7 @@ def _windows(text: str, bands: Sequence[Band]) -> list[Band]:
         return [band for band in bands if least <= band.spw <= most]
     if not text.lower().endswith("hz"):
         named = _picked(text, [[band.name for band in bands]], "spectral window")
-        return [band for band, own in zip(bands, named, strict=True) if own]
+        return [band for band, is_named in zip(bands, named, strict=True) if is_named]
     least, most = _frequency_range(text)
     if text[0] in "<>":
         return [band for band in bands if least < band.reference < most]
@@ -261,15 +263,15 @@ def _windows(text: str, bands: Sequence[Band]) -> list[Band]:
     if least < most:
         return [band for band in bands if least <= middles[band.id] <= most]
     near = [band for band in bands if abs(middles[band.id] - least) < band.widths.max()]
-    return [band for band in near if band.spw == min(own.spw for own in near)]
+    return [band for band in near if band.spw == min(band.spw for band in near)]
 
 
 def _channels(text: str, bands: Sequence[Band]) -> tuple[np.ndarray, ...]:
     masks = tuple(np.zeros(len(band.frequencies), bool) for band in bands)
     for item in _items(text):
         windows, _, channels = item.partition(":")
-        found = _windows(windows, bands)
-        picked = {band.id: _channel_mask(channels or "*", band) for band in found}
+        matches = _windows(windows, bands)
+        picked = {band.id: _channel_mask(channels or "*", band) for band in matches}
         if not any(mask.any() for mask in picked.values()):
             have = _listing([f"{band.spw}:0~{len(band.frequencies) - 1}" for band in bands])
             hint = (

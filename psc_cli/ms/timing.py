@@ -29,9 +29,9 @@ def read_timing(table: Table, runs: np.ndarray, baselines: int) -> Timing:
     with table.selectrows(index.Piece(scan, slice(0)).rows[:count]) as rows:
         first, second, times, intervals = (rows.getcol(name) for name in ("ANTENNA1", "ANTENNA2", "TIME", "INTERVAL"))
         exposure = rows.getcell("EXPOSURE", 0) if "EXPOSURE" in rows.colnames() else 0.0
-    own = (first == first[0]) & (second == second[0])
-    steps = np.diff(np.unique(times[own]))
-    stated = float(np.median(intervals[own]))
+    same_baseline = (first == first[0]) & (second == second[0])
+    steps = np.diff(np.unique(times[same_baseline]))
+    stated = float(np.median(intervals[same_baseline]))
     if not len(steps):
         return Timing(next(value for value in (stated, exposure, 1.0) if 0 < value < np.inf), True)
     step = float(np.median(steps))

@@ -32,7 +32,9 @@ class Watcher:
 
     def _files(self) -> list[tuple[int, int]]:
         try:
-            return [(own.st_size, own.st_mtime_ns) for own in map(Path.stat, sorted(self.path.glob("table.*")))]
+            return [
+                (status.st_size, status.st_mtime_ns) for status in map(Path.stat, sorted(self.path.glob("table.*")))
+            ]
         except FileNotFoundError:  # a file was being replaced
             return []
 

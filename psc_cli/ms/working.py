@@ -42,7 +42,7 @@ def mapping(
 ) -> Iterator[Callable[[Iterable], Iterator]]:
     """A function that maps items to their results in order: on the cluster, or here with the function from `local`."""
     if resources.scheduler:
-        paths = [own.path.absolute() for own in ms.members]
+        paths = [member.path.absolute() for member in ms.members]
         with on_cluster(partial(_open_on_worker, recipe, paths, ms.selection), resources) as mapped:
             yield mapped
     else:

@@ -53,7 +53,9 @@ def _slopes(panel: Axes, edges: Sequence[tuple[float, ArrayBeam]]) -> None:
     """The paper's |E dE/dl| along cross-elevation, as the mean of the hands."""
     lowest, widest = edges[0]
     x = np.linspace(-1.6, 1.6, 641) * widest.fwhm(lowest)
-    voltages = np.concatenate([beam.voltages(x, 0 * x, np.array([own]), derivatives=True) for own, beam in edges])
+    voltages = np.concatenate(
+        [beam.voltages(x, 0 * x, np.array([frequency]), derivatives=True) for frequency, beam in edges]
+    )
     slopes = 100 * ARCMIN * np.abs((voltages[:, :, 0].conj() * voltages[:, :, 1]).mean(axis=1))
     shape = np.abs(voltages[0, :, 0]).mean(axis=0)
     label = f"|E| at {lowest / 1e6:.0f} MHz, scaled"

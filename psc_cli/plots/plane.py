@@ -76,13 +76,13 @@ def array_plane(tracks: OffsetTracks) -> Figure:
 
 def hand_planes(tracks: OffsetTracks) -> Figure:
     """For each antenna, the centres of both hands' beams in every interval, the model's own squint included."""
-    figure, made = panels(tracks.names, *_LABELS, square=True)
+    figure, subplots = panels(tracks.names, *_LABELS, square=True)
     modelled = np.array(tracks.solutions.provenance.get("model_squint_arcsec", [0, 0]))
     points = tracks.value + np.outer([0.5, -0.5], modelled)
     rows = {row.antenna: row for row in tracks.squints}
     ends = [np.abs(row.mechanical) + np.abs(row.squint) / 2 for row in tracks.squints]
     reach = _reach(np.append(ends, np.nanpercentile(np.abs(points), 99.5)))
-    for antenna, (panel, name) in enumerate(zip(made, tracks.names, strict=True)):
+    for antenna, (panel, name) in enumerate(zip(subplots, tracks.names, strict=True)):
         _square(panel, reach)
         for axis in panel.xaxis, panel.yaxis:
             axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 4, 5, 10], symmetric=True))

@@ -62,7 +62,9 @@ def sky_coverage(fitted: Fitted) -> Figure:
     seen.plot(*_on_the_disc(azimuth[::step], elevation[::step]), ".", color=BLUE, ms=2.5, rasterized=True)
     azimuth, elevation = np.meshgrid(np.radians(np.arange(0, 361, 6)), np.radians(np.arange(10, 91, 4)))
     design = design_matrix(tracks.terms, azimuth.ravel(), elevation.ravel())
-    variances = [((design @ posterior.covariance_of(own)) * design).sum(axis=(1, 2)) for own in current_weights(fitted)]
+    variances = [
+        ((design @ posterior.covariance_of(weights)) * design).sum(axis=(1, 2)) for weights in current_weights(fitted)
+    ]
     errors = np.sqrt(np.median(variances, axis=0)).reshape(azimuth.shape)
     shades = uncertain.contourf(*_on_the_disc(azimuth, elevation), errors, 12, cmap="viridis")
     figure.colorbar(shades, ax=uncertain, label="arcsec, 1 sigma", shrink=0.8)
@@ -76,12 +78,12 @@ def sky_coverage(fitted: Fitted) -> Figure:
 
 def arrows(fitted: Fitted, models: Sequence[DishModel]) -> Figure:
     """A sky for each dish, with the offsets that its fitted model gives. Each has its own scale."""
-    figure, made = panels([dish.name for dish in models], "", "", square=True)
+    figure, subplots = panels([dish.name for dish in models], "", "", square=True)
     rings = [(np.arange(0, 360, step), elevation) for step, elevation in ((30, 20), (45, 45), (90, 70))]
     azimuth = np.radians(np.concatenate([around for around, _ in rings]))
     elevation = np.radians(np.concatenate([np.full(len(around), height) for around, height in rings]))
     design = design_matrix(fitted.tracks.terms, azimuth, elevation)
-    for panel, dish in zip(made, models, strict=True):
+    for panel, dish in zip(subplots, models, strict=True):
         across, up = (design @ [term.arcsec for term in dish.terms.values()]).T
         east = across * np.cos(azimuth) - up * np.sin(azimuth)
         north = -across * np.sin(azimuth) - up * np.cos(azimuth)
@@ -133,20 +135,22 @@ def _history(
     dates = date2num([utc(night.times.mean()) for night in tracks.nights])[tracks.night]
     colours = _colours(models)
     figure = sheet(1.2 + max(1.25 * len(labels), 4))
-    made = figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0]
-    for panel, label, column in zip(made, labels, values.T, strict=True):
-        for dish, own in enumerate(tracks.of_dish):
+    subplots = figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0]
+    for panel, label, column in zip(subplots, labels, values.T, strict=True):
+        for dish, numbers in enumerate(tracks.of_dish):
             if dish in colours:
-                panel.plot(dates[own], column[own], color=colours[dish], label=short(models[dish].name), **style)
+                panel.plot(
+                    dates[numbers], column[numbers], color=colours[dish], label=short(models[dish].name), **style
+                )
             else:
-                panel.plot(dates[own], column[own], color=GREY, alpha=0.6, zorder=1, **style)
+                panel.plot(dates[numbers], column[numbers], color=GREY, alpha=0.6, zorder=1, **style)
         panel.set_title(label, loc="left", fontsize=9)
         panel.grid()
     locator = AutoDateLocator()
-    made[-1].xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    subplots[-1].xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
     figure.supylabel("arcsec", fontsize=10)
     if colours:
-        figure.legend(*made[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(colours))
+        figure.legend(*subplots[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(colours))
     return figure
 
 

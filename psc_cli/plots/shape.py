@@ -16,11 +16,11 @@ def aperture_terms(tracks: OffsetTracks, drawn: list[str], true_terms: tuple[str
     dish = tracks.dish
     terms = tracks.solutions.terms
     figure = sheet(1 + 1.5 * len(drawn))
-    made = figure.subplots(len(drawn), 1, sharex=True, squeeze=False)[:, 0]
+    subplots = figure.subplots(len(drawn), 1, sharex=True, squeeze=False)[:, 0]
     places = np.arange(len(tracks.names))
     x = places + 0.7 * ((np.arange(len(dish.slots)) + 0.5) / len(dish.slots) - 0.5)[:, None]
     good = ~dish.flag[..., 0]
-    for term, panel in zip(drawn, made, strict=True):
+    for term, panel in zip(drawn, subplots, strict=True):
         k = terms.index(term)
         panel.axhline(0, color=GREY, lw=0.8)
         values = np.ma.masked_array(dish.value[:, :, 0, k], ~good)
@@ -33,6 +33,6 @@ def aperture_terms(tracks: OffsetTracks, drawn: list[str], true_terms: tuple[str
             true = tracks.truth.value[:, :, 0, true_terms.index(term)].mean(axis=0)
             panel.hlines(true, places - 0.45, places + 0.45, color=INK, lw=0.9, label="truth")
         panel.set_ylabel(f"{term}\n({unit_of(term).replace('_per_', '/') or 'fraction'})")
-    name_ticks(made[-1].xaxis, tracks.names)
-    figure.legend(*made[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    name_ticks(subplots[-1].xaxis, tracks.names)
+    figure.legend(*subplots[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure

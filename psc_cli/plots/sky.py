@@ -26,14 +26,14 @@ def sky_over_beam(forward: ForwardModel, field: Field) -> Figure:
     slopes = beam_slopes(forward, field, angle)
     if not sum(part.power.sum() for part in slopes) > 0:
         raise PscError("no source of the model lies on a slope of the beam")
-    share, flux = (np.concatenate([getattr(part, name) for part in slopes]) for name in ("power", "flux"))
-    drawn = np.argsort(share)[-_MOST_DRAWN:]
-    share = 100 * share[drawn] / share.sum()
+    fraction, flux = (np.concatenate([getattr(part, name) for part in slopes]) for name in ("power", "flux"))
+    drawn = np.argsort(fraction)[-_MOST_DRAWN:]
+    fraction = 100 * fraction[drawn] / fraction.sum()
     flux = np.abs(flux[drawn])
     places = np.concatenate([part.part.vectors() for part in slopes])[drawn] @ field.pointing_axes[:2].T / ARCMIN
     best = [source for source in strongest_sources(slopes, field, 15) if source.share > 0]
     named = np.array([(source.east_arcmin, source.north_arcmin) for source in best[:8]])
-    reach = max(1.3 * beam.fwhm(frequency) / ARCMIN, 1.1 * np.abs(places[share >= min(1, share.max())]).max())
+    reach = max(1.3 * beam.fwhm(frequency) / ARCMIN, 1.1 * np.abs(places[fraction >= min(1, fraction.max())]).max())
 
     figure = sheet(5.8)
     sky, bars = figure.subplots(1, 2, width_ratios=(2.1, 1))
@@ -45,15 +45,15 @@ def sky_over_beam(forward: ForwardModel, field: Field) -> Figure:
     sky.imshow(power**0.4, greys, origin="lower", extent=(-reach, reach, -reach, reach), interpolation="bilinear")
     sky.contour(axis, axis, power, [0.1, 0.5], colors=INK, linewidths=0.6, linestyles=["dotted", "dashed"])
     sizes = 4 + 130 * np.sqrt(flux / flux.max())
-    scale = LogNorm(share.max() / 1e3, share.max())
+    scale = LogNorm(fraction.max() / 1e3, fraction.max())
     style = {"cmap": "YlOrRd", "norm": scale, "edgecolors": INK, "linewidths": 0.3}
-    dots = sky.scatter(*places.T, sizes, share.clip(scale.vmin), zorder=3, **style)
+    dots = sky.scatter(*places.T, sizes, fraction.clip(scale.vmin), zorder=3, **style)
     plain_log(figure.colorbar(dots, label="share of the signal (%)", shrink=0.85).ax.yaxis)
     sky.set(xlim=(reach, -reach), ylim=(-reach, reach), xlabel="east (arcmin)", ylabel="north (arcmin)")
     sky.set_title(f"{short(field.name)}: beam at {frequency / 1e6:.0f} MHz")
 
-    made = bars.barh(range(len(best)), [100 * source.share for source in best], 0.7, color=BLUE)
-    bars.bar_label(made, [f"{source.flux_jy:.3g} Jy" for source in best], padding=3, fontsize=8)
+    drawn_bars = bars.barh(range(len(best)), [100 * source.share for source in best], 0.7, color=BLUE)
+    bars.bar_label(drawn_bars, [f"{source.flux_jy:.3g} Jy" for source in best], padding=3, fontsize=8)
     bars.set_yticks(range(len(best)), [short(source.name) for source in best])
     bars.set(xlabel="share of the signal (%)", ylim=(14.6, -0.6), xlim=(0, 135 * best[0].share))
     label_points(sky, named, [source.name for source in best[:8]], clearance=7)

@@ -75,15 +75,15 @@ def panels(names: Sequence[str], xlabel: str, ylabel: str, *, square: bool = Fal
     grid = figure.add_gridspec(
         rows, columns, hspace=0.28 / (tall - 0.28), wspace=0.1 if square else 0.05 * columns, **margins
     )
-    made = [figure.add_subplot(grid[divmod(k, columns)]) for k in range(len(names))]
-    for k, (panel, name) in enumerate(zip(made, names, strict=True)):
+    subplots = [figure.add_subplot(grid[divmod(k, columns)]) for k in range(len(names))]
+    for k, (panel, name) in enumerate(zip(subplots, names, strict=True)):
         panel.set_title(short(name), loc="left", fontsize=9, fontweight="bold", pad=2, y=1)
         panel.tick_params(labelsize=8, length=2, pad=2, labelbottom=k + columns >= len(names))
         panel.tick_params(labelleft=not square or k % columns == 0)
         panel.yaxis.set_major_locator(MaxNLocator(3 if rows > 1 else 6, steps=[1, 2, 4, 5, 10]))
     figure.supxlabel(xlabel, y=0.1 / height, fontsize=10)
     figure.supylabel(ylabel, x=0.1 / width, fontsize=10)
-    return figure, made
+    return figure, subplots
 
 
 def note(panel: Axes, text: str) -> None:

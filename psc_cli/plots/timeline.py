@@ -32,9 +32,9 @@ class Timeline:
     def __call__(self, times: np.ndarray) -> np.ndarray:
         return np.interp(times, self.edges, self.places)
 
-    def within(self, slots: np.ndarray, share: np.ndarray | float = 0.5) -> np.ndarray:
-        """The place that lies `share` of the way through each slot."""
-        return self(slots["start"]) * (1 - share) + self(slots["end"]) * share
+    def within(self, slots: np.ndarray, fraction: np.ndarray | float = 0.5) -> np.ndarray:
+        """The place that lies `fraction` of the way through each slot."""
+        return self(slots["start"]) * (1 - fraction) + self(slots["end"]) * fraction
 
     @property
     def label(self) -> str:

@@ -21,17 +21,17 @@ def _bars(panel: Axes, x: np.ndarray, y: np.ndarray, error: np.ndarray, colour: 
 
 def against_time(tracks: OffsetTracks, timeline: Timeline, axis: int) -> Figure:
     """A panel for each antenna. Solutions that share an interval lie side by side in order of frequency."""
-    figure, made = panels(tracks.names, timeline.label, f"{AXES[axis]} offset (arcsec)")
+    figure, subplots = panels(tracks.names, timeline.label, f"{AXES[axis]} offset (arcsec)")
     slots = tracks.dish.slots
     windows, rank = np.unique(tracks.frequencies, return_inverse=True)
     x = timeline.within(slots, 0.2 + 0.6 * (rank + 0.5) / len(windows))
     fields = np.unique(slots["field"])
     colours = [BLUE] if len(tracks.hands) == 1 else [RED, BLUE]
     groups = [slots["field"] == field for field in fields] if len(fields) <= len(_MARKERS) else [np.ones(len(x), bool)]
-    inches = 10 * made[0].get_position().width
+    inches = 10 * subplots[0].get_position().width
     flagged = tracks.dish.failed.max(axis=2)
     size = float(np.clip(120 * inches / len(x), 1.3, 3.5))
-    for antenna, panel in enumerate(made):
+    for antenna, panel in enumerate(subplots):
         timeline.mark(panel, inches)
         for hand, colour in enumerate(colours):
             y = tracks.value[:, antenna, hand, axis]
@@ -96,7 +96,9 @@ def against_direction(tracks: OffsetTracks, azimuth: np.ndarray, elevation: np.n
     """Each antenna's change about its own mean, against the degrees of each slot."""
     figure = sheet(6)
     change = tracks.mechanical - tracks.centres
-    azimuth = min(azimuth, (azimuth + 180) % 360 - 180, key=lambda own: round(np.ptp(own), 6))  # whole across north
+    azimuth = min(
+        azimuth, (azimuth + 180) % 360 - 180, key=lambda angles: round(np.ptp(angles), 6)
+    )  # whole across north
     grid = figure.subplots(2, 2, sharex="col", sharey="row")
     for (axis, column), panel in np.ndenumerate(grid):
         _departures(panel, tracks, (azimuth, elevation)[column], change[..., axis], _restless(change))

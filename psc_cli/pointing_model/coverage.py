@@ -57,7 +57,7 @@ def warn_of_poor_coverage(fitted: Fitted) -> None:
         weights = weights - weights.mean(axis=0)
     else:
         prior_variances = prior_variances + priors.array_terms
-    variances = np.array([np.sum(metric * posterior.covariance_of(own)) for own in weights])
+    variances = np.array([np.sum(metric * posterior.covariance_of(dish_weights)) for dish_weights in weights])
     errors = np.sqrt(np.median(variances))
     if np.median(prior_variances * np.trace(metric) / variances) < _LEAST_GAIN**2 and errors > _nightly_error(fitted):
         log.warning(

@@ -48,9 +48,9 @@ def fit(tracks: Tracks) -> Fitted:
         learned = _learned(tracks, priors, posterior)
         if number >= _FIRST_ROUNDS:
             information, gradient = posterior.each_track_alone()
-            for dish, own in enumerate(tracks.of_dish):
+            for dish, numbers in enumerate(tracks.of_dish):
                 variances = np.full(len(tracks.terms), priors.dish_terms[dish])
-                learned.shifts[dish] = find_shifts(information[own], gradient[own], variances)
+                learned.shifts[dish] = find_shifts(information[numbers], gradient[numbers], variances)
         if number == _MOST_ROUNDS - 1 or (number > _FIRST_ROUNDS and _agree(priors, learned)):
             break
         priors = learned
@@ -98,9 +98,9 @@ def _bad_nights(tracks: Tracks, offsets: np.ndarray) -> np.ndarray:
     """
     departures = np.zeros(offsets.shape)
     steps = [np.zeros((0, 2))]
-    for own in tracks.of_dish:
-        series = offsets[own]
-        departures[own[1:-1]] = series[1:-1] - np.median([series[:-2], series[1:-1], series[2:]], axis=0)
+    for numbers in tracks.of_dish:
+        series = offsets[numbers]
+        departures[numbers[1:-1]] = series[1:-1] - np.median([series[:-2], series[1:-1], series[2:]], axis=0)
         steps.append(np.diff(series, axis=0))
     if not departures.any():
         return np.zeros(len(offsets))

@@ -78,10 +78,10 @@ def residuals(fitted: Fitted, night: int) -> tuple[np.ndarray, np.ndarray, np.nd
     The array's nightly error is taken out of both. The dishes' own stay, since no pointing model can remove them.
     """
     tracks, priors, posterior = fitted
-    own = tracks.of_night[night]
-    terms = posterior.terms[own]
+    numbers = tracks.of_night[night]
+    terms = posterior.terms[numbers]
     nightly = np.tile(posterior.array_nightly[night], (len(terms), 1))
-    counts = tracks.inliers(night) & (priors.bad_nights[own, None] == 0)
+    counts = tracks.inliers(night) & (priors.bad_nights[numbers, None] == 0)
     return tracks.residuals(night, np.zeros_like(terms), nightly), tracks.residuals(night, terms, nightly), counts
 
 
@@ -107,7 +107,7 @@ def dish_models(fitted: Fitted) -> list[DishModel]:
     before, after, counted, offsets, outliers = sums
     weights = current_weights(fitted)
     models = []
-    for dish, own in enumerate(tracks.of_dish):
+    for dish, numbers in enumerate(tracks.of_dish):
         values = weights[dish] @ posterior.blocks
         models.append(
             DishModel(
@@ -119,11 +119,11 @@ def dish_models(fitted: Fitted) -> list[DishModel]:
                 correction_arcsec=float(np.sqrt(values @ metric @ values)),
                 error_arcsec=_error_on_the_sky(fitted, weights[dish], metric),
                 own_error_arcsec=_error_on_the_sky(fitted, weights[dish] - weights.mean(axis=0), metric),
-                nights=len(own),
-                bad_nights=int(np.count_nonzero(priors.bad_nights[own])),
+                nights=len(numbers),
+                bad_nights=int(np.count_nonzero(priors.bad_nights[numbers])),
                 offsets=int(offsets[dish]),
                 outliers=int(outliers[dish]),
-                last_seen_utc=_time_text(tracks.nights[tracks.night[own[-1]]].times[-1]),
+                last_seen_utc=_time_text(tracks.nights[tracks.night[numbers[-1]]].times[-1]),
             )
         )
     return models
@@ -142,14 +142,14 @@ def _term_values(fitted: Fitted, weights: np.ndarray) -> dict[str, TermValue]:
 
 def _changes(fitted: Fitted, dish: int, metric: np.ndarray) -> list[DishChange]:
     tracks, priors, posterior = fitted
-    own = tracks.of_dish[dish]
+    numbers = tracks.of_dish[dish]
     changes = []
     for state, shift in enumerate(priors.shifts[dish], posterior.first_state[dish] + 1):
         added = posterior.blocks[1 + state]
         changes.append(
             DishChange(
-                time_utc=_time_text(tracks.nights[tracks.night[own[shift.start]]].times[0]),
-                after_utc=_time_text(tracks.nights[tracks.night[own[shift.start - 1]]].times[-1]),
+                time_utc=_time_text(tracks.nights[tracks.night[numbers[shift.start]]].times[0]),
+                after_utc=_time_text(tracks.nights[tracks.night[numbers[shift.start - 1]]].times[-1]),
                 size_arcsec=float(np.sqrt(added @ metric @ added)),
                 terms=_term_values(fitted, np.eye(len(posterior.blocks))[1 + state]),
                 nights=int(np.count_nonzero(posterior.state == state)),

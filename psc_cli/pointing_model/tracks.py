@@ -72,7 +72,9 @@ class Tracks:
 
         Fitting those has used up `fitted` degrees of freedom.
         """
-        squares = [self.residuals(number, terms[own], nightly[own]) ** 2 for number, own in enumerate(self.of_night)]
+        squares = [
+            self.residuals(number, terms[tracks], nightly[tracks]) ** 2 for number, tracks in enumerate(self.of_night)
+        ]
         present = [night.present for night in self.nights]
         count = sum(map(np.count_nonzero, present))
         step = 1 + count // _SAMPLE

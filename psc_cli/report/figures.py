@@ -85,8 +85,8 @@ def _direction_plate(subject: Subject, tracks: OffsetTracks) -> Plate:
     angles = np.zeros((2, len(times)))
     site = np.median(metadata.antennas.positions[subject.ms.active], axis=0)
     for field in np.unique(fields):
-        own = fields == field
-        angles[:, own] = geometry.azimuth_elevation(times[own], site, metadata.fields[field].pointing_axes[2])
+        in_field = fields == field
+        angles[:, in_field] = geometry.azimuth_elevation(times[in_field], site, metadata.fields[field].pointing_axes[2])
     text = "Each solution less its antenna's mean, with the antennas that vary most in colour. A trend in one antenna "
     text += "points to its pointing model; one in the median, to something that they share, such as the sky model."
     return Plate(name, title, text, trends.against_direction(tracks, *np.degrees(angles)))

@@ -46,5 +46,5 @@ def _gains_alone(reader: CalibratedReader, model: ForwardModel, solutions: Solut
     if solutions.gains is None or "solve" not in solutions.provenance:
         return [solutions.gains] if solutions.gains else []
     plan = plan_gains(reader, model, PointingSolve(**solutions.provenance["solve"]).gains_alone())
-    found = loop.solve(plan, loop.run_here(plan, model.pool), model.pool)
-    return [Layer.join([outcome.gains for outcome in found.outcomes if outcome.gains])]
+    result = loop.solve(plan, loop.run_here(plan, model.pool), model.pool)
+    return [Layer.join([outcome.gains for outcome in result.outcomes if outcome.gains])]

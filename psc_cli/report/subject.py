@@ -52,7 +52,7 @@ class Subject:
         runs = self.ms.all_runs
         spans = []
         for field, start, end in np.unique(self.layer.slots[["field", "start", "end"]]):
-            own = runs[(runs["time"] > start) & (runs["time"] < end) & (runs["field"] == field)]
-            edges = own["time"] + np.outer([-0.5, 0.5], own["interval"])
-            spans.append(edges if len(own) and self.belongs else [[start], [end]])
+            inside = runs[(runs["time"] > start) & (runs["time"] < end) & (runs["field"] == field)]
+            edges = inside["time"] + np.outer([-0.5, 0.5], inside["interval"])
+            spans.append(edges if len(inside) and self.belongs else [[start], [end]])
         return Timeline(*np.hstack(spans))

@@ -112,18 +112,18 @@ def _refinements(solutions: Solutions) -> list[Section]:
     return list(sections.values())
 
 
-def _effects(made: dict[str, Any]) -> Iterator[Section]:
-    if lines := describe_effects(made.get("effects") or []):
-        rows = [[own["cause"], f"{own['rms_over_residuals']:.2f}"] for own in made["effects"]]
+def _effects(provenance: dict[str, Any]) -> Iterator[Section]:
+    if lines := describe_effects(provenance.get("effects") or []):
+        rows = [[effect["cause"], f"{effect['rms_over_residuals']:.2f}"] for effect in provenance["effects"]]
         yield Section("effects", "What limited the image", lines[0], Table(["error", "rms / residuals"], rows))
 
 
-def _priors(made: dict[str, Any]) -> Iterator[Section]:
-    if priors := made.get("priors"):
+def _priors(provenance: dict[str, Any]) -> Iterator[Section]:
+    if priors := provenance.get("priors"):
         text = "As the fit learned them, in rms. A size near zero means that the data do not show that error."
         yield Section("priors", "Sizes of the errors", text, Table((), list(map(describe_prior, priors))))
-    if jumps := made.get("jumps"):
-        rows = [[own["time_utc"], own["kind"], own["antenna"] or "all"] for own in jumps]
+    if jumps := provenance.get("jumps"):
+        rows = [[jump["time_utc"], jump["kind"], jump["antenna"] or "all"] for jump in jumps]
         yield Section("jumps", "Jumps", "Sudden changes that smoothing kept.", Table(["UTC", "kind", "antenna"], rows))
 
 
@@ -134,19 +134,19 @@ def closing_sections(subject: Subject) -> Iterator[Section]:
     yield from _priors(subject.solutions.provenance)
     if subject.tracks:
         yield from _antennas(subject.tracks)
-    made = subject.solutions.provenance
-    model = made.get("model", {})
+    provenance = subject.solutions.provenance
+    model = provenance.get("model", {})
     rows = {
-        "Command": made.get("command_line"),
-        "Version": made.get("version"),
-        "Data column": made.get("data_column"),
-        "Model column": made.get("model_column"),
+        "Command": provenance.get("command_line"),
+        "Version": provenance.get("version"),
+        "Data column": provenance.get("data_column"),
+        "Model column": provenance.get("model_column"),
         "Sky": ", ".join(sky["name"] for sky in (*model.get("sky", ()), *model.get("field_skies", {}).values())),
-        "Beam": made.get("beam"),
-        "Prior gains": ", ".join(made.get("gains", ())),
+        "Beam": provenance.get("beam"),
+        "Prior gains": ", ".join(provenance.get("gains", ())),
     }
     for key in "solve", "selection":
-        given = {name: value for name, value in made.get(key, {}).items() if value not in (None, "", [])}
+        given = {name: value for name, value in provenance.get(key, {}).items() if value not in (None, "", [])}
         rows[key.capitalize()] = ", ".join(f"{name.replace('_', '-')} {value}" for name, value in given.items())
     table = Table((), [(label, str(value)) for label, value in rows.items() if value])
     yield Section("provenance", "Provenance", "What the table records of its making.", table)

@@ -10,7 +10,7 @@ from psc_cli.report.subject import Subject
 from psc_cli.solutions.types import Layer
 from psc_cli.solve.checks.validation import Validation
 
-_CLEAR = 0.95  # a fall to less than this share, of chi-square or of an image's rms, is plain to see
+_CLEAR = 0.95  # a fall to less than this fraction, of chi-square or of an image's rms, is plain to see
 _DETECTED = 2.0  # offsets with a larger mean square, in variances, remove more error than they add
 _MOSTLY = 0.5  # of an antenna's solutions
 _NOISY = 2.0  # times the median antenna's chi-square
@@ -32,7 +32,7 @@ def verdict(subject: Subject, cutouts: Cutouts | None) -> Verdict:
 
 def _sizes(dish: Layer) -> tuple[float, float, float]:
     """Of the good offsets: their rms and that of their uncertainties in arcsec, and their mean square in variances."""
-    value, error = (own[~dish.flag][:, :2] / ARCSEC for own in (dish.value, dish.error))
+    value, error = (radians[~dish.flag][:, :2] / ARCSEC for radians in (dish.value, dish.error))
     significance = np.mean((value / np.maximum(error, 1e-9)) ** 2)
     return float(np.sqrt(np.mean(value**2))), float(np.sqrt(np.mean(error**2))), float(significance)
 
@@ -46,10 +46,10 @@ def _helped(subject: Subject, cutouts: Cutouts | None) -> str:
         return _validated(Validation(**subject.solutions.provenance["validation"]), cutouts)
     if layer.chi2 is None or not layer.chi2[..., 0].sum() > 0:
         return "Unknown. The table does not record how well it fitted the data."
-    share = float(layer.chi2[..., 1].sum() / layer.chi2[..., 0].sum())
-    fit = f"Against {'nominal pointing' if dish else 'unit gains'}, chi-square {_change(share)}."
+    fraction = float(layer.chi2[..., 1].sum() / layer.chi2[..., 0].sum())
+    fit = f"Against {'nominal pointing' if dish else 'unit gains'}, chi-square {_change(fraction)}."
     if cutouts:
-        share = cutouts.rms_after / cutouts.rms_before
+        fraction = cutouts.rms_after / cutouts.rms_before
         fit += _in_the_images(cutouts)
     solutions = subject.solutions
     has_only_offsets = not (solutions.refinement or solutions.factors or len(solutions.terms) > 2)
@@ -60,7 +60,7 @@ def _helped(subject: Subject, cutouts: Cutouts | None) -> str:
         )
     if dish and _sizes(dish)[2] < _DETECTED and has_only_offsets:
         return f"No. The offsets do not stand out from their noise, so applying them gains nothing. {fit}"
-    if share < _CLEAR:
+    if fraction < _CLEAR:
         return f"Yes. {fit}"
     if cutouts or not dish:
         return f"Hardly. {fit}"
@@ -86,14 +86,14 @@ def _in_the_images(cutouts: Cutouts) -> str:
     )
 
 
-def _change(share: float) -> str:
-    return f"{'fell' if share <= 1 else 'rose'} by {100 * abs(1 - share):.{2 if share > 0.01 else 4}g}%"
+def _change(fraction: float) -> str:
+    return f"{'fell' if fraction <= 1 else 'rose'} by {100 * abs(1 - fraction):.{2 if fraction > 0.01 else 4}g}%"
 
 
 def _trusted(subject: Subject) -> str:
-    made = subject.solutions.provenance
+    provenance = subject.solutions.provenance
     dish = subject.solutions.dish
-    if failure := made.get("failed"):
+    if failure := provenance.get("failed"):
         return f"No. The solve failed its quality gate: {failure}."
     if subject.layer.flag.all():
         return "No. Every solution is flagged."
@@ -105,7 +105,7 @@ def _trusted(subject: Subject) -> str:
         figures = (
             f"The offsets are {size:.3g} arcsec rms on each axis, with uncertainties of {error:.2g} arcsec. " + figures
         )
-    if count := len(made.get("warnings") or ()):
+    if count := len(provenance.get("warnings") or ()):
         return f"With caution. {figures} Read the {'warning' if count == 1 else f'{count} warnings'} of the solve."
     if dish and _sizes(dish)[2] < _DETECTED:
         return f"As upper limits. {figures}"
@@ -137,7 +137,7 @@ def _attention(subject: Subject) -> str:
             note(jump["antenna"], f"has a jump in its {jump['kind']}")
     if not reasons:
         return "None."
-    sentences = [f"{name} {', and '.join(own)}." for name, own in reasons.items()]
+    sentences = [f"{name} {', and '.join(clauses)}." for name, clauses in reasons.items()]
     more = [f"And {len(sentences) - _MOST_NAMED} more."] if len(sentences) > _MOST_NAMED else []
     return " ".join([f"{len(reasons)} of {np.count_nonzero(tried)}.", *sentences[:_MOST_NAMED], *more])
 

@@ -42,7 +42,7 @@ class Journal:
         self.path: Path | None = journal_path(output)
         self.resumed = 0
         self._held = ExitStack()
-        self._types = {own.__name__: own for own in types}
+        self._types = {kind.__name__: kind for kind in types}
         self._preamble = [_FORMAT + key]
         if header is not None:
             self._preamble.append(bytes(_encode(header, self._types)))
@@ -160,16 +160,16 @@ def _encode(result: Any, types: dict[str, type]) -> memoryview:
 def _described(value: Any, types: dict[str, type], arrays: list) -> Any:
     """A plain value as it is, a dict as a dict, and anything else as a list that starts with its kind."""
     if type(value) in types.values():
-        names = value._fields if isinstance(value, tuple) else [own.name for own in fields(value)]  # type: ignore[attr-defined]
+        names = value._fields if isinstance(value, tuple) else [field.name for field in fields(value)]  # type: ignore[attr-defined]
         return [type(value).__name__, {name: _described(getattr(value, name), types, arrays) for name in names}]
     if isinstance(value, np.ndarray | np.generic):
         assert not value.dtype.hasobject
         arrays.append(value)
         return ["array" if isinstance(value, np.ndarray) else "scalar", [dtype_to_descr(value.dtype), value.shape]]
     if isinstance(value, dict):
-        return {name: _described(own, types, arrays) for name, own in value.items()}
+        return {name: _described(item, types, arrays) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [type(value).__name__, [_described(own, types, arrays) for own in value]]
+        return [type(value).__name__, [_described(item, types, arrays) for item in value]]
     return value
 
 
@@ -180,7 +180,7 @@ def _decode(record: bytes, types: dict[str, type]) -> Any:
 
 def _built(node: Any, types: dict[str, type], arrays: BinaryIO) -> Any:
     if isinstance(node, dict):
-        return {name: _built(own, types, arrays) for name, own in node.items()}
+        return {name: _built(item, types, arrays) for name, item in node.items()}
     if not isinstance(node, list):
         return node
     kind, content = node
@@ -190,5 +190,5 @@ def _built(node: Any, types: dict[str, type], arrays: BinaryIO) -> Any:
         array = np.frombuffer(arrays.read(math.prod(shape) * dtype.itemsize), dtype).reshape(shape).copy()
         return array if kind == "array" else array[()]
     if kind in ("list", "tuple"):
-        return (list if kind == "list" else tuple)(_built(own, types, arrays) for own in content)
+        return (list if kind == "list" else tuple)(_built(item, types, arrays) for item in content)
     return types[kind](**_built(content, types, arrays))

@@ -29,7 +29,7 @@ from psc_cli.solve.job import SolveJob
 from psc_cli.solve.loop import run_here, solve
 from psc_cli.solve.plan import Plan, require_dishes
 
-_PROGRESS = 0.9  # the noise must fall to this share of the last round's for another joint fit to follow
+_PROGRESS = 0.9  # the noise must fall to this fraction of the last round's for another joint fit to follow
 _PLANE_BYTES = 32  # for a pixel: the best round's images, and the deconvolver's copies
 _LIBRARY_BYTES = 70e6  # Radler, and the parts of SciPy and Astropy that a solve does without
 _ACCURACY = 1e-3  # of the images. They show only what the model leaves, and that is subtracted to the model's own
@@ -89,19 +89,21 @@ class Cycle:
         )
 
     def _plan(self, kind: str, sky: Sky) -> Plan:
-        own = self.solve
+        options = self.solve
         if kind == "pointing":
-            wanted = refinements(own) - ({"sky"} if len(sky.parts) == sky.fixed else set())
-            return replace(self.job.recipe, solve=replace(own, refine=",".join(wanted))).plan(self.ms, self.pool, sky)
-        gains = own.gains_alone("phase" if kind == "phases" else "diagonal")
+            wanted = refinements(options) - ({"sky"} if len(sky.parts) == sky.fixed else set())
+            return replace(self.job.recipe, solve=replace(options, refine=",".join(wanted))).plan(
+                self.ms, self.pool, sky
+            )
+        gains = options.gains_alone("phase" if kind == "phases" else "diagonal")
         return replace(self.job.recipe, solve=gains).plan(self.ms, self.pool, sky)
 
     def _solved(self, kind: str, seen: FoundSky, earlier: Solutions | None) -> Solutions:
         if seen.is_empty:
             log.info("the image shows no source, so the first phases are solved against a point at its centre")
         plan = self._plan(kind, Sky((), 1.0) if seen.is_empty else seen.sky)
-        found = solve(plan, run_here(plan, self.pool), self.pool, earlier)
-        solutions = self.job.solutions(found, blank_solutions(self.ms))
+        result = solve(plan, run_here(plan, self.pool), self.pool, earlier)
+        solutions = self.job.solutions(result, blank_solutions(self.ms))
         # Without a given sky, nothing else ties the flux scale to that of the data.
         return solutions if self.model.has_sky else on_the_datas_scale(solutions, np.inf)
 
@@ -110,18 +112,18 @@ class Cycle:
         chain = GainChain(self.ms, solutions.all_gains if solutions else ())
         corrections = AppliedSolutions(chain, Dishes.solved(solutions.dish if solutions else None, self.terms).at)
 
-        def residual(found: FoundSky, like: Images | None = None) -> Images:
-            if found.is_empty:
+        def residual(sky: FoundSky, like: Images | None = None) -> Images:
+            if sky.is_empty:
                 return self.imager.image(corrections, None, like)
-            forward = ForwardModel(self.ms, self.model, self.pool, found.sky, self.terms).refined(found.refinement)
+            forward = ForwardModel(self.ms, self.model, self.pool, sky.sky, self.terms).refined(sky.refinement)
             return self.imager.image(corrections, forward, like)
 
         first = residual(start)
         cleaned, images = self.deconvolver.clean(first, lambda model: residual(start.plus(model), first), depth)
         return start.plus(cleaned), images
 
-    def restored(self, found: FoundSky, images: Images) -> Restored:
-        return restore(images, self.deconvolver.apparent(found.folded().model, images) + self.outside * images.beam)
+    def restored(self, sky: FoundSky, images: Images) -> Restored:
+        return restore(images, self.deconvolver.apparent(sky.folded().model, images) + self.outside * images.beam)
 
     def is_finished(self, state: Progress) -> bool:
         return state.stage >= len(_STAGES) or len(state.rounds) > self.loop.rounds
@@ -138,15 +140,15 @@ class Cycle:
             start = replace(seen, refinement=solutions.refinement).rescaled()
         else:
             start = self.found_sky(None)
-        found, images = self._imaged(solutions, start, depth)
-        model = found.model
-        solutions = solutions and replace(solutions, refinement=found.refinement)
-        restored = self.restored(found, images)
+        sky, images = self._imaged(solutions, start, depth)
+        model = sky.model
+        solutions = solutions and replace(solutions, refinement=sky.refinement)
+        restored = self.restored(sky, images)
         rounds = state.rounds if state else []
         level = noise(restored.residual, restored.beam)
         lost = _lost(images, state)
         fall = level / state.best.noise_jy if state else 0.0
-        own = Round(
+        this_round = Round(
             len(rounds),
             kind,
             level,
@@ -156,13 +158,19 @@ class Cycle:
         )
         log.info(
             "round %d, solving %s: noise %.3g Jy/beam, dynamic range %.0f%s",
-            *(own.number, kind, level, own.dynamic_range, "" if own.kept else "; no better, so it is dropped"),
+            *(
+                this_round.number,
+                kind,
+                level,
+                this_round.dynamic_range,
+                "" if this_round.kept else "; no better, so it is dropped",
+            ),
         )
-        again = own.kept and number == len(_STAGES) - 1 and fall < _PROGRESS
+        again = this_round.kept and number == len(_STAGES) - 1 and fall < _PROGRESS
         stage = number + (not again)
-        if state and not own.kept:
-            return replace(state, rounds=[*rounds, own], stage=stage)
-        return Progress([*rounds, own], stage, model, images, solutions)
+        if state and not this_round.kept:
+            return replace(state, rounds=[*rounds, this_round], stage=stage)
+        return Progress([*rounds, this_round], stage, model, images, solutions)
 
 
 def _lost(images: Images, state: Progress | None) -> bool:

@@ -25,8 +25,8 @@ class FoundSky:
 
     @property
     def sky(self) -> Sky:
-        found = (self.deconvolver.as_part(self.model),) if self.model.any() else ()
-        return replace(self.given, parts=(*self.given.parts, *found), fixed=len(self.given.parts))
+        image_parts = (self.deconvolver.as_part(self.model),) if self.model.any() else ()
+        return replace(self.given, parts=(*self.given.parts, *image_parts), fixed=len(self.given.parts))
 
     @property
     def is_empty(self) -> bool:

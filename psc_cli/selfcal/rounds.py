@@ -39,7 +39,7 @@ class Progress:
 
     @property
     def best(self) -> Round:
-        return [own for own in self.rounds if own.kept][-1]
+        return [one_round for one_round in self.rounds if one_round.kept][-1]
 
 
 # All that a `Progress` is made of, for the journal.

@@ -44,12 +44,12 @@ class Corrections:
 
     def applied(self, number: int, part: Part) -> Part:
         """Part `number` with its corrections."""
-        own = np.flatnonzero(self.parts == number)
-        if not len(own):
+        in_part = np.flatnonzero(self.parts == number)
+        if not len(in_part):
             return part
         column = np.zeros(len(part), np.int32)
-        column[self.members[own]] = 1 + np.arange(len(own))
-        return Corrected(part, self.spectrum, np.pad(self.coefficients[:, own], [(0, 0), (1, 0)]), column)
+        column[self.members[in_part]] = 1 + np.arange(len(in_part))
+        return Corrected(part, self.spectrum, np.pad(self.coefficients[:, in_part], [(0, 0), (1, 0)]), column)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ class Coverage:
     @classmethod
     def of(cls, centres: list[np.ndarray], frequencies: list[np.ndarray], diameters: np.ndarray) -> Self:
         """Set by the widest beam: the smallest dish at the lowest frequency. Without diameters, a hemisphere."""
-        lowest = min((own[own > 0].min(initial=np.inf) for own in frequencies), default=np.inf)
+        lowest = min((channels[channels > 0].min(initial=np.inf) for channels in frequencies), default=np.inf)
         sine = _REACH * LIGHT_SPEED / lowest / diameters[diameters > 0].min(initial=np.inf)
         return cls(np.array(centres), float(np.arcsin(sine)) if 0 < sine < 1 else np.pi / 2)
 

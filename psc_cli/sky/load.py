@@ -46,10 +46,10 @@ class Sky:
 
     def near(self, field_id: int, part: int) -> np.ndarray | None:
         """Which components of a part the field sees; None for all of them."""
-        own = self.parts[part]
+        components = self.parts[part]
         if not self.sees(field_id, part):
-            return np.zeros(len(own), bool)
-        return self.coverage.seen(own, field_id) if self.coverage and isinstance(own, Catalogue) else None
+            return np.zeros(len(components), bool)
+        return self.coverage.seen(components, field_id) if self.coverage and isinstance(components, Catalogue) else None
 
     def brightest(self, count: int, frequency: float) -> "Sky":
         """With only that many components of each part."""
@@ -113,16 +113,16 @@ def model_files(name: str) -> list[Files]:
     return [] if _is_point(name) else _noted(models(_existing(Path(name))))
 
 
-def _noted(found: list[Files]) -> list[Files]:
-    for path in chain.from_iterable(found):
+def _noted(models: list[Files]) -> list[Files]:
+    for path in chain.from_iterable(models):
         note_input(path)
-    return found
+    return models
 
 
 def _existing(name: Path) -> list[Path]:
-    if not (found := matches(name)):
+    if not (matched := matches(name)):
         raise PscError(f"the sky model {name} does not exist: check the path")
-    return found
+    return matched
 
 
 def _identity(files: Files) -> Files:

@@ -94,11 +94,12 @@ class Sources:
     @classmethod
     def joined(cls, lists: Sequence["Sources"]) -> Self:
         """Several lists as one."""
-        terms = max(own.spectrum.shape[1] for own in lists)
+        terms = max(sources.spectrum.shape[1] for sources in lists)
         lists = [
-            replace(own, spectrum=np.pad(own.spectrum, [(0, 0), (0, terms - own.spectrum.shape[1])])) for own in lists
+            replace(sources, spectrum=np.pad(sources.spectrum, [(0, 0), (0, terms - sources.spectrum.shape[1])]))
+            for sources in lists
         ]
-        return cls(*(np.concatenate([getattr(own, column.name) for own in lists]) for column in fields(cls)))
+        return cls(*(np.concatenate([getattr(sources, column.name) for sources in lists]) for column in fields(cls)))
 
     @classmethod
     def points(
@@ -138,8 +139,8 @@ class Sources:
             turn = self.rotation * (LIGHT_SPEED / self.reference) ** 2 * (ratio**-2 - 1)
             linear = (self.stokes[:, 1] + 1j * self.stokes[:, 2]) * np.exp(2j * turn)
             wanted = linear.real if stokes == 1 else linear.imag
-        share = np.divide(wanted, intensity, out=np.full(wanted.shape, float(stokes == 0)), where=intensity != 0)
-        return np.where(self.logarithmic, wanted * 10 ** (series * self.logarithmic), wanted + share * series)
+        fraction = np.divide(wanted, intensity, out=np.full(wanted.shape, float(stokes == 0)), where=intensity != 0)
+        return np.where(self.logarithmic, wanted * 10 ** (series * self.logarithmic), wanted + fraction * series)
 
     def shines(self, stokes: int) -> np.ndarray:
         from_spectrum = (stokes == 0) & ~self.logarithmic & self.spectrum.any(axis=1)

@@ -58,7 +58,7 @@ def smearing_by_origin(model: Model) -> bool:
 
 def stated_flux(model: Model) -> Flux | None:
     """The kind of fluxes that all the files have by their origin, if there is one."""
-    kinds = {own.flux for own in _origins(model).values()}
+    kinds = {origin.flux for origin in _origins(model).values()}
     return kinds.pop() if len(kinds) == 1 else None
 
 
@@ -86,8 +86,8 @@ def _origin(path: Path) -> Origin:
     else:
         with open(path, "rb") as file:
             head = file.read(_HEAD).decode(errors="replace")
-        if own := _OWN_LIST.search(head) or _OWN_COMMENT.search(head):
-            return Origin("apparent" if own[1] == "apparent" else "intrinsic", bool(own[2]), is_refined=True)
+        if mark := _OWN_LIST.search(head) or _OWN_COMMENT.search(head):
+            return Origin("apparent" if mark[1] == "apparent" else "intrinsic", bool(mark[2]), is_refined=True)
         maker = "wsclean" if _WSCLEAN_LIST.match(head) else ""
     names = path.name, path.resolve().name
     if maker.startswith("wsclean"):

@@ -79,7 +79,7 @@ class Refinement(Scales):
         return replace(cls(**record), sources=sources, **pairs)
 
     def scales(self) -> Scales:
-        return Scales(**{own.name: getattr(self, own.name) for own in fields(Scales)})
+        return Scales(**{field.name: getattr(self, field.name) for field in fields(Scales)})
 
     @property
     def changes_fluxes(self) -> bool:

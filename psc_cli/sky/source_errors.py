@@ -33,10 +33,10 @@ class BrightSources:
 
     def owners(self, axes: np.ndarray, lm: np.ndarray) -> np.ndarray:
         """The source of each direction, or -1. `lm` (2, direction) is along a field's pointing `axes`."""
-        own = self.in_field(axes[2])
-        l, m = (axes[:2] @ self.vectors[own].T)[..., None]
+        numbers = self.in_field(axes[2])
+        l, m = (axes[:2] @ self.vectors[numbers].T)[..., None]
         is_near = np.vstack([(lm[0] - l) ** 2 + (lm[1] - m) ** 2 < self.radius**2, np.ones(lm.shape[1], bool)])
-        return np.append(own, -1)[is_near.argmax(axis=0)]
+        return np.append(numbers, -1)[is_near.argmax(axis=0)]
 
     def record(self) -> dict[str, Any]:
         return {name.upper(): value for name, value in vars(self).items()} | {"NAMES": list(self.names)}

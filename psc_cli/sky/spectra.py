@@ -29,9 +29,9 @@ class Sampled:
         nodes = np.array(self.frequencies)
         wanted = np.asarray(frequencies, float)
         below = np.clip(np.searchsorted(nodes, wanted) - 1, 0, len(nodes) - 2)
-        share = np.clip((wanted - nodes[below]) / np.diff(nodes)[below], -0.5, 1.5)
+        fraction = np.clip((wanted - nodes[below]) / np.diff(nodes)[below], -0.5, 1.5)
         weights = np.zeros((len(wanted), len(nodes)))
         rows = np.arange(len(wanted))
-        weights[rows, below] = 1 - share
-        weights[rows, below + 1] = share
+        weights[rows, below] = 1 - fraction
+        weights[rows, below + 1] = fraction
         return weights

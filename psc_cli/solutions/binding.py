@@ -23,8 +23,8 @@ def blank_solutions(ms: MeasurementSet, **provenance: Any) -> Solutions:
     """Solutions for this set, with no layers yet."""
     ra, dec = geometry.angles(np.array([field.phase_axes[2] for field in ms.metadata.fields]))
     fields = tuple(zip((field.name for field in ms.metadata.fields), ra.tolist(), dec.tolist(), strict=True))
-    made = {"version": __version__, "command_line": command_line(), "bands": _bands(ms)}
-    return Solutions(ms.metadata.antennas.names, ms.bands[0].feeds, fields, provenance=made | provenance)
+    standard = {"version": __version__, "command_line": command_line(), "bands": _bands(ms)}
+    return Solutions(ms.metadata.antennas.names, ms.bands[0].feeds, fields, provenance=standard | provenance)
 
 
 def _bands(ms: MeasurementSet) -> list[list[float]]:
@@ -49,7 +49,7 @@ def load_for(ms: MeasurementSet, name: str) -> Solutions:
             f"{name} is stale: {change}. Solve again; or, if these data are still uncalibrated, give its path, "
             f"{path.absolute()}"
         )
-    rows = [_namesakes(own, solutions.antennas) for own in here.antennas]
+    rows = [_namesakes(antenna, solutions.antennas) for antenna in here.antennas]
     if not any(rows[antenna] for antenna in ms.active):
         raise PscError(f"{name} shares no antenna names with {ms.path}: use a table from the same array")
     fields = np.array(_field_numbers(solutions, here))
@@ -96,7 +96,7 @@ def _namesakes(name: str, antennas: tuple[str, ...]) -> list[int]:
     """The antenna of that very name or, for one that was moved, all its rows."""
     if name in antennas:
         return [antennas.index(name)]
-    return [row for row, own in enumerate(antennas) if given_name(own) == given_name(name) != ""]
+    return [row for row, antenna in enumerate(antennas) if given_name(antenna) == given_name(name) != ""]
 
 
 def _window_numbers(solutions: Solutions, here: Solutions) -> dict[int, int]:
@@ -113,7 +113,14 @@ def _window_numbers(solutions: Solutions, here: Solutions) -> dict[int, int]:
 def default_tables(ms: MeasurementSet, *, sound: bool = False) -> tuple[str | None, list[str]]:
     """The pointing table and the gain tables to use if none is named. One that must be `sound` passed its gate."""
     names = solution_names(ms.path)
-    name = next((own for own in ("PSC_POINTING", "PSC_GAINS") if own in names or is_unfinished(ms.path / own)), None)
+    name = next(
+        (
+            candidate
+            for candidate in ("PSC_POINTING", "PSC_GAINS")
+            if candidate in names or is_unfinished(ms.path / candidate)
+        ),
+        None,
+    )
     if name is None:
         return None, []
     table = read_solutions(locate(ms.path, name))

@@ -58,7 +58,7 @@ def load_calibration(
             log.warning("%s failed its quality gate: %s", name, failure)
     pointing = pointing or shape
     chain = {name: tables[name] for name in (*gains, pointing) if name}
-    column = column or next((own.data_column for own in chain.values() if "casa" not in own.provenance), "DATA")
+    column = column or next((table.data_column for table in chain.values() if "casa" not in table.provenance), "DATA")
     _check_chain(ms, chain, column)
     if from_field is not None:
         tables = {name: _carried(name, table, ms, from_field) for name, table in tables.items()}
@@ -120,9 +120,9 @@ def _carried(name: str, table: Solutions, ms: MeasurementSet, fields: str) -> So
     wanted = np.flatnonzero(find_fields(fields, [field.name for field in ms.metadata.fields]))
 
     def carried(layer: Layer) -> Layer:
-        own = layer.take(np.isin(layer.slots["field"], wanted))
-        own.slots["field"] = -1
-        return across_subarrays(own) if len(own.slots) else layer
+        chosen = layer.take(np.isin(layer.slots["field"], wanted))
+        chosen.slots["field"] = -1
+        return across_subarrays(chosen) if len(chosen.slots) else layer
 
     if not np.isin((table.dish or table.all_gains[-1]).slots["field"], wanted).any():
         raise PscError(f"{name} has no solutions for field {fields}: choose a solved field for --from-field")

@@ -21,14 +21,14 @@ class Destination:
     def __init__(self, sets: Sequence[MeasurementSet], name: str, output: str | Path | None) -> None:
         self.is_inside = output is None
         outputs = _in_folder(Path(output), sets) if output and len(sets) > 1 else [output] * len(sets)
-        self.paths = [table.destination(ms, name, own) for ms, own in zip(sets, outputs, strict=True)]
+        self.paths = [table.destination(ms, name, target) for ms, target in zip(sets, outputs, strict=True)]
         self.kept: Path | None = None
 
     def write(self, tables: Sequence[Solutions], timeout: float) -> None:
         """Solutions that fail the quality gate go beside good tables, and not over them."""
         beside = [path.with_name(f"{path.name}_FAILED") for path in self.paths]
         if tables[0].provenance.get("failed") and all(
-            not own.exists() or table.is_solution_table(own) for own in beside
+            not other.exists() or table.is_solution_table(other) for other in beside
         ):
             self.kept = next(filter(_is_good, self.paths), None)
             self.paths = beside if self.kept else self.paths

@@ -79,14 +79,16 @@ class Dishes:
         """The parameters, and where they are flagged (time, antenna, channel, hand)."""
         if not self:
             return None, None
-        found = [supply.lookup.at(chunk) for supply in self._supplies]
+        looked_up = [supply.lookup.at(chunk) for supply in self._supplies]
         terms = self.terms
-        unknown = found[0][1] | found[-1][1]
+        unknown = looked_up[0][1] | looked_up[-1][1]
         dish = np.zeros((*unknown.shape, len(terms)))
-        for supply, (value, flag) in zip(self._supplies, found, strict=True):
+        for supply, (value, flag) in zip(self._supplies, looked_up, strict=True):
             for term in supply.used:
-                own = np.where(flag, 0, value[..., supply.terms.index(term)])
+                term_values = np.where(flag, 0, value[..., supply.terms.index(term)])
                 if term not in POINTING_TERMS:
-                    own = own.sum(axis=-1, keepdims=True) / np.maximum((~flag).sum(axis=-1, keepdims=True), 1)
-                dish[..., terms.index(term)] = own
+                    term_values = term_values.sum(axis=-1, keepdims=True) / np.maximum(
+                        (~flag).sum(axis=-1, keepdims=True), 1
+                    )
+                dish[..., terms.index(term)] = term_values
         return dish, unknown

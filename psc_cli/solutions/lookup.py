@@ -64,9 +64,9 @@ class Lookup:
         if self.interpolation.method == "linear":
             (early, early_flag), (late, late_flag) = (self._take(grid, k, windows) for k in (before, after))
             between = (middle[before] < times) & (times < middle[after]) & (grid.start[after] - grid.end[before] <= gap)
-            share = ((times - middle[before]) / np.where(between, middle[after] - middle[before], 1)).clip(0, 1)
+            fraction = ((times - middle[before]) / np.where(between, middle[after] - middle[before], 1)).clip(0, 1)
             usable = between[:, None, None, None] & ~early_flag & ~late_flag
-            value[usable] = _blend(early, late, share.reshape(-1, *[1] * (value.ndim - 1)))[usable]
+            value[usable] = _blend(early, late, fraction.reshape(-1, *[1] * (value.ndim - 1)))[usable]
             flag &= ~usable
         return value.swapaxes(1, 2), flag.swapaxes(1, 2)
 
@@ -89,9 +89,11 @@ def nearest_present(times: np.ndarray, present: np.ndarray) -> np.ndarray:
     """For rising `times`, the nearest (time, antenna) at which each antenna is `present`; its own if it never is."""
     nearest = np.tile(np.arange(len(times))[:, None], present.shape[1])
     for antenna in np.flatnonzero(present.any(axis=0) & ~present.all(axis=0)):
-        own = np.flatnonzero(present[:, antenna])
+        with_data = np.flatnonzero(present[:, antenna])
         absent = ~present[:, antenna]
-        nearest[absent, antenna] = own[np.searchsorted((times[own[1:]] + times[own[:-1]]) / 2, times[absent])]
+        nearest[absent, antenna] = with_data[
+            np.searchsorted((times[with_data[1:]] + times[with_data[:-1]]) / 2, times[absent])
+        ]
     return nearest
 
 
@@ -104,26 +106,26 @@ def across_subarrays(layer: Layer) -> Layer:
     source = np.tile(np.arange(len(slots))[:, None], present.shape[1])
     order = np.lexsort([layer.times, *(slots[key] for key in ("high", "low", "spw", "field"))])
     keys = slots[["field", "spw", "low", "high"]][order]
-    for own in np.split(order, np.flatnonzero(keys[1:] != keys[:-1]) + 1):
-        start = slots["start"][own]
-        end = slots["end"][own] - _JITTER
+    for group in np.split(order, np.flatnonzero(keys[1:] != keys[:-1]) + 1):
+        start = slots["start"][group]
+        end = slots["end"][group] - _JITTER
         if (start[1:] < end[:-1]).any():
-            other = nearest_present((start + end) / 2, present[own])
+            other = nearest_present((start + end) / 2, present[group])
             overlaps = (start[other] < end[:, None]) & (start[:, None] < end[other])
-            source[own] = np.where(overlaps, own[other], own[:, None])
+            source[group] = np.where(overlaps, group[other], group[:, None])
     return layer.filled_from(source, np.arange(present.shape[1]))
 
 
-def _blend(early: np.ndarray, late: np.ndarray, share: np.ndarray) -> np.ndarray:
+def _blend(early: np.ndarray, late: np.ndarray, fraction: np.ndarray) -> np.ndarray:
     if not np.iscomplexobj(early):
-        return early + share * (late - early)
-    phase = np.angle(early) + share * np.angle(late * early.conj())
-    return _blend(np.abs(early), np.abs(late), share) * np.exp(1j * phase)
+        return early + fraction * (late - early)
+    phase = np.angle(early) + fraction * np.angle(late * early.conj())
+    return _blend(np.abs(early), np.abs(late), fraction) * np.exp(1j * phase)
 
 
 def _make_grid(slots: np.ndarray, field: int, band: Band) -> _Grid:
-    own = slots["field"] == field
-    numbers = np.flatnonzero(own if own.any() else ~own)
+    in_field = slots["field"] == field
+    numbers = np.flatnonzero(in_field if in_field.any() else ~in_field)
     windows, window_of = np.unique(slots[numbers][["spw", "low", "high"]], return_inverse=True)
     low, high = band.edges()
     # Where windows overlap, the band's own spectral window wins, and then one that holds the whole band.

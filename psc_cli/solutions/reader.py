@@ -18,13 +18,13 @@ class CalibratedReader(SampleReader):
     def __init__(self, ms: MeasurementSet, column: str, gains: Given) -> None:
         self.ms = ms
         self.column = column
-        self._readers = [SampleReader(own, column) for own in ms.members]
-        self._chains = [GainChain(own, layers) for own, layers in zip(ms.members, gains, strict=True)]
+        self._readers = [SampleReader(member, column) for member in ms.members]
+        self._chains = [GainChain(member, layers) for member, layers in zip(ms.members, gains, strict=True)]
 
     def read(self, chunk: Chunk, correlations: np.ndarray) -> Samples:
-        number, own = chunk.home
-        return self._chains[number].calibrated(self._readers[number], own, correlations)
+        number, home_chunk = chunk.home
+        return self._chains[number].calibrated(self._readers[number], home_chunk, correlations)
 
     def read_model(self, column: str, chunk: Chunk, correlations: np.ndarray) -> np.ndarray:
-        number, own = chunk.home
-        return self._readers[number].read_model(column, own, correlations)
+        number, home_chunk = chunk.home
+        return self._readers[number].read_model(column, home_chunk, correlations)

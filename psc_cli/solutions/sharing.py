@@ -19,13 +19,13 @@ def shares(solutions: Solutions, ms: MeasurementSet) -> list[Solutions]:
     """For each of the sets that `ms` stands for, the solutions that reach its data, in its own numbering."""
     if not isinstance(ms, SetGroup):
         return [solutions]
-    record = {"sets": {"solve": uuid.uuid4().hex, "paths": [str(own.path.resolve()) for own in ms.members]}}
-    return [_share(solutions, own, numbers, record) for own, numbers in zip(ms.members, ms.numbers, strict=True)]
+    record = {"sets": {"solve": uuid.uuid4().hex, "paths": [str(member.path.resolve()) for member in ms.members]}}
+    return [_share(solutions, member, numbers, record) for member, numbers in zip(ms.members, ms.numbers, strict=True)]
 
 
 def _share(solutions: Solutions, ms: MeasurementSet, numbers: Numbers, record: dict[str, Any]) -> Solutions:
-    fields = {-1: -1} | {joint: own for own, joint in enumerate(numbers.fields.tolist())}
-    spws = {-1: -1} | {joint: own for own, joint in numbers.spws.items()}
+    fields = {-1: -1} | {joint: local for local, joint in enumerate(numbers.fields.tolist())}
+    spws = {-1: -1} | {joint: local for local, joint in numbers.spws.items()}
 
     def reaching(layer: Layer) -> Layer:
         slots = layer.slots.copy()
@@ -39,17 +39,19 @@ def _share(solutions: Solutions, ms: MeasurementSet, numbers: Numbers, record: d
 
     blank = blank_solutions(ms)
     provenance = solutions.provenance | {"bands": blank.provenance["bands"]} | record
-    own = solutions.changed(reaching)
-    return replace(own, antennas=blank.antennas, feeds=blank.feeds, fields=blank.fields, provenance=provenance)
+    reached = solutions.changed(reaching)
+    return replace(reached, antennas=blank.antennas, feeds=blank.feeds, fields=blank.fields, provenance=provenance)
 
 
 def _observed(slots: np.ndarray, runs: np.ndarray) -> np.ndarray:
     """Which slots hold an integration of their field."""
     observed = np.zeros(len(slots), bool)
     for field in np.unique(runs["field"]):
-        own = slots["field"] == field
+        in_field = slots["field"] == field
         times = np.unique(runs["time"][runs["field"] == field])
-        observed[own] = np.searchsorted(times, slots["end"][own], "right") > np.searchsorted(times, slots["start"][own])
+        observed[in_field] = np.searchsorted(times, slots["end"][in_field], "right") > np.searchsorted(
+            times, slots["start"][in_field]
+        )
     return observed
 
 

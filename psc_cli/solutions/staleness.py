@@ -55,7 +55,7 @@ def _has_data(ms: MeasurementSet, runs: np.ndarray) -> bool:
     """DP3 fills the pauses between scans with flagged rows, which are no new data."""
     for run in runs[:: 1 + len(runs) // _PROBES]:
         flags = (ms.cell("FLAG", row) for row in run["row"] + np.arange(0, run["count"], 1 + run["count"] // 8))
-        if any(own is None or not own.all() for own in flags):
+        if any(flag is None or not flag.all() for flag in flags):
             return True
     return False
 
@@ -81,10 +81,11 @@ def _rewrites(step: ProcessingStep, column: str) -> bool:
     if step.program == "dp3":
         source, target = (step.setting(f"{end}.datacolumn").upper() or "DATA" for end in ("msin", "msout"))
         kinds = [
-            step.setting(f"{own}.type") or own.rstrip("0123456789") for own in re.findall(r"\w+", step.setting("steps"))
+            step.setting(f"{name}.type") or name.rstrip("0123456789")
+            for name in re.findall(r"\w+", step.setting("steps"))
         ]
         return target == column and (source != column or not all(re.fullmatch(_FLAGGING, kind) for kind in kinds))
-    resamples = step.program in _RESAMPLING or any(step.setting(own) == "true" for own in _RESAMPLING_SETTINGS)
+    resamples = step.program in _RESAMPLING or any(step.setting(name) == "true" for name in _RESAMPLING_SETTINGS)
     averages = step.program == "split" and re.search("[1-9]", step.setting("timebin")) is not None
     corrects = column == "CORRECTED_DATA" and step.program in _CORRECTING
     return corrects or (step.makes_a_set and (resamples or averages or step.takes_corrected))

@@ -64,18 +64,18 @@ def locate(ms_path: Path, name: str) -> Path:
     inside = [ms_path / name, set_aside(ms_path / name)] if re.fullmatch(r"\w+", name) else []
     outside = [Path(name), set_aside(Path(name))] if Path(name).name else [Path(name)]
     paths = *inside, *outside, Path(name, ms_path.resolve().name)
-    found = next((path for path in paths if is_table(path) or is_unfinished(path)), None)
-    if found and is_unfinished(found):
+    located = next((path for path in paths if is_table(path) or is_unfinished(path)), None)
+    if located and is_unfinished(located):
         raise PscError(
-            f"a solve of several sets was stopped while it was writing {found}, so some may have the old table "
+            f"a solve of several sets was stopped while it was writing {located}, so some may have the old table "
             "and some the new: run it again, with --resume"
         )
-    if found is None:
+    if located is None:
         known = solution_names(ms_path) if ms_path.is_dir() else []
         fix = f"the set has {', '.join(known)}" if known else "run solve-di or solve-pointing first"
         raise PscError(f"there is no table {name} in {ms_path}, nor at that path: {fix}")
-    note_input(found)
-    return found
+    note_input(located)
+    return located
 
 
 def destination(ms: MeasurementSet, name: str, output: str | Path | None) -> Path:
@@ -122,7 +122,9 @@ def write_solutions(path: Path, solutions: Solutions, timeout: float = 0) -> Non
             _, stem = _storage(kind)
             cells = {column: layer.slots[name] for name, (column, _) in _SLOT_COLUMNS.items()}
             cells |= {stem: layer.value, f"{stem}_ERROR": layer.error, "FLAG": layer.flag}
-            cells |= {column: own for name, column in _OPTIONAL.items() if (own := getattr(layer, name)) is not None}
+            cells |= {
+                column: optional for name, column in _OPTIONAL.items() if (optional := getattr(layer, name)) is not None
+            }
             table.putcol("KIND", [kind] * count, start, count)
             for column, values in (cells | {"LAYER": np.full(count, number, np.int32)}).items():
                 table.putcol(column, np.ascontiguousarray(values), start, count)

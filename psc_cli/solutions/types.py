@@ -57,7 +57,9 @@ class Layer:
 
     def filled_from(self, slots: np.ndarray, antennas: np.ndarray) -> Self:
         """Each antenna's solution in each slot taken from another: the indices broadcast to (slot, antenna)."""
-        return replace(self, **{name: own[slots, antennas] for name, own in vars(self).items() if np.ndim(own) > 1})
+        return replace(
+            self, **{name: values[slots, antennas] for name, values in vars(self).items() if np.ndim(values) > 1}
+        )
 
     def for_antennas(self, rows: list[list[int]]) -> Self:
         """With an antenna for each of `rows`: in each slot, the first of them that had data; flagged if it has none."""

@@ -117,7 +117,7 @@ def _scaled_by_group(
     fitting = np.linalg.pinv(corrections.spectrum(frequencies))
     coefficients = corrections.coefficients * scales
     for number in np.unique(parts).tolist():
-        own = parts == number
-        stated = forward.sky.parts[number].take(members[own]).flux(frequencies)
-        coefficients[:, own] += fitting @ stated * (scales[own] - 1)
+        in_part = parts == number
+        stated = forward.sky.parts[number].take(members[in_part]).flux(frequencies)
+        coefficients[:, in_part] += fitting @ stated * (scales[in_part] - 1)
     return replace(refinement, corrections=replace(corrections, coefficients=coefficients))

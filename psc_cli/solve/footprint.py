@@ -31,7 +31,7 @@ def sample_size(plan: Plan) -> int:
     assert plan.joint is not None
     baselines = len(plan.layout.pairs)
     cells = plan_cells(plan.intervals, baselines, every_window=plan.joint.problem.needs_every_window)
-    return baselines * sum(len(own.times) * own.channels for own in cells)
+    return baselines * sum(len(grid.times) * grid.channels for grid in cells)
 
 
 def joint_bytes(plan: Plan) -> int:

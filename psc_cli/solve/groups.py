@@ -28,10 +28,10 @@ def apparent_powers(forward: ForwardModel, fields: Sequence[int], parts: np.ndar
     frequencies = np.quantile(forward.ms.selected_frequencies, [1 / 6, 1 / 2, 5 / 6])
     powers = np.zeros((len(fields), len(members)), np.float32)
     for number in np.unique(parts).tolist():
-        own = np.flatnonzero(parts == number)
+        in_part = np.flatnonzero(parts == number)
         for row, field in enumerate(fields):
             near = forward.sky.near(field, number)
-            seen = own if near is None else own[near[members[own]]]
+            seen = in_part if near is None else in_part[near[members[in_part]]]
             if not len(seen):
                 continue
             part = forward.sky.parts[number].take(members[seen])
@@ -67,6 +67,6 @@ def field_groups(fields: Sequence[int], powers: np.ndarray, least: float = _SHAR
     for first, second in np.argwhere(shared > least * np.minimum.outer(totals, totals)):
         labels[labels == labels[second]] = labels[first]
     rows = [np.flatnonzero(labels == label).tolist() for label in np.unique(labels[totals > 0])]
-    owners = np.argmax([powers[own].sum(axis=0) for own in rows], axis=0)
-    groups = [FieldGroup([fields[row] for row in own], np.flatnonzero(owners == k)) for k, own in enumerate(rows)]
+    owners = np.argmax([powers[group].sum(axis=0) for group in rows], axis=0)
+    groups = [FieldGroup([fields[row] for row in group], np.flatnonzero(owners == k)) for k, group in enumerate(rows)]
     return [group for group in groups if len(group.components)]

@@ -76,10 +76,10 @@ class Interval:
 
     def windows_of(self, band: int, channels: np.ndarray) -> np.ndarray:
         """The index among `gain_windows` of some channels of a band. One that is not selected goes with a neighbour."""
-        own = [
+        window_starts = [
             (window.channels[band].start, k) for k, window in enumerate(self.gain_windows) if band in window.channels
         ]
-        starts, windows = np.array(sorted(own)).T
+        starts, windows = np.array(sorted(window_starts)).T
         return windows[np.maximum(np.searchsorted(starts, channels, "right") - 1, 0)]
 
     def thinned(self, count: int) -> "Interval":
@@ -102,9 +102,9 @@ class Interval:
         parts = list(some.by_frequency(max(1, len(self.gain_windows) * room // channels)))
         some = max(parts[: 1 + 4 * len(parts) // 5][::-1], key=lambda part: len(part.runs) > 0)
         kept = {}
-        for number, own in list(some.window.channels.items())[-room:]:
-            count = min(own.stop - own.start, max(1, room // len(some.window.channels)))
-            start = own.start + 4 * (own.stop - own.start - count) // 5
+        for number, channels_of_band in list(some.window.channels.items())[-room:]:
+            count = min(channels_of_band.stop - channels_of_band.start, max(1, room // len(some.window.channels)))
+            start = channels_of_band.start + 4 * (channels_of_band.stop - channels_of_band.start - count) // 5
             kept[number] = slice(start, start + count)
         return replace(
             some, runs=some.runs[np.isin(some.runs["band"], list(kept))], window=replace(some.window, channels=kept)
@@ -116,9 +116,9 @@ class Interval:
             windows = self.gain_windows[start : start + most]
             channels = {}
             for number, read in self.window.channels.items():
-                if own := [w.channels[number] for w in windows if number in w.channels]:
-                    first = min(some.start for some in own)
-                    last = max(some.stop for some in own)
+                if slices := [w.channels[number] for w in windows if number in w.channels]:
+                    first = min(some.start for some in slices)
+                    last = max(some.stop for some in slices)
                     channels[number] = slice(max(first, read.start), min(last, read.stop))
             runs = self.runs[np.isin(self.runs["band"], list(channels))]
             yield Interval(runs, replace(self.window, channels=channels), self.gain_times, windows)
@@ -264,8 +264,10 @@ def _cut(bands: tuple[Band, ...], channels: dict[int, slice], low: float, width:
         for start, stop in pairwise(edges):
             bins.setdefault(places[start], {})[number] = slice(some.start + start, some.start + stop)
     several = len({bands[number].spw for number in channels}) > 1  # wide channels would make their windows overlap
-    for place, own in bins.items():
-        yield Window(-1, low + place * width, low + (place + 1) * width, own) if several else _window(bands, own)
+    for place, members in bins.items():
+        yield (
+            Window(-1, low + place * width, low + (place + 1) * width, members) if several else _window(bands, members)
+        )
 
 
 def _window(bands: tuple[Band, ...], channels: dict[int, slice]) -> Window:

@@ -80,7 +80,7 @@ class Solved:
     solutions, flagged: how many were attempted, and how many of those are flagged.
     chi2_before, chi2_after: per degree of freedom, on the set's weights. For gains, `before` is with unit gains; for
     pointing, with nominal pointing and the best gains for it. None if no degree of freedom is left.
-    outliers: the share of the samples that robust weighting took out.
+    outliers: the fraction of the samples that robust weighting took out.
     squints: empty unless the hands were solved apart. resumed: the intervals taken from an earlier run.
     shapes: empty unless terms besides the offsets were solved. priors: their sizes, as learned from the data.
     model_error_factor: by how much the model's own errors widen the error bars, as a median over the intervals.
@@ -129,11 +129,13 @@ class SolveRecipe:
         reader = CalibratedReader(ms, self.data_column, self.prior)
         if isinstance(self.model, str):
             assert isinstance(self.solve, GainSolve)
-            for own in ms.members:
-                if not own.has(self.model):
-                    raise PscError(f"{own.path} has no {self.model}: give --sky, or fill the column with `psc predict`")
-                own.require(self.model)
-                if self.model == "MODEL_DATA" and (fields := virtual_fields(own)):
+            for member in ms.members:
+                if not member.has(self.model):
+                    raise PscError(
+                        f"{member.path} has no {self.model}: give --sky, or fill the column with `psc predict`"
+                    )
+                member.require(self.model)
+                if self.model == "MODEL_DATA" and (fields := virtual_fields(member)):
                     log.warning(_VIRTUAL, ",".join(map(str, fields)))
             return plan_gains(reader, self.model, self.solve)
         if isinstance(self.solve, GainSolve):
@@ -164,11 +166,11 @@ class SolveJob:
         data_column: str | None,
     ) -> None:
         self.destination = Destination(ms.members, name, output)
-        for own, path in zip(ms.members, self.destination.paths, strict=True):
-            if any(table.locate(own.path, given).resolve() == path.resolve() for given in gains):
+        for member, path in zip(ms.members, self.destination.paths, strict=True):
+            if any(table.locate(member.path, given).resolve() == path.resolve() for given in gains):
                 raise UsageError(f"--gains {path.name} is the table that this solve replaces: choose another --name")
         column = default_column(ms, data_column, has_gains=bool(gains))
-        prior = tuple(load_calibration(own, column, gains).gains for own in ms.members)
+        prior = tuple(load_calibration(one_set, column, gains).gains for one_set in ms.members)
         self.given = model
         settled = model if isinstance(model, str) else settle(model, ms, column=column)
         self.recipe = SolveRecipe(settled, solve, prior, column)
@@ -273,11 +275,13 @@ class SolveJob:
             mapping(recipe, lambda: recipe.open(ms, pool, plan), ms, pool, resources) as mapped,
             self._journal(ms, resume) as journal,
         ):
-            found = loop.solve(plan, lambda tasks, label: progress(journal.map(mapped, tasks), len(tasks), label), pool)
+            result = loop.solve(
+                plan, lambda tasks, label: progress(journal.map(mapped, tasks), len(tasks), label), pool
+            )
             self.resumed = journal.resumed
-            solutions = self.checked(found, blank_solutions(ms), pool)
+            solutions = self.checked(result, blank_solutions(ms), pool)
             self.write(solutions, ms, resources.lock_seconds)
-        return found, solutions
+        return result, solutions
 
     @contextmanager
     def _journal(self, ms: MeasurementSet, resume: bool) -> Iterator[Journal]:
@@ -312,11 +316,11 @@ class SolveJob:
                 "nothing to solve: no interval has unflagged data and a model on baselines between 3 or more antennas; "
                 "check the flags, the model and the selection"
             )
-        made = {"warnings": self.warnings, "settled": found.is_settled, "priors": list(map(asdict, found.learned))}
-        made["jumps"] = list(map(asdict, _jumps(found, solutions)))
-        made["effects"] = list(map(asdict, found.effects))
-        made[hand_ratio.KEY] = self._keeps_hand_ratio(found, solutions)
-        solutions = replace(solutions, provenance=blank.provenance | solutions.provenance | self.record | made)
+        results = {"warnings": self.warnings, "settled": found.is_settled, "priors": list(map(asdict, found.learned))}
+        results["jumps"] = list(map(asdict, _jumps(found, solutions)))
+        results["effects"] = list(map(asdict, found.effects))
+        results[hand_ratio.KEY] = self._keeps_hand_ratio(found, solutions)
+        solutions = replace(solutions, provenance=blank.provenance | solutions.provenance | self.record | results)
         solutions.provenance["failed"] = gate.failure(solutions, self.recipe.solve.max_flagged)
         return solutions
 
@@ -374,7 +378,7 @@ class SolveJob:
             solutions.refined_components,
             found.learned,
             _jumps(found, solutions),
-            float(np.sqrt(np.median([own.inflation for own in found.outcomes if own.samples]))),
+            float(np.sqrt(np.median([outcome.inflation for outcome in found.outcomes if outcome.samples]))),
             common_error(solutions.dish) if solutions.dish else None,
             int(solutions.gains.attempted.sum()) if solutions.gains else 0,
             int(solutions.gains.failed.sum()) if solutions.gains else 0,

@@ -101,7 +101,7 @@ def solve(plan: Plan, run: Run, pool: Pool, earlier: Solutions | None = None) ->
     with reserved(plan, pool):
         if plan.joint:
             return _jointly(plan, run, pool, earlier)
-        tasks: list[Task] = [Solve(*own) for own in zip(plan.intervals, plan.starts(earlier), strict=True)]
+        tasks: list[Task] = [Solve(*arguments) for arguments in zip(plan.intervals, plan.starts(earlier), strict=True)]
         return Found(plan, list(run(tasks, "solve")))
 
 

@@ -11,7 +11,7 @@ from psc_cli.solve.fitting import gains
 from psc_cli.solve.fitting.blocks import Blocks
 from psc_cli.solve.fitting.equations import Layout, State
 from psc_cli.solve.fitting.fit import Fit
-from psc_cli.solve.fitting.model_error import gain_pulls, gain_scatter
+from psc_cli.solve.fitting.model_error import gain_gradients, gain_scatter
 from psc_cli.solve.intervals import Interval
 
 _FURTHEST = 0.5  # of an offset's range
@@ -100,7 +100,7 @@ class _Batch(NamedTuple):
 
     present, strong: (block, antenna), which have data, and which of those have gains that are more than noise.
     misfits: (block, antenna, 3), the weighted squared residual before and after, and the number of samples.
-    pulls: see `gain_pulls`.
+    gradients: see `gain_gradients`.
     """
 
     gains: np.ndarray
@@ -109,7 +109,7 @@ class _Batch(NamedTuple):
     present: np.ndarray
     strong: np.ndarray
     misfits: np.ndarray
-    pulls: np.ndarray
+    gradients: np.ndarray
 
 
 class Assessment(NamedTuple):
@@ -131,14 +131,14 @@ class Assessment(NamedTuple):
         return np.concatenate([getattr(batch, name) for batch in self.batches])
 
 
-def assess(found: Fit, rules: Rules, further_variance: np.ndarray | None = None) -> Assessment:
+def assess(fit: Fit, rules: Rules, further_variance: np.ndarray | None = None) -> Assessment:
     """The errors, flags and phase reference of a fit's gains.
 
     further_variance: (hand, antenna), what dish parameters outside the fit add to that of ln(amplitude).
     """
-    layout = found.layout
-    covariance = found.covariance
-    noise = found.antenna_noise[:, None, None]
+    layout = fit.layout
+    covariance = fit.covariance
+    noise = fit.antenna_noise[:, None, None]
 
     def assess_batch(blocks: Blocks) -> _Batch:
         equations = blocks.equations
@@ -153,7 +153,7 @@ def assess(found: Fit, rules: Rules, further_variance: np.ndarray | None = None)
             error = np.sqrt(np.abs(variance.reshape(state.gains.shape)) * noise)
             return gains.assess(layout, equations.sums, state.gains, error, rules.min_snr)
 
-        variance = gains.variances(layout, blocks.normal.local) * found.variance / 2
+        variance = gains.variances(layout, blocks.normal.local) * fit.variance / 2
         is_weak = judged(variance)[1]
         if len(state.shared):
             coupling = blocks.reduced.coupling[:, 1::2]
@@ -162,12 +162,12 @@ def assess(found: Fit, rules: Rules, further_variance: np.ndarray | None = None)
             hands = np.arange(len(variance)) % 2
             variance = variance + further_variance[hands] * np.abs(state.gains[..., 0, 0]) ** 2
         error, flag = judged(variance)
-        value = gains.referenced(equations, state, flag, rules.order, found.variance)
+        value = gains.referenced(equations, state, flag, rules.order, fit.variance)
         strong = blocks.present & ~is_weak
-        return _Batch(value, error, flag, blocks.present, strong, misfits, gain_pulls(blocks, found.variance))
+        return _Batch(value, error, flag, blocks.present, strong, misfits, gain_gradients(blocks, fit.variance))
 
-    batches = list(found.map(assess_batch))
-    return Assessment(found.state.shared, batches, max(found.totals.freedom, 0), found.parts.samples)
+    batches = list(fit.map(assess_batch))
+    return Assessment(fit.state.shared, batches, max(fit.totals.freedom, 0), fit.parts.samples)
 
 
 @dataclass(frozen=True)
@@ -208,7 +208,9 @@ class Judge:
         misfits = final.gathered("misfits")
         layer = None
         if self.layout.free:
-            error = final.gathered("error") * np.sqrt(gain_scatter(batch.pulls for batch in final.batches).inflation)
+            error = final.gathered("error") * np.sqrt(
+                gain_scatter(batch.gradients for batch in final.batches).inflation
+            )
             layer = gains.gain_layer(self.interval.gain_slots, final.gathered("gains"), error, final.gathered("flag"))
         if dish is not None:
             dish = replace(dish, chi2=_chi2(misfits, 1))
@@ -226,17 +228,19 @@ class Judge:
         index = self.layout.block_index(len(voters))
         return np.bincount(index[voters].ravel(), minlength=len(self.ranges))
 
-    def _flags(self, found: Assessment, errors: np.ndarray, unsettled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _flags(
+        self, assessment: Assessment, errors: np.ndarray, unsettled: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The errors (m,), infinite without data, and the flags (hand, antenna)."""
-        votes = self._votes(found.gathered("present"))
+        votes = self._votes(assessment.gathered("present"))
         errors = np.where((votes > 0) | self.exempt, errors, np.inf)
         offsets = np.unique(self.layout.shared_index[..., :2])
-        bad = np.abs(found.shared) > self.ranges
+        bad = np.abs(assessment.shared) > self.ranges
         bad[offsets] = ~(errors[offsets] <= self.rules.limit(self.ranges))
-        bad[offsets] |= np.abs(found.shared[offsets]) > _FURTHEST * self.ranges[offsets]
+        bad[offsets] |= np.abs(assessment.shared[offsets]) > _FURTHEST * self.ranges[offsets]
         bad |= unsettled
         # A dish whose gains are noise sees no sky, whatever its offset seems to be.
-        bad |= self._votes(found.gathered("strong")) < votes / 4
+        bad |= self._votes(assessment.gathered("strong")) < votes / 4
         return errors, (bad & ~self.exempt)[self.layout.shared_index].any(axis=-1)
 
     def _spread(self, values: np.ndarray) -> np.ndarray:

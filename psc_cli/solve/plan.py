@@ -93,8 +93,8 @@ class Plan:
         terms = self.fitted_terms
         times = dish.times
         for start, interval in zip(starts, self.intervals, strict=True):
-            if len(own := np.flatnonzero(dish.slots["low"] == interval.window.low)):
-                nearest = dish.value[own[np.abs(times[own] - interval.runs["time"].mean()).argmin()]]
+            if len(in_window := np.flatnonzero(dish.slots["low"] == interval.window.low)):
+                nearest = dish.value[in_window[np.abs(times[in_window] - interval.runs["time"].mean()).argmin()]]
                 for k, term in enumerate(terms):
                     if term in earlier.terms:
                         start[self.layout.shared_index[..., k]] = nearest[..., earlier.terms.index(term)].T
@@ -224,7 +224,7 @@ def plan_pointing(reader: SampleReader, model: ForwardModel, solve: PointingSolv
 def _fitted(kind: Any, setting: Setting) -> list[SharedParameters]:
     """A `Kind`'s shared parameters. Errors of the responses have derivatives only on the `Components`."""
     parameters = kind.shared_parameters(setting)
-    if any(own.changes_responses for own in parameters) and not setting.components.dominate:
+    if any(group.changes_responses for group in parameters) and not setting.components.dominate:
         log.info("the %s are not fitted: most of the sky's power is outside the refitted components", kind.noun)
         return []
     return parameters

@@ -42,7 +42,7 @@ def journal_key(ms: MeasurementSet, description: dict[str, Any], prior: Given) -
 
     The `description` has what was asked for. It must have nothing that the run decided, and none of its resources.
     """
-    folders = [folder for own in ms.members for folder in (own.path, *own.storage.parts)]
+    folders = [folder for member in ms.members for folder in (member.path, *member.storage.parts)]
     folders += [member.path / name for member in ms.members for name in _SUBTABLES]
     files = [entry for folder in folders for entry in sorted(folder.glob("table.f*"))]
     stored = [(entry.name, entry.stat().st_size, entry.stat().st_mtime_ns) for entry in files]

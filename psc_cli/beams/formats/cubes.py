@@ -39,14 +39,14 @@ def cube_paths(pattern: str, feeds: str, leakage: bool) -> tuple[str, tuple[Path
             "them alone, as in 'fits:beam_$(corr)_$(reim).fits'"
         )
     kinds = ("rl", "xy") if feeds == "RL" else ("xy", "rl")
-    found = next((kind for kind in kinds if _fill(pattern, kind[0] * 2, 0).exists()), kinds[0])
+    feed_names = next((kind for kind in kinds if _fill(pattern, kind[0] * 2, 0).exists()), kinds[0])
     elements = _ELEMENTS[: 4 if leakage else 2]
-    paths = tuple(_fill(pattern, found[a] + found[b], part) for a, b in elements for part in (0, 1))
+    paths = tuple(_fill(pattern, feed_names[a] + feed_names[b], part) for a, b in elements for part in (0, 1))
     for number, path in enumerate(paths):
         if not path.is_file():
             fix = "check the pattern" if number < 4 else "add ,noleakage to the beam to do without it"
             raise PscError(f"the beam cube {path} does not exist: {fix}")
-    return found.upper(), paths
+    return feed_names.upper(), paths
 
 
 def _world(header: fits.Header, number: int, kind: str, default: str) -> np.ndarray:

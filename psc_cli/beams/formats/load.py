@@ -75,9 +75,9 @@ def beam_files(spec: FileSpec) -> list[Path]:
 
 def load_beam(spec: FileSpec, diameter: float | None, tuning: Tuning, feeds: str) -> SampledBeam:
     """The beam for data of that tuning."""
-    sources = {own.receiver: own for own in read_sources(spec, diameter, feeds)}
+    sources = {source.receiver: source for source in read_sources(spec, diameter, feeds)}
     low, high = tuning[:2]
-    source = sources[likeliest({name: own.span for name, own in sources.items()}, tuning)[0]]
+    source = sources[likeliest({name: source.span for name, source in sources.items()}, tuning)[0]]
     leakage = "noleakage" not in spec.options
     recentred = "recentre" in spec.options
     return sampled_beam(source, low, high, feeds, leakage=leakage, recentred=recentred)

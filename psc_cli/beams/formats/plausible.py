@@ -6,7 +6,7 @@ from psc_cli.beams.models.sampled import SampledBeam
 from psc_cli.beams.protocol import Beam
 from psc_cli.measures.units import ARCMIN, ARCSEC, LIGHT_SPEED
 
-_WIDTH = 0.06  # the share by which sound measurements of one dish differ at most
+_WIDTH = 0.06  # the fraction by which sound measurements of one dish differ at most
 _SQUINT = 0.02  # of the FWHM: a third of the VLA's squint
 _ANY_DISH = 0.9, 1.45  # FWHM in wavelengths per diameter
 
@@ -32,7 +32,7 @@ def check_file_beam(beam: SampledBeam, known: Beam | None, diameter: float, freq
             f"{known.name}: {fix}, or use the built-in beam",
             "width",
         )
-    ours, theirs = (np.subtract(*own.squint(at)[0]) for own in (beam, known))
+    ours, theirs = (np.subtract(*candidate.squint(at)[0]) for candidate in (beam, known))
     if squint and np.hypot(*theirs) > 0 and np.hypot(*ours - theirs) > _SQUINT * usual:
         x, y = ours / ARCSEC
         a, b = theirs / ARCSEC

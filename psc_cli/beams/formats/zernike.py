@@ -37,8 +37,8 @@ def _basis() -> np.ndarray:
             radial = (-1) ** s * factorial(n - s) / factorial(s) / factorial(n - rings - s) / factorial(rings - s)
             for j in range(rings - s + 1):  # the expansion of (x^2 + y^2)^(rings - s)
                 for k in range(m < 0, order + 1, 2):  # and of the real or imaginary part of (y + ix)^order
-                    share = comb(rings - s, j) * comb(order, k) * (-1) ** (k // 2)
-                    basis[term, 2 * j + k, n - 2 * s - 2 * j - k] += radial * share
+                    fraction = comb(rings - s, j) * comb(order, k) * (-1) ** (k // 2)
+                    basis[term, 2 * j + k, n - 2 * s - 2 * j - k] += radial * fraction
     for index in _REVERSED:
         basis[index] *= -1
     return basis

@@ -9,7 +9,7 @@ from psc_cli.beams.protocol import Request
 from psc_cli.measures.units import ARCSEC, LIGHT_SPEED
 
 AIRY_FWHM = 1.028993969962  # of a uniformly lit dish, in wavelengths per diameter
-_GAUSSIAN = Profile(lambda radius: np.exp(-2 * np.log(2) * radius**2), 1.06, lambda share: np.exp(-8 * share**2))
+_GAUSSIAN = Profile(lambda radius: np.exp(-2 * np.log(2) * radius**2), 1.06, lambda fraction: np.exp(-8 * fraction**2))
 
 
 class NoBeam:

@@ -22,7 +22,7 @@ _SCALE = 1.18896478  # puts the half-power point of the taper at a radius of 1/2
 _PROFILE = Profile(
     lambda radius: np.pi / 4 * (np.sinc(_SCALE * radius + 0.5) + np.sinc(_SCALE * radius - 0.5)),
     _SCALE / 2,
-    lambda share: np.sqrt(1 - share**2),
+    lambda fraction: np.sqrt(1 - fraction**2),
 )
 
 

@@ -17,7 +17,7 @@ Pattern = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 STEPS = 16  # nodes per unit, which is about a FWHM; a cubic spline is then good to 1e-6
 REACH = 12  # units; the beam is zero beyond
-_FADE = 0.25  # the share of the way from the centre to the edge over which the beam fades out
+_FADE = 0.25  # the fraction of the way from the centre to the edge over which the beam fades out
 _BORDER = 4  # nodes of zeros
 _APART = 0.08  # FWHM between the hands. The VLA's large squint is 0.06
 _ASTRAY = 0.15  # FWHM from the axis

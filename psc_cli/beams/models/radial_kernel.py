@@ -82,9 +82,9 @@ def sample_radial(
             for hand in range(min(out.shape[2], 2)):
                 centre = centres[antenna, channel, hand]
                 scale = scales[channel, hand]
-                own = out[antenna, channel, hand]
+                element = out[antenna, channel, hand]
                 frame = centre[0], centre[1], scale[0], scale[1]
-                if not has_chosen or not _evaluate(chosen, last, x[antenna], y[antenna], frame, own):
+                if not has_chosen or not _evaluate(chosen, last, x[antenna], y[antenna], frame, element):
                     _choose(pieces, x[antenna], y[antenna], frame, chosen)
-                    _evaluate(chosen, last, x[antenna], y[antenna], frame, own)
+                    _evaluate(chosen, last, x[antenna], y[antenna], frame, element)
                     has_chosen = True

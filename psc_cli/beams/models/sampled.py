@@ -129,8 +129,8 @@ class SampledBeam:
         return lower, np.minimum(lower + 1, len(self._known) - 1), place - lower
 
     def _angles(self, scaled: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-        lower, upper, share = self._between(frequencies)
-        return ((scaled[lower].T * (1 - share) + scaled[upper].T * share) / frequencies).T
+        lower, upper, fraction = self._between(frequencies)
+        return ((scaled[lower].T * (1 - fraction) + scaled[upper].T * fraction) / frequencies).T
 
     def fwhm(self, frequencies: np.ndarray) -> np.ndarray:
         return self._angles(np.array([plane.width for plane in self.planes.values()]), frequencies)
@@ -141,9 +141,9 @@ class SampledBeam:
 
     def sample(self, request: Request, out: np.ndarray) -> None:
         tables = [plane.table for plane in self.planes.values()]
-        lower, upper, shares = self._between(request.frequencies)
+        lower, upper, fractions = self._between(request.frequencies)
         scales = request.frequencies * (STEPS / self.source.unit / request.stretch)
-        common = shares.astype(np.float32), scales.astype(np.float32), self.elements == 4, *request[:4], out
+        common = fractions.astype(np.float32), scales.astype(np.float32), self.elements == 4, *request[:4], out
         for below, above in set(zip(lower.tolist(), upper.tolist(), strict=True)):
             sample_planes(tables[below], tables[above], np.flatnonzero(lower == below), *common)
 
@@ -154,10 +154,10 @@ class SampledBeam:
         """
         if not self.source.apertures:
             raise PscError(f"{self.name} has no aperture: use a zernike: or optics: beam")
-        (lower,), (upper,), (share,) = self._between(np.array([frequency]))
+        (lower,), (upper,), (fraction,) = self._between(np.array([frequency]))
         planes = list(self.planes.items())
         total = np.zeros((2, 2, len(v), len(u)), complex)
-        for (index, plane), weight in (planes[lower], 1 - share), (planes[upper], share):
+        for (index, plane), weight in (planes[lower], 1 - fraction), (planes[upper], fraction):
             x, y = plane.centres.T[..., None, None]
             ramp = np.exp(2j * np.pi / LIGHT_SPEED * (x * u + y * v[:, None])) / plane.gains[:, None, None]
             total += weight * self.source.apertures[index].field(u, v) * ramp[:, None]

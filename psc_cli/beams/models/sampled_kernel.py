@@ -69,7 +69,7 @@ def sample_planes(
     lower: np.ndarray,
     upper: np.ndarray,
     channels: np.ndarray,
-    shares: np.ndarray,
+    fractions: np.ndarray,
     scales: np.ndarray,
     leakage: bool,
     antennas: np.ndarray,
@@ -94,7 +94,7 @@ def sample_planes(
     sums = np.empty((4 * _BLOCK, 4), np.float32)
     rises = np.empty((4 * _BLOCK, 4), np.float32)
     for channel in channels:
-        share = shares[channel]
+        fraction = fractions[channel]
         scale = scales[channel]
         for hand in range(2):
             first = lower[hand].ravel()
@@ -115,12 +115,12 @@ def sample_planes(
                     for k in range(count):
                         at = int(nodes[k])
                         a, b, c, d = _patch(first, at, stride)
-                        if share:
+                        if fraction:
                             e, f, g, h = _patch(second, at, stride)
-                            a = a + share * (e - a)
-                            b = b + share * (f - b)
-                            c = c + share * (g - c)
-                            d = d + share * (h - d)
+                            a = a + fraction * (e - a)
+                            b = b + fraction * (f - b)
+                            c = c + fraction * (g - c)
+                            d = d + fraction * (h - d)
                         store(sums, (4 * k, 0), _mix(_column(along, 0, k), a, b, c, d))
                         if derivatives:
                             store(rises, (4 * k, 0), _mix(_column(along, 4, k), a, b, c, d))

@@ -59,7 +59,7 @@ def _profile() -> Profile:
         argument = np.pi * _FWHM * radius
         return (disc_pattern(argument) - _BLOCKED**2 * disc_pattern(_BLOCKED * argument)) / (1 - _BLOCKED**2)
 
-    return Profile(voltage, _FWHM / 2, lambda share: np.where(share > _BLOCKED, 1.0, 0.0))
+    return Profile(voltage, _FWHM / 2, lambda fraction: np.where(fraction > _BLOCKED, 1.0, 0.0))
 
 
 def vla(tuning: Tuning, band: str = "", *, upgraded: bool = True) -> RadialBeam:

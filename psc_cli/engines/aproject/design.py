@@ -92,9 +92,9 @@ def design(demand: Demand) -> Design:
         key = layout.padded, layout.side
         if key not in trials:
             trials[key] = _Trial(demand, layout)
-        found = trials[key].tuned(layout)
-        if not best or (max(found.excess, 1), found.seconds) < (max(best.excess, 1), best.seconds):
-            best = found
+        tuned = trials[key].tuned(layout)
+        if not best or (max(tuned.excess, 1), tuned.seconds) < (max(best.excess, 1), best.seconds):
+            best = tuned
     assert best is not None
     return best
 

@@ -37,26 +37,26 @@ def plan_grid(box: Box, survey: Survey, terms: int, power: np.ndarray, allowed: 
         )
     coverage = survey.coverage(box.to_grid(survey.field.phase_axes))
     memory = survey.pool.memory.free
-    found = design(Demand(box, coverage, terms, power, allowed, survey.patterns(0) + survey.patterns(1), memory))
-    layout = found.layout
-    needed = peak_bytes(found.layout, terms)
+    chosen = design(Demand(box, coverage, terms, power, allowed, survey.patterns(0) + survey.patterns(1), memory))
+    layout = chosen.layout
+    needed = peak_bytes(chosen.layout, terms)
     if needed > memory:
         raise Unfit(
             f"gridding {box.shape[0]} x {box.shape[1]} pixels with {terms} spectral terms and {layout.planes} "
             f"w-planes needs {needed / 1e9:.3g} GB, and {memory / 1e9:.3g} GB is to be had: use a smaller or coarser "
             "image, select fewer frequencies with --spw, raise --memory, or use --engine direct"
         )
-    log.debug("A-projection: %d terms, %.0f MB, about %.1f s a pass; %s", terms, needed / 1e6, found.seconds, layout)
+    log.debug("A-projection: %d terms, %.0f MB, about %.1f s a pass; %s", terms, needed / 1e6, chosen.seconds, layout)
     survey.pool.memory.hold(layout, layout.grid_bytes(terms))
-    return found
+    return chosen
 
 
-def warn_if_short(found: Design, accuracy: float) -> None:
-    if found.excess > 1:
+def warn_if_short(chosen: Design, accuracy: float) -> None:
+    if chosen.excess > 1:
         log.warning(
             "A-projection may reach only %.1e here, not --accuracy %g, for want of memory or because the beam is faint "
             "or not smooth where the flux is: raise --memory, or use --engine direct",
-            accuracy * found.excess**0.5,
+            accuracy * chosen.excess**0.5,
             accuracy,
         )
 

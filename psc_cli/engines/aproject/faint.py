@@ -31,8 +31,10 @@ def sorted_by_brightness(gridder: Gridder, survey: Survey) -> Gridder | None:
     for count in range(4 * LANES, int(WORTHWHILE * len(order)), 2 * LANES):
         quick = gridder.with_bright(order, count)
         lost = useful - _unlike(values, _predicted(quick, view)[1])
-        shares = (np.linalg.eigvals(np.linalg.solve(information, _products(own, lost))) for own in (lost, useful))
-        if all(np.abs(own).max() < most for own, most in zip(shares, (LOST, COHERENT), strict=True)):
+        fractions = (
+            np.linalg.eigvals(np.linalg.solve(information, _products(matrix, lost))) for matrix in (lost, useful)
+        )
+        if all(np.abs(values).max() < most for values, most in zip(fractions, (LOST, COHERENT), strict=True)):
             return quick
     return None
 

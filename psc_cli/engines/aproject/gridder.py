@@ -65,8 +65,8 @@ class Gridder:
         screens = pad(self._patches.screens[..., order], np.float32)
         other._patches = self._patches._replace(screens=screens, order=order)
         other._groups = [
-            _DirectionGroup(pad(self._lmn[:, own], np.float64), pad(self.lm[:, own], np.float32), is_faint)
-            for own, is_faint in ((order[:count], False), (order[count:], True))
+            _DirectionGroup(pad(self._lmn[:, members], np.float64), pad(self.lm[:, members], np.float32), is_faint)
+            for members, is_faint in ((order[:count], False), (order[count:], True))
         ]
         return other
 
@@ -100,20 +100,24 @@ class Gridder:
             if not len(terms):
                 continue
             own_weights = np.ascontiguousarray(weights[channels, terms])
-            own_poses = [own[number] for own in poses]
+            own_poses = [run_poses[number] for run_poses in poses]
             room = max(run.size, _TILE_BYTES // (8 * count * len(terms)))
             for first, patch, corners in self._tiling.tiles(tracks, run, bounds, room):
                 size = len(corners) * len(terms) * 2
                 if size * count > len(space):  # it is used again, as fresh memory costs as much as filling it
                     space = aligned((size * count,))
                 ends = size * np.cumsum([group.lm.shape[1] for group in self._groups])
-                fluxes = tuple(own.reshape(len(corners), len(terms), 2, -1) for own in np.split(space, ends)[:-1])
+                fluxes = tuple(
+                    stretch.reshape(len(corners), len(terms), 2, -1) for stretch in np.split(space, ends)[:-1]
+                )
                 if adjoint:
                     fluxes[0][:] = 0
                 else:
                     self._exchange(grid_kernel.cut_patches, terms, corners, fluxes)
-                for group, own in zip(self._groups, fluxes, strict=True):
-                    tile = Tile(first, patch, own, own_weights, group.lmn, pad(np.ones_like(group.lm[:1]), np.float32))
+                for group, group_fluxes in zip(self._groups, fluxes, strict=True):
+                    tile = Tile(
+                        first, patch, group_fluxes, own_weights, group.lmn, pad(np.ones_like(group.lm[:1]), np.float32)
+                    )
                     self._sum_tile(sweep, group, tile, run, channels.start, own_poses)
                 if adjoint:
                     with self._pasting:

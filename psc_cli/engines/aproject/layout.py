@@ -84,7 +84,7 @@ class GridLayout:
 
     @property
     def nodes(self) -> np.ndarray:
-        """The equivalent directions along one axis, as a share of the padded field."""
+        """The equivalent directions along one axis, as a fraction of the padded field."""
         return nodes(self.side)
 
 
@@ -92,6 +92,6 @@ def nodes(side: int) -> np.ndarray:
     return (np.arange(side) - (side - 1) / 2) / side
 
 
-def taper(share: np.ndarray, beta: float | np.ndarray) -> np.ndarray:
+def taper(fraction: np.ndarray, beta: float | np.ndarray) -> np.ndarray:
     """The Kaiser-Bessel window, 1 in the middle, at a share (-1/2 to 1/2) of the padded field."""
-    return np.i0(beta * np.sqrt(np.maximum(1 - 4 * share**2, 0))) / np.i0(beta)
+    return np.i0(beta * np.sqrt(np.maximum(1 - 4 * fraction**2, 0))) / np.i0(beta)

@@ -55,8 +55,8 @@ def representatives(strength: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     marks = (np.arange(_SAMPLE) + 0.5) / _SAMPLE * running[-1]
     stretch = np.searchsorted(running, marks) - 1
     within = np.cumsum(stretches[stretch], axis=1, dtype=float)
-    shares = (marks - running[stretch]) / np.diff(running)[stretch]
-    picks = stretch * _STRETCH + (within < (shares * within[:, -1])[:, None]).sum(axis=1)
+    fractions = (marks - running[stretch]) / np.diff(running)[stretch]
+    picks = stretch * _STRETCH + (within < (fractions * within[:, -1])[:, None]).sum(axis=1)
     index, repeats = np.unique(picks, return_counts=True)
     return index, repeats * running[-1] / _SAMPLE / strength[index]
 

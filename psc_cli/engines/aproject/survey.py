@@ -85,7 +85,8 @@ class Survey:
             for kind in array.kinds():
                 kinds.setdefault(kind.name, (kind, []))[1].append(band.frequencies)
         return tuple(
-            partial(self._power, kind, np.quantile(np.concatenate(own), [quantile])) for kind, own in kinds.values()
+            partial(self._power, kind, np.quantile(np.concatenate(frequencies), [quantile]))
+            for kind, frequencies in kinds.values()
         )
 
     @cached_property

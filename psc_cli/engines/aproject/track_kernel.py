@@ -102,18 +102,18 @@ def _mix(fluxes: Any, weights: Any, out: Any) -> None:
 
 
 @helper
-def _amplitude(state: Any, spare: int, tile: Any, patches: Any, share: float, run: Any, c: int) -> Any:
+def _amplitude(state: Any, spare: int, tile: Any, patches: Any, fraction: float, run: Any, c: int) -> Any:
     """The fluxes in channel c of the run, and a factor on them. Call it for every channel in turn.
 
     If mixed from several terms, or smeared, they are in the rows from `spare`.
     """
     amplitude = tile.fluxes[patches[c], 0]
-    scale = share * tile.weights[c, 0]
+    scale = fraction * tile.weights[c, 0]
     scratch = state[spare : spare + 2]
     if tile.weights.shape[1] > 1:
         _mix(tile.fluxes[patches[c]], tile.weights[c], scratch)
         amplitude = scratch
-        scale = share
+        scale = fraction
     if run.width:
         smear(state, run, c, amplitude, scratch)
         amplitude = scratch
@@ -141,21 +141,21 @@ def degrid(
         _start(state, tracks, track, tile.lmn, run)
         p = tracks.rows.antenna1[track]
         q = tracks.rows.antenna2[track]
-        share = tracks.share[track]
+        fraction = tracks.share[track]
         patches = tile.patch[track - tile.first]
         cells = out[tracks.row[track]]
         if plain:
             next_track = order[min(place + 1, len(order) - 1)]
             for c in range(0, run.size, 2):
-                lower = _amplitude(state, SPARE, tile, patches, share, run, c)
-                upper = _amplitude(state, NEXT_SPARE, tile, patches, share, run, c + 1) if c < last else lower
+                lower = _amplitude(state, SPARE, tile, patches, fraction, run, c)
+                upper = _amplitude(state, NEXT_SPARE, tile, patches, fraction, run, c + 1) if c < last else lower
                 coming = patches[min(c + 3, last)] if c + 2 <= last else tile.patch[next_track - tile.first, 0]
                 left = beams[p, c : c + 2]
                 right = beams[q, c : c + 2]
                 contract_plain(state, lower, upper, tile.fluxes[coming, 0], left, right, products, cells, at + c)
             continue
         for c in range(run.size):
-            amplitude, scale = _amplitude(state, SPARE, tile, patches, share, run, c)
+            amplitude, scale = _amplitude(state, SPARE, tile, patches, fraction, run, c)
             emit(state, amplitude)
             screen(state, screens, p, q, c)
             rate = screens.rates[c]
@@ -172,12 +172,12 @@ def _spread(state: Any, left: Any, right: Any, products: Any, values: Any, fluxe
             j = products.second[n]
             value = (values[n].real, values[n].imag)
             if left.shape[2] == 2:
-                own = product(both_beams(left, right, i, j, 0, 0, k), value)
+                beamed = product(both_beams(left, right, i, j, 0, 0, k), value)
             else:
                 both = load(left, (i, 0, 0, k)) * load(right, (j, 0, 0, k))
-                own = both * value[0], both * value[1]
-            real = real + own[0]
-            imaginary = imaginary + own[1]
+                beamed = both * value[0], both * value[1]
+            real = real + beamed[0]
+            imaginary = imaginary + beamed[1]
         real, imaginary = product((real, imaginary), get(state, FRINGE, k))
         for term in range(len(weights)):
             old = get(fluxes[term], 0, k)

@@ -33,13 +33,13 @@ def cut_into_tracks(view: View, layout: GridLayout, to_cells: np.ndarray) -> tup
     in_frequency = (number % across + 0.5) / across - 0.5 + tap * response[:, HANNING]
     in_time = (number // across % over + 0.5) / over - 0.5
     turns = np.stack([in_time * response[:, LEAST_DRIFT], in_frequency * response[:, LEAST_DELAY]], axis=1)
-    share = np.where(taps == 1, 1, 0.5 - 0.25 * np.abs(tap)) / (across * over)
+    fraction = np.where(taps == 1, 1, 0.5 - 0.25 * np.abs(tap)) / (across * over)
     response[:, LEAST_DELAY] /= across
     response[:, LEAST_DRIFT] /= over
     response[:, HANNING] *= taps == 1
     narrowed = Rows(rows.antenna1[row], rows.antenna2[row], delay / across[:, None], drift / over[:, None], response)
     places = delay + drift * in_time[:, None], delay * in_frequency[:, None]
-    return Tracks(narrowed, *places, row, share.astype(np.float32), turns), np.append(0, ends)[view.bounds]
+    return Tracks(narrowed, *places, row, fraction.astype(np.float32), turns), np.append(0, ends)[view.bounds]
 
 
 def _counts(view: View, layout: GridLayout, to_cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -48,9 +48,9 @@ def _counts(view: View, layout: GridLayout, to_cells: np.ndarray) -> tuple[np.nd
     per_w = layout.box.chirp * max(layout.padded)
     extents = rows.delay * view.widths.max(), rows.drift * view.frequencies.max()
     cells = (np.abs(extent @ to_cells.T) / 2 for extent in extents)
-    across, over = (own[:, :2].max(axis=1) + own[:, 2] * per_w for own in cells)
+    across, over = (cell[:, :2].max(axis=1) + cell[:, 2] * per_w for cell in cells)
     smoothed = across * (1 + 2 * rows.response[:, HANNING])
     room = np.where(smoothed + over > layout.smear * 1.001, layout.smear / 2, np.inf)
     taps = np.where((smoothed > room) & (smoothed > across), 3, 1)
-    across, over = (np.ceil(np.nan_to_num(own / room)).clip(1).astype(int) for own in (across, over))
+    across, over = (np.ceil(np.nan_to_num(span / room)).clip(1).astype(int) for span in (across, over))
     return taps, across, over

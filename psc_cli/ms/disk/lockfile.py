@@ -88,9 +88,9 @@ def _request(descriptor: int, waiting: bool) -> None:
         return
     count, *numbers = _REQUESTS.unpack(os.pread(descriptor, _REQUESTS.size, 0).ljust(_REQUESTS.size, b"\0"))
     listed = list(zip(numbers[::2], numbers[1::2], strict=True))[: max(count, 0)]
-    own = (os.getpid(), 0)
-    if (own in listed) != waiting:
-        listed = [*listed[: _PLACES - 1], own] if waiting else [entry for entry in listed if entry != own]
+    request = (os.getpid(), 0)
+    if (request in listed) != waiting:
+        listed = [*listed[: _PLACES - 1], request] if waiting else [entry for entry in listed if entry != request]
         numbers = [number for entry in listed for number in entry]
         os.pwrite(descriptor, _REQUESTS.pack(len(listed), *numbers, *[0] * (2 * _PLACES - len(numbers))), 0)
 

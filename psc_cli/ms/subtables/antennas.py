@@ -57,9 +57,9 @@ class Antennas:
 
     def feed_angles(self, times: np.ndarray, axes: np.ndarray, spw: int) -> np.ndarray:
         """The position angle (time, antenna) of each X or R receptor."""
-        own = [self.receptors.get((k, spw), self.receptors.get((k, -1), 0.0)) for k in range(len(self))]
+        receptor_angles = [self.receptors.get((k, spw), self.receptors.get((k, -1), 0.0)) for k in range(len(self))]
         mirrors = mounts.mirror_angles(self.mounts, self._zeniths, times - self.clock, axes[2])
-        return self.dish_angles(times, axes) + mirrors + own
+        return self.dish_angles(times, axes) + mirrors + receptor_angles
 
     def require_angles(self, used: np.ndarray) -> None:
         """Refuse if it is not known how one of the `used` antennas is turned on the sky."""
@@ -105,7 +105,7 @@ def read_antennas(path: Path) -> Antennas:
             kinds[row] = kinds[row] or kinds[typical]
             diameters[row] = diameters[row] if diameters[row] > 0 else diameters[typical]
     everyone = Counter(names)
-    located = Counter(name for name, own in zip(names, real, strict=True) if own)
+    located = Counter(name for name, is_real in zip(names, real, strict=True) if is_real)
     unique = tuple(
         name if name and (located if real[row] else everyone)[name] == 1 else f"{name}#{row}"
         for row, name in enumerate(names)
@@ -122,6 +122,10 @@ def read_receptors(path: Path) -> dict[tuple[int, int], float]:
         keys = zip(table.getcol("ANTENNA_ID").tolist(), table.getcol("SPECTRAL_WINDOW_ID").tolist(), strict=True)
         for row, key in enumerate(keys):
             if key not in angles and all(table.iscelldefined(c, row) for c in ("RECEPTOR_ANGLE", "POLARIZATION_TYPE")):
-                own = zip(table.getcell("POLARIZATION_TYPE", row), table.getcell("RECEPTOR_ANGLE", row), strict=False)
-                angles[key] = next((float(a) for hand, a in own if hand.upper() in ("X", "R") and np.isfinite(a)), 0.0)
+                receptors = zip(
+                    table.getcell("POLARIZATION_TYPE", row), table.getcell("RECEPTOR_ANGLE", row), strict=False
+                )
+                angles[key] = next(
+                    (float(a) for hand, a in receptors if hand.upper() in ("X", "R") and np.isfinite(a)), 0.0
+                )
     return angles

@@ -39,9 +39,9 @@ def beam_fields(
         return tuple(replace(f, problem=problem) for f in fields)
     for number, first in zip(*np.unique(runs["field"], return_index=True), strict=True):
         x, y = offsets[rows[np.argmin(np.abs(times[rows] - runs["time"][first]) - spans[rows] / 2)], 0]
-        own = fields[number]
-        phase, pointing = (_shifted(axes, -x, y) for axes in (own.phase_axes, own.pointing_axes))
-        moved[number] = replace(own, phase_axes=phase, pointing_axes=pointing)
+        field = fields[number]
+        phase, pointing = (_shifted(axes, -x, y) for axes in (field.phase_axes, field.pointing_axes))
+        moved[number] = replace(field, phase_axes=phase, pointing_axes=pointing)
     return tuple(moved)
 
 

@@ -68,13 +68,13 @@ def _problem(path: Path, table: Table, row: int, columns: list[str]) -> str | No
 
 def _uvw_frame(frame: str, centre: np.ndarray, main: Table, runs: np.ndarray, field: int, antennas: Antennas) -> str:
     """The field's frame, that of UVW's label, or J2000: the label is often wrong, so the antennas' positions decide."""
-    choices = [own for own in (frame, frames.frame_of(main, "UVW"), "J2000") if own in frames.FIXED]
+    choices = [candidate for candidate in (frame, frames.frame_of(main, "UVW"), "J2000") if candidate in frames.FIXED]
     if set(choices) <= {"J2000", "ICRS"} or len(antennas.placeholders) == len(antennas):
         return frame
-    own = runs[runs["field"] == field][:_PROBED_ROWS]
-    if not len(own):
+    probed = runs[runs["field"] == field][:_PROBED_ROWS]
+    if not len(probed):
         return frame
-    with main.selectrows(Piece(own, slice(0)).rows[:_PROBED_ROWS]) as rows:
+    with main.selectrows(Piece(probed, slice(0)).rows[:_PROBED_ROWS]) as rows:
         first, second, times, uvw = (rows.getcol(name) for name in ("ANTENNA1", "ANTENNA2", "TIME", "UVW"))
     real = ~np.isin([first, second], antennas.placeholders).any(axis=0)
     on_earth = antennas.positions[second] - antennas.positions[first]

@@ -42,12 +42,12 @@ def axes_in(frame: str, centre: np.ndarray) -> np.ndarray:
     """Rows east, north and outwards at the J2000 vector `centre`, with the north of `frame`."""
     ra, dec = geometry.angles(centre)
     if frame in _FK4_EPOCHS:
-        own = erfa.fk54z(ra, dec, _FK4_EPOCHS[frame])[:2]
+        in_frame = erfa.fk54z(ra, dec, _FK4_EPOCHS[frame])[:2]
     elif frame == "GALACTIC":
-        own = erfa.icrs2g(ra, dec)
+        in_frame = erfa.icrs2g(ra, dec)
     else:
         return geometry.axes_at(centre)
-    east = np.cross(to_j2000(frame, own[0], own[1] + _NUDGE) - to_j2000(frame, *own), centre)
+    east = np.cross(to_j2000(frame, in_frame[0], in_frame[1] + _NUDGE) - to_j2000(frame, *in_frame), centre)
     east /= np.linalg.norm(east)
     return np.array([east, np.cross(centre, east), centre])
 

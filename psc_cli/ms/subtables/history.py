@@ -57,5 +57,5 @@ def read_history(subtables: Path) -> list[ProcessingStep]:
 
 def since(steps: list[ProcessingStep], message: str) -> list[ProcessingStep]:
     """The steps after psc's last whose message matches that regular expression; none if there is no such step."""
-    own = [k for k, step in enumerate(steps) if step.program == "psc" and re.fullmatch(message, step.text)]
-    return steps[own[-1] + 1 :] if own else []
+    matches = [k for k, step in enumerate(steps) if step.program == "psc" and re.fullmatch(message, step.text)]
+    return steps[matches[-1] + 1 :] if matches else []

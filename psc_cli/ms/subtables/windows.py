@@ -6,7 +6,7 @@ from psc_cli.ms.dataset import MeasurementSet
 from psc_cli.ms.index import Piece
 from psc_cli.ms.subtables.metadata import Band
 
-_ALIKE = 0.8  # the share of their joint range that both must cover
+_ALIKE = 0.8  # the fraction of their joint range that both must cover
 _ROWS = 8192  # of each window, among which its baselines are sought
 
 
@@ -26,12 +26,12 @@ def window_groups(ms: MeasurementSet) -> dict[int, int]:
     taken: dict[int, set[tuple[str, str]]] = {}
     for k, (spw, band) in enumerate(spws.items()):
         if alike[k].sum() > 1:
-            own = _baselines(*ms.home(band))
+            baselines = _baselines(*ms.home(band))
             earlier = (other for other, near in zip(spws, alike[k], strict=True) if near and other in taken)
             group[spw] = next(
-                (other for other in earlier if spws[other].feeds == band.feeds and not own & taken[other]), spw
+                (other for other in earlier if spws[other].feeds == band.feeds and not baselines & taken[other]), spw
             )
-            taken[group[spw]] = own | taken.get(group[spw], set())
+            taken[group[spw]] = baselines | taken.get(group[spw], set())
     return {band.id: group[band.spw] for band in ms.bands}
 
 

@@ -76,8 +76,10 @@ def _combined(ms: MeasurementSet, windows: Table, spw: int, solved: list[int]) -
 
     CASA moves that window to the mean frequency of them all, and leaves its REF_FREQUENCY and the other windows alone.
     """
-    stop = min([own for own in solved if own > spw], default=windows.nrows())
-    ranges = {own: np.array([[(edges := _edges(windows, own)).min(), edges.max()]]) for own in range(spw, stop)}
+    stop = min([number for number in solved if number > spw], default=windows.nrows())
+    ranges = {
+        window: np.array([[(edges := _edges(windows, window)).min(), edges.max()]]) for window in range(spw, stop)
+    }
     ((low, high),) = ranges[spw]
     reference = windows.getcell("REF_FREQUENCY", spw)
     same = [band for band in ms.metadata.bands if abs(band.reference - reference) < 1]
@@ -86,11 +88,13 @@ def _combined(ms: MeasurementSet, windows: Table, spw: int, solved: list[int]) -
         moved = max(home.edges()[0] - low, high - home.edges()[1]) > 0.2 * (high - low) < np.ptp(ranges[spw]) / 4
     else:
         ranges[spw] = reference + np.array([[-0.5, 0.5]]) * (high - low)
-        overlaps = [min(high, own.max()) - max(low, own.min()) for own in list(ranges.values())[1:]]
+        overlaps = [
+            min(high, frequencies.max()) - max(low, frequencies.min()) for frequencies in list(ranges.values())[1:]
+        ]
         moved = abs((low + high) / 2 - reference) > 0.45 * (high - low) < 2 * max(overlaps, default=0)
     if not moved or len(ranges) == 1:
         return {}
-    means = np.cumsum([own.mean() for own in ranges.values()]) / np.arange(1, len(ranges) + 1)
+    means = np.cumsum([frequencies.mean() for frequencies in ranges.values()]) / np.arange(1, len(ranges) + 1)
     return dict(list(ranges.items())[: 2 + int(np.abs(means[1:] - (low + high) / 2).argmin())])
 
 

@@ -42,8 +42,8 @@ class _Product:
 
     def slots(self, chunk: Chunk) -> np.ndarray:
         """Which slots serve each time, as (time, n); n exceeds the number of layers if they differ between channels."""
-        found = [np.where(flag, -1, number) for number, flag in (lookup.at(chunk) for lookup in self.numbers)]
-        return np.hstack([numbers.reshape(len(chunk.times), -1) for numbers in found])
+        slot_numbers = [np.where(flag, -1, number) for number, flag in (lookup.at(chunk) for lookup in self.numbers)]
+        return np.hstack([numbers.reshape(len(chunk.times), -1) for numbers in slot_numbers])
 
     def cells(self, chunk: Chunk, channels: int) -> dict[str, np.ndarray]:
         """CASA's array columns (antenna, channel, hand) at the chunk's first time."""

@@ -22,7 +22,7 @@ from psc_cli.solutions.exchange.sampling import moments
 from psc_cli.solutions.types import Layer
 
 _TURN = np.radians(1)  # of the dishes on the sky, between two times of the grid
-_STEP = 0.01  # between two of its frequencies, as a share
+_STEP = 0.01  # between two of its frequencies, as a fraction
 
 
 class FacetBeams:
@@ -43,7 +43,7 @@ class FacetBeams:
         if len(np.unique(observed)) < len(observed):
             raise PscError("an H5parm has one beam for each time, and these fields share times: split out one field")
         timed = [(time, field) for field in fields for time in self._times(field, dish)]
-        self._timed = sorted(timed, key=lambda own: own[0])
+        self._timed = sorted(timed, key=lambda pair: pair[0])
         self._channels = [(band, self._channels_of(band, dish)) for band in ms.bands]
         every = np.concatenate([band.frequencies[channels] for band, channels in self._channels])
         self.frequencies, self._order = np.unique(every, return_index=True)

@@ -60,13 +60,13 @@ def export(paths: Paths, output: Path, table: str, facets: int | str | Path, res
         check_together(sets, [one.solutions for one in solved])
         whole = sets[0] if len(sets) == 1 else SetGroup(sets)
         names = _antenna_names(whole)
-        found = _chosen(solved, facets) if isinstance(facets, int) else read_regions(regions)
-        vectors = np.array([facet.direction for facet in found])
+        facet_list = _chosen(solved, facets) if isinstance(facets, int) else read_regions(regions)
+        vectors = np.array([facet.direction for facet in facet_list])
         beams = JoinedBeams(whole, [FacetBeams(one.instrument, one.dish, vectors, one.refinement) for one in solved])
         with replacing(output) as scratch:
-            write_h5parm(scratch, beams, names, imager_angles(found, sets[0].fields[0].phase_axes[2]))
+            write_h5parm(scratch, beams, names, imager_angles(facet_list, sets[0].fields[0].phase_axes[2]))
             if isinstance(facets, int):
-                write_text(regions, format_regions(found), "--output")
+                write_text(regions, format_regions(facet_list), "--output")
                 _warn_of_absent_sets(sets, solved[0].solutions)
         _advise_on_wsclean(whole)
     if flagged := sum(int(one.dish.failed.sum()) for one in solved):

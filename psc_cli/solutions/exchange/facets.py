@@ -56,7 +56,7 @@ def choose_facets(sources: np.ndarray, extent: np.ndarray, centres: np.ndarray, 
     sources, extent, centres = (vectors @ axes[:2].T for vectors in (sources, extent, centres))
     chosen: list[np.ndarray] = []
     for source in sources:
-        if len(chosen) < -(-count // 2) and all(np.hypot(*(source - own)) > _APART * fwhm for own in chosen):
+        if len(chosen) < -(-count // 2) and all(np.hypot(*(source - point)) > _APART * fwhm for point in chosen):
             chosen.append(source)
     bounds = np.vstack([extent, centres])
     mesh = np.stack(np.meshgrid(*np.linspace(bounds.min(axis=0), bounds.max(axis=0), _MESH).T), axis=-1).reshape(-1, 2)
@@ -100,7 +100,7 @@ def format_regions(facets: list[Facet]) -> str:
     def degrees(vectors: np.ndarray) -> str:
         return ",".join(f"{angle:.7f}" for angle in np.degrees(np.stack(geometry.angles(vectors), axis=-1)).ravel())
 
-    lines = [f"polygon({degrees(own.corners)})\npoint({degrees(own.direction)})" for own in facets]
+    lines = [f"polygon({degrees(facet.corners)})\npoint({degrees(facet.direction)})" for facet in facets]
     return _HEADER + "\n".join(lines) + "\n"
 
 

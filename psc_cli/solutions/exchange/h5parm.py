@@ -31,7 +31,7 @@ def write_h5parm(path: Path, beams: JoinedBeams, names: list[str], places: np.nd
     ms = beams.ms
     directions = [f"[Dir{number:03d}]" for number in range(len(places))]
     hands = ["RR", "LL"] if ms.bands[0].feeds == "RL" else ["XX", "YY"]
-    axes = beams.times, beams.frequencies, *(_strings(own) for own in (names, directions, hands))
+    axes = beams.times, beams.frequencies, *(_strings(words) for words in (names, directions, hands))
     with require_h5py().File(path, "w") as file:
         solset = file.create_group("sol000")
         solset.attrs["h5parm_version"] = np.bytes_("1.0")

@@ -51,12 +51,12 @@ def records(solutions: Solutions, layer: Layer, columns: Columns) -> Iterator[di
         where = {"time_mjd_s": round((start + end) / 2, 4), "interval_s": round(end - start, 4), "field": field}
         for antenna, name in enumerate(solutions.antennas):
             for hand, label in enumerate(hands):
-                own = {
+                measured = {
                     key: value if math.isfinite(value := rows[antenna][hand]) else None for key, rows in cells.items()
                 }
                 place = {"freq_hz": (low + high) / 2, "antenna": name, "hand": label}
-                further = {key: own.pop(key) for key in list(own)[list(own).index("flagged") + 1 :]}
-                yield where | place | own | {"bandwidth_hz": high - low, "spw": spw} | further
+                further = {key: measured.pop(key) for key in list(measured)[list(measured).index("flagged") + 1 :]}
+                yield where | place | measured | {"bandwidth_hz": high - low, "spw": spw} | further
 
 
 def as_csv(rows: Iterable[dict[str, Any]]) -> str:

@@ -38,8 +38,8 @@ def mechanical_offsets(dish: Layer, field: Field, times: np.ndarray) -> tuple[np
 
     The hands count equally and both must be good, so that squint cancels. Frequencies count by inverse variance.
     """
-    if (own := dish.slots["field"] == field.id).any():
-        dish = dish.take(own)
+    if (in_field := dish.slots["field"] == field.id).any():
+        dish = dish.take(in_field)
     value = dish.value[..., :2].mean(axis=2)
     error = np.sqrt((dish.error[..., :2] ** 2).mean(axis=2))
     weight = np.maximum(error, 1e-12) ** -2.0
@@ -49,8 +49,8 @@ def mechanical_offsets(dish: Layer, field: Field, times: np.ndarray) -> tuple[np
     windows, window_of = np.unique(dish.slots[["low", "high"]], return_inverse=True)
     for number, (low, high) in enumerate(windows.tolist()):
         band = Band(0, -1, np.array([(low + high) / 2]), np.zeros(1), ())
-        found, flag = Lookup(both.take(window_of == number)).at(moments(field, band, times))
-        sums += np.where(flag[..., None], 0, found)[:, :, 0, 0]
+        looked_up, flag = Lookup(both.take(window_of == number)).at(moments(field, band, times))
+        sums += np.where(flag[..., None], 0, looked_up)[:, :, 0, 0]
     solved = sums[..., 2:].min(axis=-1) > 0
     offsets = np.zeros((*solved.shape, 2))
     offsets[solved] = sums[solved, :2] / sums[solved, 2:]

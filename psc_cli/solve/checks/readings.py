@@ -17,7 +17,7 @@ from psc_cli.measures.units import LIGHT_SPEED
 from psc_cli.options import Model, SettledModel
 from psc_cli.running.pool import Pool
 from psc_cli.solve.fitting.fit import Fit
-from psc_cli.solve.fitting.model_error import MODEL_ERRORS, gain_pulls, gain_scatter
+from psc_cli.solve.fitting.model_error import MODEL_ERRORS, gain_gradients, gain_scatter
 from psc_cli.solve.fitting.noise import OUTLIER, Noise
 from psc_cli.solve.intervals import Interval
 from psc_cli.solve.plan import Plan
@@ -44,20 +44,20 @@ class _Score(NamedTuple):
         return 2 * self.freedom * (other.variance / self.variance - 1) > _EVIDENCE * self.inflation
 
 
-def _misfit(found: Fit) -> tuple[float, float]:
+def _misfit(fit: Fit) -> tuple[float, float]:
     """The variance and its degrees of freedom. A sample does not fit better for being thrown out as an outlier."""
-    totals = found.totals
-    noise = found.sweep.noise
-    lost = max(found.parts.samples - totals.kept.sum(), 0) if noise else 0
+    totals = fit.totals
+    noise = fit.sweep.noise
+    lost = max(fit.parts.samples - totals.kept.sum(), 0) if noise else 0
     kept = max(totals.freedom, 0)
-    total = kept * found.variance + (lost * OUTLIER * noise.level if noise else 0)
+    total = kept * fit.variance + (lost * OUTLIER * noise.level if noise else 0)
     return max(total / max(kept + lost, 1), 1e-300), kept + lost
 
 
-def _inflation(found: Fit) -> float:
-    if len(found.widths):
-        return found.scatter.inflation
-    return gain_scatter(found.map(lambda blocks: gain_pulls(blocks, found.variance))).inflation
+def _inflation(fit: Fit) -> float:
+    if len(fit.widths):
+        return fit.scatter.inflation
+    return gain_scatter(fit.map(lambda blocks: gain_gradients(blocks, fit.variance))).inflation
 
 
 class Readings:
@@ -67,7 +67,7 @@ class Readings:
     `snr_per_sample` is that of the whole sky in one row and channel, if they were.
     """
 
-    def __init__(self, plan: Plan, pool: Pool, share: float) -> None:
+    def __init__(self, plan: Plan, pool: Pool, fraction: float) -> None:
         self.plan = plan
         self.pool = pool
         self.model = plan.forward.model
@@ -76,13 +76,13 @@ class Readings:
         squared_snrs = []
         spread = np.linspace(0, len(plan.intervals) - 1, 4 * _INTERVALS + 1).round().astype(int)
         for number in dict.fromkeys([*spread[2::4], *spread]):  # some may be flagged
-            if len(self._samples) < _INTERVALS and share > _LEAST_SHARE:
+            if len(self._samples) < _INTERVALS and fraction > _LEAST_SHARE:
                 solver = plan.solver(some := plan.intervals[number].sampled(_SAMPLES, len(plan.layout.pairs)), pool)
-                found = solver.free_fit(sweeps=_SWEEPS)
-                if found.totals.freedom > 0:
+                fit = solver.free_fit(sweeps=_SWEEPS)
+                if fit.totals.freedom > 0:
                     self._samples.append((some, solver.noise))
-                    signal = max(found.totals.power - found.totals.misfit.sum(), 0)
-                    squared_snrs.append(2 * signal / found.variance / some.samples)
+                    signal = max(fit.totals.power - fit.totals.misfit.sum(), 0)
+                    squared_snrs.append(2 * signal / fit.variance / some.samples)
         self.snr_per_sample = float(np.sqrt(np.mean(squared_snrs))) if squared_snrs else None
 
     def best_model(self, given: Model) -> SettledModel:
@@ -141,11 +141,11 @@ class Readings:
         smeared = replace(self.model, smearing=True)
         if given.smearing_shares is None and any(map(is_rephased, self.plan.forward.fields.values())):
             self.model = smeared
-            for share in _SHARES:
-                self._adopts(replace(smeared, smearing_shares=(share, share)))
-            for axis, share in product((0, 1), _SHARES):
+            for fraction in _SHARES:
+                self._adopts(replace(smeared, smearing_shares=(fraction, fraction)))
+            for axis, fraction in product((0, 1), _SHARES):
                 across, over = self.model.smearing_shares
-                self._adopts(replace(smeared, smearing_shares=(across, share) if axis else (share, over)))
+                self._adopts(replace(smeared, smearing_shares=(across, fraction) if axis else (fraction, over)))
             smeared = self.model
             self.model = self.model if first.smearing else first
         if given.smearing is None:
@@ -171,7 +171,7 @@ class Readings:
         positions = forward.ms.metadata.antennas.positions[forward.ms.active]
         delay = np.linalg.norm(np.ptp(positions, axis=0)) / LIGHT_SPEED
         turn = EARTH_ROTATION * float(ms.runs["interval"].max())
-        band = max(ms.bands, key=lambda own: own.widths.max())
+        band = max(ms.bands, key=lambda one_band: one_band.widths.max())
         frequency = float(band.frequencies.min())
         width = min(forward.beams[band.id].fwhm(frequency), 0.1)
         return bool(2 * np.pi * delay * width * max(band.widths.max(), turn * frequency) > _SLIGHT)
@@ -188,10 +188,10 @@ class Readings:
             forward = ForwardModel(base.ms, model, self.pool, base.sky)
             plan = self.plan.with_model(forward.sorted_by_brightness(bool(self.plan.by_interval)))
             fits = [plan.solver(some, self.pool, noise).free_fit(sweeps=_SWEEPS) for some, noise in self._samples]
-            variances, counts = np.reshape([_misfit(own) for own in fits], (-1, 2)).T
+            variances, counts = np.reshape([_misfit(fit) for fit in fits], (-1, 2)).T
             score = None
             if counts.sum() > 0:
                 variance = float(np.exp(np.average(np.log(variances), weights=counts)))
-                score = _Score(variance, counts.sum(), float(np.mean([_inflation(own) for own in fits])))
+                score = _Score(variance, counts.sum(), float(np.mean([_inflation(fit) for fit in fits])))
             self._scores[repr(model)] = score
         return self._scores[repr(model)]

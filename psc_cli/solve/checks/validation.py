@@ -114,9 +114,9 @@ def _withheld_squares(
         squared = np.where(weight[rows] > 0, weight[rows] * np.abs(data[rows] - both * model[rows, :, 0]) ** 2, 0)
         return squared.reshape(len(squared), data[0].size)
 
-    found = list(parts.visit(fit.sweep.points, squares))
+    squared_residuals = list(parts.visit(fit.sweep.points, squares))
     parts.close()
-    return found
+    return squared_residuals
 
 
 def compared(squares: list[tuple[np.ndarray, np.ndarray]]) -> Validation | None:

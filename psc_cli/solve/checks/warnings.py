@@ -78,7 +78,7 @@ def _mostly_noise(plan: Plan, dish: Layer) -> str | None:
     """Applying such offsets adds more error than it removes."""
     if plan.smooth or dish.flag.all() or dish.common_error is None:
         return None
-    value, error, common = (own[~dish.flag][:, :2] for own in (dish.value, dish.error, dish.common_error))
+    value, error, common = (radians[~dish.flag][:, :2] for radians in (dish.value, dish.error, dish.common_error))
     is_tied = plan.by_interval[0].index.shape[1] == 1
     variance = error**2 if is_tied else error**2 - common**2
     size = np.sqrt(np.mean(value**2))
@@ -116,11 +116,11 @@ def _fixed_on_sky(forward: ForwardModel, dish: Layer) -> str | None:
     if forward.refinement.corrections:  # the error bars allow for such an offset
         return None
     for field in forward.fields.values():
-        own = dish.take((dish.slots["field"] == field.id) & ~dish.flag.all(axis=(1, 2)))
-        if len(own.slots) < 3:
+        in_field = dish.take((dish.slots["field"] == field.id) & ~dish.flag.all(axis=(1, 2)))
+        if len(in_field.slots) < 3:
             continue
-        angles = forward.ms.metadata.antennas.dish_angles(own.times, field.pointing_axes)[:, forward.ms.active[0]]
-        if size := offset_on_the_sky(own, angles):
+        angles = forward.ms.metadata.antennas.dish_angles(in_field.times, field.pointing_axes)[:, forward.ms.active[0]]
+        if size := offset_on_the_sky(in_field, angles):
             return (
                 f"the array's mean offset in field {field.name} has {size / ARCSEC:.1f} arcsec that stays fixed on the "
                 "sky, not in the dishes' frame, which marks an error in the sky model or the pointing centre: try "

@@ -39,7 +39,7 @@ def has_wrong_fluxes(found: Found, pool: Pool) -> bool:
         chunk = sample.chunk
         views = DirectViews(chunk, sample.view)
         regained = _weighted_residual(sample, antennas)
-        flipped = [own[chunk.antenna1, chunk.antenna2][:, None, None] * regained for own in signs]
+        flipped = [pair_signs[chunk.antenna1, chunk.antenna2][:, None, None] * regained for pair_signs in signs]
         out = np.zeros((2 + _DRAWS, len(components)))
         for number, weighted in enumerate([sample.weight * sample.residual, regained, *flipped]):
             for piece in summed.flux_gradient(views, weighted):

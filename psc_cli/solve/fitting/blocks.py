@@ -54,14 +54,17 @@ class Blocks:
         alone = State(start.gains, start.shared[:0])
         before = held.cost(alone)
         alone = held.relaxed(alone)
-        found = cls(equations, State(alone.gains, start.shared))
+        blocks = cls(equations, State(alone.gains, start.shared))
         after = held.cost(alone)
         # With dish parameters the normal equations are needed anyway, and show whether that was enough.
-        if not len(start.shared) or (found.reduced.own * found.normal.local_slope).sum() > held.tolerance(after).sum():
+        if (
+            not len(start.shared)
+            or (blocks.reduced.own * blocks.normal.local_slope).sum() > held.tolerance(after).sum()
+        ):
             alone = minimise(held, alone)
-            found = cls(equations, State(alone.gains, start.shared))
+            blocks = cls(equations, State(alone.gains, start.shared))
             after = held.cost(alone)
-        return found, before - after
+        return blocks, before - after
 
     @unlocked_property
     def normal(self) -> Normal:

@@ -117,7 +117,7 @@ def add_normal(
                 rows[f] = p * free + f
                 rows[free + f] = q * free + f
             power = 0.0
-            pull = 0j
+            gradient = 0j
             for i in range(size):
                 total = 0j
                 for j in range(size):
@@ -125,13 +125,13 @@ def add_normal(
                 with_model[i] = total
                 residual = gram[block, 0, pair, i, size] - both * total
                 power += factors[i] * total.real
-                pull += factors[i] * residual
+                gradient += factors[i] * residual
                 if i:
                     lower[columns[i], -1] += _dot(both, residual)
                     for j in range(1, size):
                         lower[columns[i], columns[j]] += _dot(both, both) * gram[block, 0, pair, i, j].real
             for x in range(2 * free):
-                upper[block, rows[x], -1] += _dot(moves[x], pull)
+                upper[block, rows[x], -1] += _dot(moves[x], gradient)
                 for y in range(2 * free):
                     upper[block, rows[x], rows[y]] += _dot(moves[x], moves[y]) * power
                 for i in range(1, size):
@@ -202,13 +202,13 @@ def held(gram: np.ndarray, shifts: np.ndarray, pairs: np.ndarray) -> np.ndarray:
 
 @kernel
 def relax(
-    gram: np.ndarray, pairs: np.ndarray, phases_only: bool, cost: np.ndarray, share: np.ndarray, gains: np.ndarray
+    gram: np.ndarray, pairs: np.ndarray, phases_only: bool, cost: np.ndarray, fraction: np.ndarray, gains: np.ndarray
 ) -> None:
     """Improve diagonal `gains` (block, antenna) in place on `held` sums, one antenna at a time:
 
         g_p = sum_q C_pq g_q / sum_q P_pq |g_q|^2,    C = sum w conj(model) data,    P = sum w |model|^2.
 
-    No such step raises a block's `cost`. It is left once a turn of all antennas gains less than its `share` of that.
+    No such step raises a block's `cost`. It is left once a turn of all antennas gains less than its `fraction` of that.
     """
     count = gains.shape[1]
     real = np.zeros((count, count))
@@ -244,7 +244,7 @@ def relax(
                     x[p] = a / scale
                     y[p] = b / scale
             left -= gained
-            if gained <= share[block] * left:
+            if gained <= fraction[block] * left:
                 break
         for p in range(count):
             gains[block, p] = complex(x[p], y[p])
@@ -274,8 +274,8 @@ def add_scores(
         for end in range(2):
             antenna = pairs[pair, end]
             for t in range(terms):
-                own = _dot(model[block, 0, pair, 0], products[block, 0, pair, 1 + end * terms + t])
-                scores[row, shared_index[block, antenna, t]] += own
+                score = _dot(model[block, 0, pair, 0], products[block, 0, pair, 1 + end * terms + t])
+                scores[row, shared_index[block, antenna, t]] += score
             if coupling.shape[2]:
                 size = max(np.abs(gains[block, antenna]), 1e-150)
                 phase = (1 - 2 * end) * along.imag / size

@@ -59,15 +59,17 @@ class Fit:
         """Fit the gains, from those of `start` if it has any."""
 
         def fitted(blocks: slice, equations: Equations) -> tuple[np.ndarray, np.ndarray, Totals]:
-            own = start.gains[blocks] if start.gains.size else gains.starting_gains(parts.layout, equations.sums)
-            found, gained = Blocks.fitted(equations, State(own, start.shared))
-            return found.state.gains, gained, found.totals()
+            first_gains = (
+                start.gains[blocks] if start.gains.size else gains.starting_gains(parts.layout, equations.sums)
+            )
+            solved, gained = Blocks.fitted(equations, State(first_gains, start.shared))
+            return solved.state.gains, gained, solved.totals()
 
         solved = []
         gained = []
         totals = None
-        for own, fall, more in parts.map(fitted, sweep):
-            solved.append(own)
+        for part_totals, fall, more in parts.map(fitted, sweep):
+            solved.append(part_totals)
             gained.append(fall)
             totals = totals.plus(more) if totals else more
         assert totals is not None
@@ -97,7 +99,8 @@ class Fit:
         """A function's results on each batch of blocks."""
         solved, shared = self.state
         return self.parts.map(
-            lambda own, equations: function(Blocks(equations, State(solved[own], shared))), self.sweep
+            lambda fitted_blocks, equations: function(Blocks(equations, State(solved[fitted_blocks], shared))),
+            self.sweep,
         )
 
     @unlocked_property
@@ -136,8 +139,8 @@ class Fit:
         if not index.size:
             return np.zeros(0)
         noise = np.broadcast_to(self.antenna_noise[:, None], index.shape)
-        own = np.bincount(index.ravel(), noise.ravel()) / np.maximum(np.bincount(index.ravel()), 1)
-        return np.sqrt(np.abs(np.diag(self.covariance)) * own)
+        parameter_noise = np.bincount(index.ravel(), noise.ravel()) / np.maximum(np.bincount(index.ravel()), 1)
+        return np.sqrt(np.abs(np.diag(self.covariance)) * parameter_noise)
 
     @unlocked_property
     def conditional_errors(self) -> np.ndarray:
@@ -155,10 +158,10 @@ def bounds(parts: Parts, ranges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     present = np.zeros(parts.layout.antennas, bool)
 
     def information(_: slice, equations: Equations) -> tuple[np.ndarray, np.ndarray]:
-        own = Blocks(equations, State(np.ones((len(equations.sums.gram), len(present), 1, 1), complex), zeros))
-        return np.array([own.normal.shared, own.reduced.matrix]), own.present.max(axis=0)
+        unit_gains = Blocks(equations, State(np.ones((len(equations.sums.gram), len(present), 1, 1), complex), zeros))
+        return np.array([unit_gains.normal.shared, unit_gains.reduced.matrix]), unit_gains.present.max(axis=0)
 
-    for own, seen in parts.map(information, Sweep(Points.at(zeros), None, None)):
-        matrices = matrices + own
+    for part_information, seen in parts.map(information, Sweep(Points.at(zeros), None, None)):
+        matrices = matrices + part_information
         present = present | seen
     return np.linalg.inv(matrices), present

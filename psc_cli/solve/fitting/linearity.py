@@ -13,23 +13,23 @@ from psc_cli.solve.fitting.sweep import Sweep
 _LEAST_SHARE = 0.3  # of the information on a parameter that the average integration has
 
 
-def linearisation_bias(found: Fit) -> np.ndarray:
+def linearisation_bias(fit: Fit) -> np.ndarray:
     """By how much each dish parameter (m,) would move if the model were predicted afresh; infinite if unknown.
 
     It is the change in the Gauss-Newton step, in which the noise cancels.
     """
-    shared = found.state.shared
-    points = found.sweep.points
-    parts = found.parts.one_integration()
+    shared = fit.state.shared
+    points = fit.sweep.points
+    parts = fit.parts.one_integration()
     if parts is None:
         return np.full(len(shared), np.inf)
     linear, exact = (
-        Fit.at(parts, Sweep(own, None, None), State(np.zeros(0), shared), found.widths).totals
-        for own in (points, points._replace(about=shared))
+        Fit.at(parts, Sweep(where, None, None), State(np.zeros(0), shared), fit.widths).totals
+        for where in (points, points._replace(about=shared))
     )
     parts.close()
-    count = found.parts.interval.integrations
-    matrix = count * linear.matrix + np.diag(found.variance / 2 / found.widths**2)
+    count = fit.parts.interval.integrations
+    matrix = count * linear.matrix + np.diag(fit.variance / 2 / fit.widths**2)
     bias = parts.pool.call(lambda: np.linalg.solve(matrix, count * (exact.slope - linear.slope)))
-    is_typical = count * linear.matrix.diagonal() >= _LEAST_SHARE * found.totals.matrix.diagonal()
+    is_typical = count * linear.matrix.diagonal() >= _LEAST_SHARE * fit.totals.matrix.diagonal()
     return np.where(is_typical, np.abs(bias), np.inf)

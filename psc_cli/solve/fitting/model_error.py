@@ -2,7 +2,7 @@
 
 Noise is independent from sample to sample. A source that the model lacks, a wrong beam and a fault of one baseline are
 not: they persist along a baseline, so they average down far more slowly. The sandwich estimator with baselines as its
-clusters measures that. It compares the scatter of what each baseline pulls a parameter by with the scatter that noise
+clusters measures that. It compares the scatter of the baselines' gradients for a parameter with the scatter that noise
 would give, and the ratio multiplies the variances.
 """
 
@@ -19,7 +19,7 @@ _SIGNIFICANT = 2.5  # standard deviations of the ratio, within which it is taken
 
 
 class Scatter(NamedTuple):
-    """The baselines' squared pulls `seen`, those `expected` of noise, and the `variance` that noise gives `seen`.
+    """The baselines' squared gradients `seen`, those `expected` of noise, and the `variance` that noise gives `seen`.
 
     Those of several intervals add up.
     """
@@ -30,7 +30,7 @@ class Scatter(NamedTuple):
 
     @classmethod
     def of(cls, seen: float, squares: float, expected: float, freedom: float) -> "Scatter":
-        """From the sum of the clusters' squared pulls, each of that many degrees of `freedom`, and of their squares."""
+        """From the sum of the clusters' squared gradients, each of that many degrees of `freedom`, and of their squares."""
         # For independent chi-square variates, the sum of the squares gives the number that really count.
         return cls(seen, expected, expected**2 * (squares / max(seen**2, 1e-300)) / (1 + freedom / 2))
 
@@ -52,11 +52,13 @@ def dish_scatter(
     scores = totals.scores * 2 / variance
     measured = layout.shared_size - float(covariance.diagonal() @ widths**-2.0)
     left = _left_by_the_fit(measured, terms, int(np.count_nonzero(totals.kept)))
-    share = (
+    fraction = (
         float(np.mean(np.isin(np.flatnonzero(totals.kept), layout.scored))) if totals.kept[layout.scored].any() else 1
     )
-    pulls = ((scores @ covariance) * scores).sum(axis=1) / share
-    return Scatter.of(float(pulls.sum()), float(pulls @ pulls), measured * left, min(layout.shared_size, terms))
+    gradients = ((scores @ covariance) * scores).sum(axis=1) / fraction
+    return Scatter.of(
+        float(gradients.sum()), float(gradients @ gradients), measured * left, min(layout.shared_size, terms)
+    )
 
 
 def _left_by_the_fit(measured: float, terms: int, baselines: int) -> float:
@@ -78,20 +80,20 @@ def bootstrap_scatter(gradients: np.ndarray, information: np.ndarray, terms: int
     return Scatter(float(np.sum((gradients @ covariance) * gradients)), float(expected), float(variance))
 
 
-def gain_pulls(blocks: Blocks, variance: float) -> np.ndarray:
+def gain_gradients(blocks: Blocks, variance: float) -> np.ndarray:
     """What `gain_scatter` needs of a batch, as sums over its cells."""
     layout = blocks.equations.layout
     gram = blocks.equations.sums.gram
     parallel = slice(None, None, 3)
-    model, products = (own[:, parallel] for own in blocks.equations.projections(blocks.state))
+    model, products = (projection[:, parallel] for projection in blocks.equations.projections(blocks.state))
     along = (model.conj() * products).sum(axis=-1)
     power = ((model.conj() * gram[:, parallel, :, :-1, -1]).sum(axis=-1) - along).real
     cells = layout.by_antenna(power.sum(axis=1) > 0)
-    pulls = np.abs(along) ** 2 / variance
-    return np.array([pulls.sum(), (pulls**2).sum(), power.sum(), layout.free * (cells > 0).sum(), cells.sum()])
+    gradients = np.abs(along) ** 2 / variance
+    return np.array([gradients.sum(), (gradients**2).sum(), power.sum(), layout.free * (cells > 0).sum(), cells.sum()])
 
 
-def gain_scatter(pulls: Iterable[np.ndarray]) -> Scatter:
-    """Of the gains, with the dish parameters fixed; from each batch's `gain_pulls`."""
-    seen, squares, power, parameters, cells = np.sum(list(pulls), axis=0).tolist()
+def gain_scatter(gradients: Iterable[np.ndarray]) -> Scatter:
+    """Of the gains, with the dish parameters fixed; from each batch's `gain_gradients`."""
+    seen, squares, power, parameters, cells = np.sum(list(gradients), axis=0).tolist()
     return Scatter.of(seen, squares, power * max(1 - parameters / max(cells, 1), 0.25), 2)

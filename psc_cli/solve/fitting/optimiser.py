@@ -28,11 +28,11 @@ class Normal(NamedTuple):
     shared_slope: np.ndarray
     stride: int = 1
 
-    def solved(self, sides: np.ndarray, damping: np.ndarray | float = 1e-14) -> np.ndarray:
-        """local^-1 sides (block, n, k). The default damping is too slight to pass for information."""
-        out = np.empty_like(sides)
-        for own in (slice(start, None, self.stride) for start in range(self.stride)):
-            out[:, own] = np.linalg.solve(damped(self.local[:, own, own], damping), sides[:, own])
+    def solved(self, right_hand_sides: np.ndarray, damping: np.ndarray | float = 1e-14) -> np.ndarray:
+        """local^-1 right_hand_sides (block, n, k). The default damping is too slight to pass for information."""
+        out = np.empty_like(right_hand_sides)
+        for rows in (slice(start, None, self.stride) for start in range(self.stride)):
+            out[:, rows] = np.linalg.solve(damped(self.local[:, rows, rows], damping), right_hand_sides[:, rows])
         return out
 
 
@@ -67,7 +67,7 @@ class Reduced(NamedTuple):
 
 
 def damped(matrix: np.ndarray, damping: np.ndarray | float) -> np.ndarray:
-    """Matrices (..., n, n) with their diagonals raised by a share of themselves. An empty row gets a 1."""
+    """Matrices (..., n, n) with their diagonals raised by a fraction of themselves. An empty row gets a 1."""
     out = matrix.copy()
     index = np.arange(matrix.shape[-1])
     diagonal = out[..., index, index]
@@ -77,10 +77,10 @@ def damped(matrix: np.ndarray, damping: np.ndarray | float) -> np.ndarray:
 
 def eliminate(normal: Normal, damping: np.ndarray | float = 1e-14) -> Reduced:
     """Eliminate the blocks, each with its own damping."""
-    sides = np.concatenate([normal.local_slope[..., None], normal.cross], axis=2)
-    solved = normal.solved(sides, damping)
+    right_hand_sides = np.concatenate([normal.local_slope[..., None], normal.cross], axis=2)
+    solved = normal.solved(right_hand_sides, damping)
     rows = normal.local_slope.size
-    removed = normal.cross.reshape(rows, len(normal.shared)).T @ solved.reshape(rows, sides.shape[2])
+    removed = normal.cross.reshape(rows, len(normal.shared)).T @ solved.reshape(rows, right_hand_sides.shape[2])
     matrix = normal.shared + np.max(damping) * np.diag(normal.shared.diagonal()) - removed[:, 1:]
     return Reduced(matrix, normal.shared_slope - removed[:, 0], solved[..., 0], solved[..., 1:])
 

@@ -52,9 +52,11 @@ class Parts:
         samples = self._piece_size(inputs)
         start = 0
         largest = 0
-        for own, first_window in interval.parts(max(1, int(room / sums))):
-            slots = len(own.gain_times) * len(own.gain_windows)
-            self._parts.append(IntervalPart(own, slice(start, start + each * slots), first_window, own.pieces(samples)))
+        for stretch, first_window in interval.parts(max(1, int(room / sums))):
+            slots = len(stretch.gain_times) * len(stretch.gain_windows)
+            self._parts.append(
+                IntervalPart(stretch, slice(start, start + each * slots), first_window, stretch.pieces(samples))
+            )
             start = start + each * slots
             largest = max(largest, slots)
         self.sweeper = Sweeper(inputs, layout, interval, pool, room - largest * sums)
@@ -109,7 +111,9 @@ class Parts:
 
     def _mapped(self, function: Callable[[slice, Equations], Result], sums: Sums, first: int) -> Iterator[Result]:
         def batch(start: int) -> Result:
-            own = sums.take(slice(start, start + self._batch))
-            return function(slice(first + start, first + start + len(own.gram)), Equations(self.layout, own))
+            batch_sums = sums.take(slice(start, start + self._batch))
+            return function(
+                slice(first + start, first + start + len(batch_sums.gram)), Equations(self.layout, batch_sums)
+            )
 
         return self.pool.map(batch, range(0, len(sums.gram), self._batch))

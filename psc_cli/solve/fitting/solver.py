@@ -47,28 +47,28 @@ class IntervalSolver:
         about = np.zeros(self.parts.layout.shared_size) if start is None else start
         if start_gains is None:
             return self._converged(self.first_fit(about), sweeps)
-        found = self._descended(self._reweighted(State(start_gains, about), Points.at(about)))
-        return self._converged(found, sweeps if self._measures_noise else _FOLLOWING)
+        fit = self._descended(self._reweighted(State(start_gains, about), Points.at(about)))
+        return self._converged(fit, sweeps if self._measures_noise else _FOLLOWING)
 
     def rough_fit(self, start: np.ndarray) -> Fit:
         """A fit to start another from. It predicts again only after a long step."""
-        found = self.first_fit(start)
-        if (np.abs(found.state.shared - start) > _LONG_STEP * self.trust.ranges).any():
-            return self._converged(found, _FOLLOWING)
-        return self._descended(self._reweighted(found.state, found.sweep.points)) if self.robust else found
+        fit = self.first_fit(start)
+        if (np.abs(fit.state.shared - start) > _LONG_STEP * self.trust.ranges).any():
+            return self._converged(fit, _FOLLOWING)
+        return self._descended(self._reweighted(fit.state, fit.sweep.points)) if self.robust else fit
 
     def fit_from_nearby(self, start: np.ndarray) -> Fit:
         """`free_fit` from a good `start`, where a second prediction would be costly and is probably needless."""
-        found = self.first_fit(start)
-        if self.parts.samples and self.trust.is_left(found, strictly=True):
-            self.trust.calibrate(found, linearisation_bias(found))
-        return self._converged(found)
+        fit = self.first_fit(start)
+        if self.parts.samples and self.trust.is_left(fit, strictly=True):
+            self.trust.calibrate(fit, linearisation_bias(fit))
+        return self._converged(fit)
 
-    def pinned_fit(self, found: Fit, pinned: np.ndarray) -> Fit:
+    def pinned_fit(self, fit: Fit, pinned: np.ndarray) -> Fit:
         """The best fit with those parameters at zero."""
         self.trust.pinned = pinned
         self.trust.restart()
-        return self._converged(found.moved(np.where(pinned, 0, found.state.shared)), reweight=True)
+        return self._converged(fit.moved(np.where(pinned, 0, fit.state.shared)), reweight=True)
 
     def _at(self, sweep: Sweep, start: State) -> Fit:
         return Fit.at(self.parts, sweep, start, self.trust.widths)
@@ -76,63 +76,63 @@ class IntervalSolver:
     def first_fit(self, about: np.ndarray) -> Fit:
         """One sweep and one step from the dish parameters `about`, with only gross outliers weighted down."""
         start = State(np.zeros(0), about)
-        found = self._at(Sweep(Points.at(about), None, None), start)
+        fit = self._at(Sweep(Points.at(about), None, None), start)
         amplitudes = Noise.measure(self.parts.histogram, 0) if self.robust else None
         if amplitudes and amplitudes.has_gross_outliers(self.parts.histogram):
-            found = self._at(Sweep(Points.at(about), None, amplitudes), start)
-        found = self._descended(found)
+            fit = self._at(Sweep(Points.at(about), None, amplitudes), start)
+        fit = self._descended(fit)
         if amplitudes and self._measures_noise:
-            self.noise = Noise(found.variance, np.ones_like(amplitudes.bands), np.ones_like(amplitudes.antennas))
-        return found
+            self.noise = Noise(fit.variance, np.ones_like(amplitudes.bands), np.ones_like(amplitudes.antennas))
+        return fit
 
     def _reweighted(self, start: State, points: Points) -> Fit:
         """Sweep with the weights that `start` implies, and fit the gains."""
-        found = self._at(Sweep(points, start, self.noise), start)
+        fit = self._at(Sweep(points, start, self.noise), start)
         if self.robust and self._measures_noise:
-            self.noise = Noise.measure(self.parts.histogram, rounding(found.totals))
-        return found
+            self.noise = Noise.measure(self.parts.histogram, rounding(fit.totals))
+        return fit
 
-    def _descended(self, found: Fit) -> Fit:
+    def _descended(self, fit: Fit) -> Fit:
         """After one step of the dish parameters. The sums are linear in those, so a second would add nothing."""
-        if not len(found.widths):
-            return found
-        change, self._last_gain = self.trust.step(found)
-        return found.moved(found.state.shared + change)
+        if not len(fit.widths):
+            return fit
+        change, self._last_gain = self.trust.step(fit)
+        return fit.moved(fit.state.shared + change)
 
-    def _converged(self, found: Fit, sweeps: int | None = None, *, reweight: bool = False) -> Fit:
+    def _converged(self, fit: Fit, sweeps: int | None = None, *, reweight: bool = False) -> Fit:
         """Relinearise and reweight until neither changes the answer."""
         reweight = self.robust or reweight
         trust = self.trust
         for done in range((sweeps or _SWEEPS) if self.parts.samples else 0):
-            if done >= _PATIENCE and not trust.pinned.any() and self._is_hopeless(found):
+            if done >= _PATIENCE and not trust.pinned.any() and self._is_hopeless(fit):
                 break
-            if not (reweight or trust.is_left(found)):
-                if self._last_gain <= _SLIGHT * len(found.widths):
+            if not (reweight or trust.is_left(fit)):
+                if self._last_gain <= _SLIGHT * len(fit.widths):
                     break
                 # What that step has fitted still passes for errors of the model.
-                found = self._descended(self._at(found.sweep, found.state))
+                fit = self._descended(self._at(fit.sweep, fit.state))
                 continue
-            points = trust.moved_to(found) if trust.is_left(found, strictly=True) else found.sweep.points
+            points = trust.moved_to(fit) if trust.is_left(fit, strictly=True) else fit.sweep.points
             used = self.noise
-            first = self._reweighted(found.state, points)
-            found = self._descended(first)
-            reweight = bool(used and self.noise and not (self.noise.agrees(used) and self._stayed(first, found)))
-        return found
+            first = self._reweighted(fit.state, points)
+            fit = self._descended(first)
+            reweight = bool(used and self.noise and not (self.noise.agrees(used) and self._stayed(first, fit)))
+        return fit
 
-    def _is_hopeless(self, found: Fit) -> bool:
-        offsets = found.layout.shared_index[..., :2]
+    def _is_hopeless(self, fit: Fit) -> bool:
+        offsets = fit.layout.shared_index[..., :2]
         if not offsets.size:
             return False
-        errors = found.shared_errors[offsets].max(axis=-1)[found.totals.votes[offsets[..., 0]] > 0]
-        return bool(np.mean(errors * np.sqrt(found.scatter.inflation) > self.limit) > _MOST_LOST)
+        errors = fit.shared_errors[offsets].max(axis=-1)[fit.totals.votes[offsets[..., 0]] > 0]
+        return bool(np.mean(errors * np.sqrt(fit.scatter.inflation) > self.limit) > _MOST_LOST)
 
-    def _stayed(self, first: Fit, found: Fit) -> bool:
+    def _stayed(self, first: Fit, fit: Fit) -> bool:
         """Whether new weights have moved the gains (to the `first` fit) and then the dishes by little."""
-        gained = first.gained * 2 / found.variance
-        moved = np.abs(found.state.shared - first.state.shared)
+        gained = first.gained * 2 / fit.variance
+        moved = np.abs(fit.state.shared - first.state.shared)
         if len(moved):
             gained = gained.mean()
-            errors = found.shared_errors * np.sqrt(found.scatter.inflation)
+            errors = fit.shared_errors * np.sqrt(fit.scatter.inflation)
             if (moved > 3 * SETTLED * errors)[~self.trust.pinned].any():
                 return False
-        return bool(np.all(gained < (2 * SETTLED) ** 2 * max(found.state.gains[0].size * found.layout.free, 1)))
+        return bool(np.all(gained < (2 * SETTLED) ** 2 * max(fit.state.gains[0].size * fit.layout.free, 1)))

@@ -150,15 +150,15 @@ class Sweeper:
             band = self.bands.index(loaded.chunk.band.id)
             current = np.ascontiguousarray(model[places])
             basis = self._basis(predicted)
-            own = np.zeros((*current.shape[:3], size + 1, size + 1), complex), np.zeros(current.shape[:3])
+            reduced = np.zeros((*current.shape[:3], size + 1, size + 1), complex), np.zeros(current.shape[:3])
             tally = np.zeros(histogram.shape[1:], np.int64)
             weights = self.row_weights(loaded.chunk, noise)
-            accumulate(loaded.cells, *loaded.samples, basis, current, *weights, *own, tally)
-            return loaded, band, own, tally
+            accumulate(loaded.cells, *loaded.samples, basis, current, *weights, *reduced, tally)
+            return loaded, band, reduced, tally
 
         results = self.visit(part, sweep.points, reduce)
-        for loaded, band, own, tally in progress(results, len(part.pieces), "sweep", delay=2):
-            add_cells(*own, *loaded.groups, loaded.windows, loaded.targets.astype(np.int64), gram, count)
+        for loaded, band, chunk_sums, tally in progress(results, len(part.pieces), "sweep", delay=2):
+            add_cells(*chunk_sums, *loaded.groups, loaded.windows, loaded.targets.astype(np.int64), gram, count)
             histogram[band] += tally
         blocks = -1, layout.rank**2, len(layout.pairs)
         return Sums(gram.reshape(*blocks, size + 1, size + 1), count.reshape(blocks), about), histogram
@@ -197,12 +197,12 @@ class Sweeper:
 
         Channels between two windows are not selected, so they may go with either.
         """
-        own = [
+        window_starts = [
             (w.channels[chunk.band.id].start, k)
             for k, w in enumerate(part.interval.gain_windows)
             if chunk.band.id in w.channels
         ]
-        starts, windows = np.array(sorted(own), np.int64).reshape(-1, 2).T
+        starts, windows = np.array(sorted(window_starts), np.int64).reshape(-1, 2).T
         count = len(chunk.frequencies)
         return windows, np.append((starts - chunk.channels.start).clip(0, count), count)
 

@@ -38,11 +38,11 @@ def constrained(layout: Layout, errors: np.ndarray) -> np.ndarray:
     return result
 
 
-def _faint_is_stale(found: Fit, shared: np.ndarray) -> bool:
-    if not found.parts.sweeper.omits_derivatives:
+def _faint_is_stale(fit: Fit, shared: np.ndarray) -> bool:
+    if not fit.parts.sweeper.omits_derivatives:
         return False
-    errors = found.shared_errors * np.sqrt(found.scatter.inflation)
-    return bool((np.abs(shared - found.sweep.points.faint) > _FAINT_REACH * errors).any())
+    errors = fit.shared_errors * np.sqrt(fit.scatter.inflation)
+    return bool((np.abs(shared - fit.sweep.points.faint) > _FAINT_REACH * errors).any())
 
 
 class TrustRegion:
@@ -66,77 +66,77 @@ class TrustRegion:
         self.restraint, self._last_step = np.zeros((2, len(self.ranges)))
         self._curvature = np.full(len(self.ranges), _CURVATURE)
 
-    def calibrate(self, found: Fit, bias: np.ndarray) -> None:
+    def calibrate(self, fit: Fit, bias: np.ndarray) -> None:
         """Until the next linearisation point, go by the `bias` (m,) that the linear model was measured to cause."""
-        share = _MARGIN * bias / np.maximum(self._linear_error(found, found.state.shared), 1e-300)
-        self._curvature = self._curvature * share.clip(_LEAST_SHARE, 1)
+        fraction = _MARGIN * bias / np.maximum(self._linear_error(fit, fit.state.shared), 1e-300)
+        self._curvature = self._curvature * fraction.clip(_LEAST_SHARE, 1)
 
-    def _linear_error(self, found: Fit, shared: np.ndarray) -> np.ndarray:
-        shift, stale = (np.abs(shared - own) for own in found.sweep.points[:2])
+    def _linear_error(self, fit: Fit, shared: np.ndarray) -> np.ndarray:
+        shift, stale = (np.abs(shared - point) for point in fit.sweep.points[:2])
         return self._curvature * shift * np.maximum(shift, stale) / self.ranges
 
-    def step(self, found: Fit) -> tuple[np.ndarray, float]:
+    def step(self, fit: Fit) -> tuple[np.ndarray, float]:
         """The Gauss-Newton step, and its gain in chi-square.
 
         A restraint under which it stays in the linear model would hold the fit short of the minimum, and is eased.
         """
         for easing in range(_TRIES, -1, -1):
-            change, gain = self._limited(found)
-            if not self.restraint.any() or self.is_left(found, change):
+            change, gain = self._limited(fit)
+            if not self.restraint.any() or self.is_left(fit, change):
                 break
             self.restraint = self.restraint / 4 if easing > 1 else np.zeros_like(self.restraint)
         return change, gain
 
-    def _limited(self, found: Fit) -> tuple[np.ndarray, float]:
-        shift = found.state.shared - found.sweep.about
-        precision = found.shared_errors**-2
+    def _limited(self, fit: Fit) -> tuple[np.ndarray, float]:
+        shift = fit.state.shared - fit.sweep.about
+        precision = fit.shared_errors**-2
         restraint = self.restraint
-        if found.layout.shared_index.shape[2] > 2:
+        if fit.layout.shared_index.shape[2] > 2:
             # A phase term that all dishes share shows only at second order, where Gauss-Newton steps are wild. This
             # stands in for the curvature that they leave out. It is negligible where the data have any say.
-            restraint = restraint + 1 / (found.conditional_errors * self.ranges)
-        free = constrained(found.layout, found.shared_errors / self.ranges) & ~self.pinned
+            restraint = restraint + 1 / (fit.conditional_errors * self.ranges)
+        free = constrained(fit.layout, fit.shared_errors / self.ranges) & ~self.pinned
         change = 0 * shift
         for _ in range(_TRIES):
-            slope = found.slope - restraint * shift
-            matrix = (found.precision + np.diag(restraint))[free][:, free]
-            change[free] = found.parts.pool.call(partial(np.linalg.solve, matrix, slope[free]))
+            slope = fit.slope - restraint * shift
+            matrix = (fit.precision + np.diag(restraint))[free][:, free]
+            change[free] = fit.parts.pool.call(partial(np.linalg.solve, matrix, slope[free]))
             excess = free * np.abs(shift + change) / (LONGEST_STEP * self.ranges)
             if not (excess > 1.2).any():
                 break
             restraint = np.maximum(restraint, excess * (restraint + precision) - precision)
         return change, float(change @ slope)
 
-    def is_left(self, found: Fit, change: np.ndarray | float = 0.0, *, strictly: bool = False) -> bool:
+    def is_left(self, fit: Fit, change: np.ndarray | float = 0.0, *, strictly: bool = False) -> bool:
         """Whether any parameter is too far for the linear model, after that `change`.
 
         Unless `strictly`, the model's own errors make room: a wrong model is not worth following closely.
         """
         if not len(self.ranges):
             return False
-        shared = found.state.shared + change
-        errors = np.where(self.pinned, self.ranges, np.minimum(found.shared_errors, 3 * found.conditional_errors))
-        slack = 1 if strictly else np.sqrt(min(found.scatter.inflation, _MOST_SLACK))
-        outside = self._linear_error(found, shared) > SETTLED * slack * np.minimum(errors, 0.05 * self.ranges)
-        outside |= np.abs(shared - found.sweep.points.derivatives) > STALE * slack * self.ranges
-        return bool(outside.any() or _faint_is_stale(found, shared))
+        shared = fit.state.shared + change
+        errors = np.where(self.pinned, self.ranges, np.minimum(fit.shared_errors, 3 * fit.conditional_errors))
+        slack = 1 if strictly else np.sqrt(min(fit.scatter.inflation, _MOST_SLACK))
+        outside = self._linear_error(fit, shared) > SETTLED * slack * np.minimum(errors, 0.05 * self.ranges)
+        outside |= np.abs(shared - fit.sweep.points.derivatives) > STALE * slack * self.ranges
+        return bool(outside.any() or _faint_is_stale(fit, shared))
 
-    def moved_to(self, found: Fit) -> Points:
+    def moved_to(self, fit: Fit) -> Points:
         """The next linearisation point. Derivatives and faint components cost most, and hold further.
 
         With large residuals Gauss-Newton steps overshoot, so a parameter that turns back is restrained more firmly.
         """
-        shared = found.state.shared
-        about, derivatives, faint = found.sweep.points
+        shared = fit.state.shared
+        about, derivatives, faint = fit.sweep.points
         step = shared - about
         self._curvature = np.full(len(shared), _CURVATURE)
         turned_back = step * self._last_step < -0.3 * self._last_step**2
-        firmer = 3 * self.restraint + found.conditional_errors**-2 / 3
+        firmer = 3 * self.restraint + fit.conditional_errors**-2 / 3
         self.restraint = np.where(turned_back, firmer, self.restraint / 2)
         self._last_step = step
         is_stale = (np.abs(shared - derivatives) > STALE * self.ranges).any()
-        return Points(shared, shared if is_stale else derivatives, shared if _faint_is_stale(found, shared) else faint)
+        return Points(shared, shared if is_stale else derivatives, shared if _faint_is_stale(fit, shared) else faint)
 
-    def unsettled(self, found: Fit, errors: np.ndarray) -> np.ndarray:
+    def unsettled(self, fit: Fit, errors: np.ndarray) -> np.ndarray:
         """Which parameters are still so far from the linearisation point that its error exceeds `errors`."""
-        return self._curvature * (found.state.shared - found.sweep.about) ** 2 / self.ranges > errors
+        return self._curvature * (fit.state.shared - fit.sweep.about) ** 2 / self.ranges > errors

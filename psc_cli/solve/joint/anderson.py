@@ -48,8 +48,8 @@ class StepHistory:
         if is_new_objective and weights.min() < 0:
             weights = np.eye(len(weights))[-1]
         step = point.times(-1)
-        for weight, (start, own) in zip(weights, self._history, strict=True):
-            step = step.plus(start.plus(own.vector), weight)
+        for weight, (start, earlier_step) in zip(weights, self._history, strict=True):
+            step = step.plus(start.plus(earlier_step.vector), weight)
         if is_new_objective and len(self._history) > 1:
             self._history.popleft()
         distance = float(np.sqrt(products[:, -1, -1].max()))

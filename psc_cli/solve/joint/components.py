@@ -25,7 +25,7 @@ def apparent_strengths(forward: ForwardModel, most: int) -> list[np.ndarray]:
     frequencies = np.unique(forward.ms.selected_frequencies)
     middle = np.median(frequencies, keepdims=True)
     beam = forward.beams[band_at(forward, middle[0])]
-    found = []
+    by_part = []
     for number, part in enumerate(forward.sky.parts):
         strength = np.array(strengths(part, 0, frequencies), float)
         fields = [field for field in forward.fields.values() if forward.sky.sees(field.id, number)]
@@ -39,8 +39,8 @@ def apparent_strengths(forward: ForwardModel, most: int) -> list[np.ndarray]:
             seen = strength[candidates] * squared
             strength *= squared.mean()
             strength[candidates] = seen
-        found.append(strength)
-    return found
+        by_part.append(strength)
+    return by_part
 
 
 def _largest(values: np.ndarray, count: int) -> np.ndarray:
@@ -122,30 +122,30 @@ class Components:
 
     def numbers(self, part: int, members: np.ndarray) -> np.ndarray:
         """The numbers of some members of a part; -1 for those that are among the rest."""
-        own = np.flatnonzero(self.parts == part)
-        if not len(own):
+        in_part = np.flatnonzero(self.parts == part)
+        if not len(in_part):
             return np.full(len(members), -1)
-        nearest = own[np.searchsorted(self.members[own], members).clip(max=len(own) - 1)]
+        nearest = in_part[np.searchsorted(self.members[in_part], members).clip(max=len(in_part) - 1)]
         return np.where(self.members[nearest] == members, nearest, -1)
 
     def pieces(self, chosen: np.ndarray, refinement: Refinement | None = None) -> list[tuple[Part, np.ndarray]]:
         """The `chosen` components part by part, each with their numbers. Their fluxes have any `refinement`."""
-        found = []
+        pieces = []
         for number in np.unique(self.parts[chosen]).tolist():
-            own = chosen[self.parts[chosen] == number]
+            in_part = chosen[self.parts[chosen] == number]
             part = self.forward.sky.parts[number]
             if refinement and refinement.corrections:
                 part = refinement.corrections.applied(number, part)
-            part = part.take(self.members[own])
+            part = part.take(self.members[in_part])
             if refinement and refinement.sources:
                 scale = np.full(len(self), refinement.rest_scale)
                 index = np.zeros(len(self))
                 members, scales, indices = refinement.members(number)
                 scale[self.numbers(number, members)] = scales
                 index[self.numbers(number, members)] = indices
-                part = Change(part, scale[own], index[own], refinement.reference_hz, 0)
-            found.append((part, own))
-        return found
+                part = Change(part, scale[in_part], index[in_part], refinement.reference_hz, 0)
+            pieces.append((part, in_part))
+        return pieces
 
     def seen(self, field: int) -> np.ndarray:
         """Which components a field sees."""

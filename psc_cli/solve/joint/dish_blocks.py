@@ -114,8 +114,8 @@ def _joined(terms: list[Terms], piece: JacobianPiece) -> tuple[np.ndarray, np.nd
     starts = {GAIN: 0, DISH: 1, MODES: 1 + len(piece.at.view.beam.terms)}
     starts[SOURCES] = starts[MODES] + len(aperture_errors.MODES)
     channels = piece.weight.shape[2]
-    factors = [np.broadcast_to(own.factors, (channels, 2, len(own.fields)))[:, piece.at.hands] for own in terms]
-    fields = np.concatenate([starts[own.family] + own.fields for own in terms])
+    factors = [np.broadcast_to(group.factors, (channels, 2, len(group.fields)))[:, piece.at.hands] for group in terms]
+    fields = np.concatenate([starts[group.family] + group.fields for group in terms])
     return fields, np.ascontiguousarray(np.concatenate(factors, axis=-1), complex)
 
 
@@ -134,8 +134,10 @@ def _field_products(piece: JacobianPiece, antennas: int) -> np.ndarray:
         rows = np.flatnonzero((chunk.antenna1 == antenna) | (chunk.antenna2 == antenna))
         is_second = chunk.antenna2[rows] == antenna
         planes = piece.planes[rows]
-        own = np.where(is_second[:, None, None, None], planes[:, :, second_end].conj(), planes[:, :, : 1 + terms])
-        derivatives = own.transpose(3, 1, 0, 2)
+        own_planes = np.where(
+            is_second[:, None, None, None], planes[:, :, second_end].conj(), planes[:, :, : 1 + terms]
+        )
+        derivatives = own_planes.transpose(3, 1, 0, 2)
         if piece.patches:
             by_field = piece.patches.derivatives(antenna, rows, is_second) @ patterns[antenna]
             derivatives = np.concatenate([derivatives, by_field], axis=-1)
@@ -166,11 +168,12 @@ def _add_terms(products: np.ndarray, fields: np.ndarray, factors: np.ndarray, ou
 
 def _time_modes(terms: list[Terms]) -> tuple[np.ndarray, np.ndarray]:
     """For each parameter, its place among all the `terms` and the value of its time mode."""
-    starts = np.cumsum([0, *(len(own.fields) for own in terms)])
+    starts = np.cumsum([0, *(len(group.fields) for group in terms)])
     places = [
-        start + np.tile(np.arange(len(own.fields)), len(own.modes)) for start, own in zip(starts, terms, strict=False)
+        start + np.tile(np.arange(len(group.fields)), len(group.modes))
+        for start, group in zip(starts, terms, strict=False)
     ]
-    return np.concatenate(places), np.concatenate([np.repeat(own.modes, len(own.fields)) for own in terms])
+    return np.concatenate(places), np.concatenate([np.repeat(group.modes, len(group.fields)) for group in terms])
 
 
 @kernel
@@ -199,9 +202,9 @@ class DishLevel:
         cross = np.where(is_free[..., None], scale * blocks.cross, 0)
         information = np.where(is_free[..., None] & is_free[..., None, :], scale * blocks.dishes, 0)
         coupling = prior.solved_alone(blocks.places, information, cross)
-        by_antenna = [own.swapaxes(0, 1).reshape(antennas, -1, cross.shape[-1]) for own in (cross, coupling)]
+        by_antenna = [matrices.swapaxes(0, 1).reshape(antennas, -1, cross.shape[-1]) for matrices in (cross, coupling)]
         priors = [kind.prior.variances.reshape(antennas, -1) for kind in blocks.kinds]
-        in_block = np.hstack([own[:, :count] for own, count in zip(priors, blocks.counts, strict=True)])
+        in_block = np.hstack([variances[:, :count] for variances, count in zip(priors, blocks.counts, strict=True)])
         self._covariances = np.empty(blocks.shared.shape, np.float64)
         for antenna, (own_cross, own_coupling) in enumerate(zip(*by_antenna, strict=True)):
             matrix = scale * blocks.shared[antenna]
@@ -213,15 +216,16 @@ class DishLevel:
         self._has_data = np.einsum("aii->a", blocks.shared) > 0
         self._of_the_sum = _inverse(self._covariances[self._has_data].sum(axis=0)) if self._has_data.any() else None
         self._others = [
-            1 / (scale * diagonal + 1 / own[:, count:])
-            for diagonal, own, count in zip(blocks.diagonals, priors, blocks.counts, strict=True)
+            1 / (scale * diagonal + 1 / variances[:, count:])
+            for diagonal, variances, count in zip(blocks.diagonals, priors, blocks.counts, strict=True)
         ]
         self.variances = self._by_kind(np.einsum("aii->ai", self._covariances), self._others)
 
     def _by_kind(self, in_block: np.ndarray, others: list[np.ndarray]) -> Values:
         pieces = np.split(in_block, np.cumsum(self._blocks.counts)[:-1], axis=1)
         return {
-            kind.name: np.hstack(own).ravel() for kind, *own in zip(self._blocks.kinds, pieces, others, strict=True)
+            kind.name: np.hstack(values).ravel()
+            for kind, *values in zip(self._blocks.kinds, pieces, others, strict=True)
         }
 
     def solve(self, residual: Values) -> Values:
@@ -229,14 +233,16 @@ class DishLevel:
         blocks = self._blocks
         has_data = self._has_data[:, None]
         by_antenna = [residual[kind.name].reshape(len(has_data), -1) for kind in blocks.kinds]
-        in_block = np.hstack([own[:, :count] for own, count in zip(by_antenna, blocks.counts, strict=True)])
+        in_block = np.hstack(
+            [block_residual[:, :count] for block_residual, count in zip(by_antenna, blocks.counts, strict=True)]
+        )
         solved = (self._covariances @ in_block[..., None])[..., 0]
         if self._of_the_sum is not None:
             multipliers = self._of_the_sum @ solved[self._has_data].sum(axis=0)
             solved -= np.where(has_data, self._covariances @ multipliers, 0)
         others = []
-        for own, count, variances in zip(by_antenna, blocks.counts, self._others, strict=True):
-            free = variances * own[:, count:]
+        for kind_residual, count, variances in zip(by_antenna, blocks.counts, self._others, strict=True):
+            free = variances * kind_residual[:, count:]
             constrained = np.where(has_data, variances, 0)
             total = np.where(has_data, free, 0).sum(axis=0)
             others.append(free - constrained * total / np.maximum(constrained.sum(axis=0), 1e-300))

@@ -106,11 +106,18 @@ class JointFit:
         """Long observations are fitted first on a few integrations of each interval."""
         intervals = self.problem.intervals
         thinned = [interval.thinned(_THINNED_TIMES) for interval in intervals]
-        is_long = sum(own.samples for own in intervals) >= _THINNING * sum(own.samples for own in thinned)
+        is_long = sum(interval.samples for interval in intervals) >= _THINNING * sum(
+            interval.samples for interval in thinned
+        )
         # Otherwise the first pass is of the model as it was given.
         if is_long or self.problem.slopes or self.point.dot(self.point) > 0:
-            nominal = [own._replace(slope_size=0.0) for own in self._positions(intervals, self.problem.zeros())]
-            self._before = [found.misfit for found in self._run([Measure(own) for own in nominal], "before the fit")]
+            nominal = [
+                position._replace(slope_size=0.0) for position in self._positions(intervals, self.problem.zeros())
+            ]
+            self._before = [
+                measurement.misfit
+                for measurement in self._run([Measure(position) for position in nominal], "before the fit")
+            ]
             self._faint = self.point
         if is_long:
             self._converge(thinned, NEAR, "thinned pass")
@@ -131,7 +138,7 @@ class JointFit:
             name = f"{label} {number}"
             learns = last is None or not last.is_learned
             measured = self._measure(intervals, cells, name, with_bootstrap=learns)
-            if not any(found.misfit.kept.any() for found in measured):
+            if not any(measurement.misfit.kept.any() for measurement in measured):
                 return True
             if last and log_variance(measured) > max(recent) + last.rise:
                 log.debug("%s: a variance of %.4g, so the step is shortened", name, np.exp(log_variance(measured)))
@@ -174,11 +181,11 @@ class JointFit:
             for seed in range(draws):
                 seeds[(2 * seed + 1) * len(intervals) // (2 * draws)].append(seed)
         positions = self._positions(intervals, self.point)
-        tasks: list[Task] = [Measure(*own) for own in zip(positions, cells, map(tuple, seeds), strict=True)]
+        tasks: list[Task] = [Measure(*arguments) for arguments in zip(positions, cells, map(tuple, seeds), strict=True)]
         measured = list(self._run(tasks, label))
-        self._freedom = sum(found.misfit.freedom for found in measured)
-        self._slopes = [own for found in measured for own in found.slopes]
-        self._before = self._before or [found.misfit for found in measured]
+        self._freedom = sum(measurement.misfit.freedom for measurement in measured)
+        self._slopes = [estimates for measurement in measured for estimates in measurement.slopes]
+        self._before = self._before or [measurement.misfit for measurement in measured]
         return measured
 
     def _cycle(
@@ -246,7 +253,7 @@ class JointFit:
         bound = float(np.sqrt(moved * components.rest_fraction))
         if bound > NEAR:  # the residuals would show so much, whatever its pattern
             return bound
-        is_large = sum(own.samples for own in intervals) > _LAG_TRIAL_COST * SAMPLE_SIZE
+        is_large = sum(interval.samples for interval in intervals) > _LAG_TRIAL_COST * SAMPLE_SIZE
         if self._lag_fraction is None and self._model and is_large and bound > allowed:
             bias = self._model.lag_bias(self.point, self._faint, self._prior)
             if bias is not None:
@@ -285,7 +292,7 @@ class JointFit:
             kind.name: np.sqrt(self._persisting(kind, variances[kind.name], cycle.inflation)) for kind in problem.shared
         }
         learned = self._prior.learned(ranges)
-        learned += [own for kind in problem.shared for own in kind.learned() if own.size > 0]
+        learned += [size for kind in problem.shared for size in kind.learned() if size.size > 0]
         if problem.slopes:
             learned.append(problem.slopes.learned(self._slope_size))
         correlation = posterior.correlation(problem.by_interval[0].index.ravel())
@@ -306,7 +313,9 @@ class JointFit:
     def _effects(self, model: QuadraticModel) -> list[Effect]:
         chi_squares = model.chi_squares(self.point)
         if self.problem.slopes:
-            chi_squares[self.problem.slopes.meaning] += sum(own.chi_square for own in self._slopes)
+            chi_squares[self.problem.slopes.meaning] += sum(estimates.chi_square for estimates in self._slopes)
         samples = 2 * max(self._freedom, 1)
-        effects = [Effect(cause, float(np.sqrt(max(own, 0) / samples))) for cause, own in chi_squares.items()]
+        effects = [
+            Effect(cause, float(np.sqrt(max(chi_square, 0) / samples))) for cause, chi_square in chi_squares.items()
+        ]
         return sorted(effects, key=lambda effect: -effect.rms_over_residuals)

@@ -40,7 +40,9 @@ class GainEquations:
 
     def whitened(self, gradient: np.ndarray) -> np.ndarray:
         """X (row, n), such that X^T X = gradient^T H^-1 gradient."""
-        rows = [own.reshape(int(np.prod(own.shape[:-1])), own.shape[-1]) for own in self._whitened(gradient)]
+        rows = [
+            values.reshape(int(np.prod(values.shape[:-1])), values.shape[-1]) for values in self._whitened(gradient)
+        ]
         return np.concatenate(rows)
 
     def step(self, gradient: np.ndarray) -> np.ndarray:

@@ -163,7 +163,7 @@ class GainSlot:
         for piece in self.pieces:
             add_dish_products(piece.incidence, piece.planes, piece.weight, power, gains_dishes, dishes)
             if k:
-                columns = FactoredColumns.joined([own(piece) for own in directions])
+                columns = FactoredColumns.joined([direction(piece) for direction in directions])
                 _add_columns(piece, columns, gains_shared, cross, shared)
         if not self._layout.free:
             return dishes, cross, shared, np.zeros((2, self._layout.antennas, m))
@@ -189,8 +189,8 @@ class GainSlot:
                 piece.incidence, piece.planes, piece.weight, change[..., None], gradient, np.zeros((0, 0, 1))
             )
         step = np.ascontiguousarray(self._equations.step(gradient)[..., 0])
-        for piece, own in zip(self.pieces, weighted, strict=True):
-            subtract_gains(piece.incidence, np.ascontiguousarray(piece.predicted), piece.weight, step, own)
+        for piece, residual in zip(self.pieces, weighted, strict=True):
+            subtract_gains(piece.incidence, np.ascontiguousarray(piece.predicted), piece.weight, step, residual)
         return weighted
 
 
@@ -255,7 +255,9 @@ class Jacobian:
         self._slope_size = slope_size
         self._patches = {}
         if any(kind.changes_responses for kind in problem.shared):
-            self._patches = {field: SkyPatches(self.model, field) for field in {own.interval.field for own in surveyed}}
+            self._patches = {
+                field: SkyPatches(self.model, field) for field in {survey.interval.field for survey in surveyed}
+            }
         planned = self._planned_slots()
         # Beams with errors cost more to sample than to sum, and every minor cycle needs the same ones.
         channels = sum(piece.weight.shape[2] for _, pieces in planned for piece in pieces)
@@ -272,8 +274,10 @@ class Jacobian:
     def _planned_slots(self) -> list[tuple[int, list[SamplePiece]]]:
         most = (self.model.forward.model.refit_bytes or DEFAULT_BYTES) // _PIECE_BYTES
         planned = []
-        for number, (interval, cells, found, _) in enumerate(self.surveyed):
-            pieces = list(sample_pieces(self.model.forward.ms, interval, self.problem.layout.pairs, cells, found, most))
+        for number, (interval, cells, weights, _) in enumerate(self.surveyed):
+            pieces = list(
+                sample_pieces(self.model.forward.ms, interval, self.problem.layout.pairs, cells, weights, most)
+            )
             slots = interval.time_slots(np.array([piece.chunk.times[0] for piece in pieces]))
             for _, group in groupby(range(len(pieces)), slots.__getitem__):
                 planned.append((number, [pieces[k] for k in group]))
@@ -408,8 +412,10 @@ class Jacobian:
             return lagging.model.predict_rest(at.chunk, view)[:, :, 0]
 
         def gradient(slot: GainSlot) -> np.ndarray:
-            own = slot.interval
-            changes = [rest(piece.at, dishes[own]) - rest(piece.at, faint.dishes[own]) for piece in slot.pieces]
+            interval = slot.interval
+            changes = [
+                rest(piece.at, dishes[interval]) - rest(piece.at, faint.dishes[interval]) for piece in slot.pieces
+            ]
             pairs = zip(slot.pieces, slot.without_gains(changes), strict=True)
             parts = [dish_gradient(piece.at.view, piece.planes, weighted) for piece, weighted in pairs]
             return problem.dish_gradient(np.concatenate(parts))

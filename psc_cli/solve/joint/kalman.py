@@ -101,15 +101,15 @@ class Smoother:
     def __init__(self, process: Process, times: np.ndarray, information: np.ndarray) -> None:
         m, c = process.loading.shape
         self._observe = np.hstack([process.loading, process.loading, np.zeros((m, c))])
-        self._batch = np.broadcast_shapes(information.shape[1:-2], *(own.shape[:-1] for own in process[1:5]))
-        drift, time_scale = (np.broadcast_to(own, (*self._batch, c)) for own in (process.drift, process.time_scale))
+        self._batch = np.broadcast_shapes(information.shape[1:-2], *(array.shape[:-1] for array in process[1:5]))
+        drift, time_scale = (np.broadcast_to(array, (*self._batch, c)) for array in (process.drift, process.time_scale))
         variances = np.concatenate([np.broadcast_to(process.constant, drift.shape), drift, drift], axis=-1)
         state = np.ascontiguousarray(variances[..., None] * np.eye(3 * c))
         self._steps = []
-        own = np.arange(c)
+        diagonal = np.arange(c)
         white = process.white[..., None] * np.eye(m)
         identity = np.eye(m)
-        pairs = np.stack([c + own, 2 * c + own], axis=1)
+        pairs = np.stack([c + diagonal, 2 * c + diagonal], axis=1)
         elapsed = np.diff(times, axis=0, prepend=times[:1])
         transitions = _transition(np.array([step[..., None] / time_scale for step in elapsed]))
         renewals = drift[..., None, None] * (np.eye(2) - transitions @ transitions.mT)
@@ -117,7 +117,7 @@ class Smoother:
             checkpoint()
             _advance_covariance(transition, state)
             state[..., pairs[:, :, None], pairs[:, None]] += renewed
-            state[..., own, own] += jumps
+            state[..., diagonal, diagonal] += jumps
             cross = (state[..., :c] + state[..., c : 2 * c]) @ process.loading.T
             covariance = process.loading @ (cross[..., :c, :] + cross[..., c : 2 * c, :]) + white
             shrink = np.linalg.inv(identity + data @ covariance)
@@ -125,20 +125,22 @@ class Smoother:
             state -= cross @ precision @ cross.mT
             self._steps.append(_FilterStep(transition, covariance, cross, shrink, precision))
 
-    def _forward(self, sides: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _forward(self, right_hand_sides: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each interval, x as the earlier ones predict it, and the innovation times its precision."""
-        mean = np.zeros((*self._batch, self._observe.shape[1], sides.shape[-1]))
-        for step, side in zip(self._steps, sides, strict=True):
+        mean = np.zeros((*self._batch, self._observe.shape[1], right_hand_sides.shape[-1]))
+        for step, side in zip(self._steps, right_hand_sides, strict=True):
             mean = _advanced(step.transition, mean)
             predicted = self._observe @ mean
-            surprise = step.shrink @ side - step.precision @ predicted
+            surprise = step.shrink @ right_hand_side - step.precision @ predicted
             mean += step.cross @ surprise
             yield predicted, surprise
 
-    def _backward(self, sides: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _backward(self, right_hand_sides: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """From the last interval to the first: the posterior mean of x, and the score for a change of the state."""
-        score = np.zeros((*self._batch, self._observe.shape[1], sides.shape[-1]))
-        for step, (predicted, surprise) in zip(self._steps[::-1], list(self._forward(sides))[::-1], strict=True):
+        score = np.zeros((*self._batch, self._observe.shape[1], right_hand_sides.shape[-1]))
+        for step, (predicted, surprise) in zip(
+            self._steps[::-1], list(self._forward(right_hand_sides))[::-1], strict=True
+        ):
             later = step.cross.mT @ score
             score = score + self._observe.T @ (surprise - step.precision @ later)
             yield predicted + step.covariance @ surprise + step.shrink.mT @ later, score
@@ -165,9 +167,9 @@ class Smoother:
             yield step.shrink.mT @ (step.covariance - later @ step.shrink), spread
             _advance_covariance(step.transition.mT, spread)
 
-    def solve(self, sides: np.ndarray) -> np.ndarray:
-        """(H + prior precision)^-1 b, for each of n sides b: (time, ..., m, n)."""
-        return np.array([mean for mean, _ in self._backward(sides)][::-1])
+    def solve(self, right_hand_sides: np.ndarray) -> np.ndarray:
+        """(H + prior precision)^-1 b, for each of n vectors b: (time, ..., m, n)."""
+        return np.array([mean for mean, _ in self._backward(right_hand_sides)][::-1])
 
     def covariances(self) -> np.ndarray:
         """Of each interval's parameters: (time, ..., m, m)."""
@@ -182,11 +184,13 @@ class Smoother:
             total += np.linalg.slogdet(step.shrink)[1] - ((estimate - predicted) * surprise).sum(axis=(-2, -1))
         return total / 2
 
-    def jump_gains(self, sides: np.ndarray) -> np.ndarray:
+    def jump_gains(self, right_hand_sides: np.ndarray) -> np.ndarray:
         """What chi-square (time, ...) would gain if the constants were free to jump just before each interval."""
         c = self._observe.shape[1] // 3
         gains = []
-        for (_, score), (_, spread) in zip(self._backward(sides), self._backward_covariances(), strict=True):
-            own = score[..., :c, :]
-            gains.append((own * np.linalg.solve(spread[..., :c, :c] + np.eye(c), own)).sum(axis=(-2, -1)))
+        for (_, score), (_, spread) in zip(self._backward(right_hand_sides), self._backward_covariances(), strict=True):
+            of_constants = score[..., :c, :]
+            gains.append(
+                (of_constants * np.linalg.solve(spread[..., :c, :c] + np.eye(c), of_constants)).sum(axis=(-2, -1))
+            )
         return np.array(gains[::-1])

@@ -154,12 +154,12 @@ class ComponentSum:
 
     def flux_gradient(self, views: DirectViews, weighted: np.ndarray) -> list[FluxGradient]:
         """The adjoint of `changed`."""
-        found = []
+        gradients = []
         for route in self.routes(views.chunk):
             assert isinstance(route.engine, DirectEngine)
             pieces = route.engine.flux_gradient(views.prepared(route.side.beamed), weighted)
-            found += [_stated(route, piece) for piece in pieces]
-        return found
+            gradients += [_stated(route, piece) for piece in pieces]
+        return gradients
 
     def gradient(self, chunk: Chunk, view: View, weighted: np.ndarray) -> ModelGradient:
         """All of a `ModelGradient` but its `factor`."""
@@ -184,9 +184,9 @@ class ComponentSum:
 
 def _kept_modes(route: Route, gradient: EngineGradient) -> Iterator[ResponseGradient]:
     """The gradient for the KEPT_MODES: that for all antennas' MODES, and that for the fluxes that make up for them."""
-    for own in gradient.responses:
-        if own.family == MODES:
-            yield own._replace(family=KEPT_MODES, values=own.values.sum(axis=0, keepdims=True))
+    for response in gradient.responses:
+        if response.family == MODES:
+            yield response._replace(family=KEPT_MODES, values=response.values.sum(axis=0, keepdims=True))
     for frequencies, members, values in gradient.flux:
         by_log = values * route.fluxes(frequencies, members)
         by_mode = (route.keeping(frequencies, members) @ by_log[..., None])[..., 0]

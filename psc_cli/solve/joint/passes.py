@@ -159,15 +159,15 @@ class Passes:
         flipped = np.zeros((len(signs), len(problem.ranges)))
         misfits = []
         estimates = []
-        for found, slopes in self._gain_fits(task.position, state, pool):
-            misfits.append(_misfit(found, _spent(slopes)))
+        for fit, slopes in self._gain_fits(task.position, state, pool):
+            misfits.append(_misfit(fit, _spent(slopes)))
             if slopes:
                 estimates.append(slopes.estimates())
             if task.cells is None or weights is None:
                 continue
-            responses = [_gain_response(found, own) for own in signs]
-            visit = partial(self._adjoint, task, state, found, slopes, list(zip(signs, responses, strict=True)))
-            for loaded, own_gradient, own_flipped, sums in found.parts.visit(found.sweep.points, visit):
+            responses = [_gain_response(fit, draw_signs) for draw_signs in signs]
+            visit = partial(self._adjoint, task, state, fit, slopes, list(zip(signs, responses, strict=True)))
+            for loaded, own_gradient, own_flipped, sums in fit.parts.visit(fit.sweep.points, visit):
                 gradient = gradient.plus(own_gradient)
                 flipped += own_flipped
                 weights.add(task.cells, loaded.chunk, loaded.groups[1][loaded.cells.group], loaded.targets, sums)
@@ -177,7 +177,7 @@ class Passes:
         self,
         task: Measure,
         state: ModelState,
-        found: Fit,
+        fit: Fit,
         slopes: SlopeFit | None,
         draws: list[tuple],
         loaded: Loaded,
@@ -188,7 +188,7 @@ class Passes:
         chunk = loaded.chunk
         predicted = np.ascontiguousarray(model[:, :, 0])
         blocks = gain_blocks(loaded)[chunk.time_index] if draws else None
-        weighted, weight = residuals_of(found, loaded, predicted)
+        weighted, weight = residuals_of(fit, loaded, predicted)
         if slopes:
             slopes.finish(loaded, predicted, weight, weighted)
             predicted = slopes.turned(loaded, predicted, -1)
@@ -218,12 +218,12 @@ class Passes:
             row_weights.clear()
             layers.clear()
             parts = []
-            for found, slopes in self._gain_fits(position, state._replace(point=stored), pool):
-                part = assess(found, self.rules, task.gain_variance)
+            for fit, slopes in self._gain_fits(position, state._replace(point=stored), pool):
+                part = assess(fit, self.rules, task.gain_variance)
                 parts.append(part._replace(freedom=max(part.freedom - _spent(slopes), 0)))
                 if slopes:
                     layers.append(slopes.layer())
-                row_weights.append(1 / _antenna_factors(found))
+                row_weights.append(1 / _antenna_factors(fit))
             return Assessment.joined(dishes * problem.ranges, parts)
 
         none = np.zeros(len(problem.ranges), bool)
@@ -250,12 +250,12 @@ class Passes:
         return replace(outcome, dish=replace(outcome.dish, chi2=chi2), before=float(total))
 
 
-def _antenna_factors(found: Fit) -> np.ndarray:
+def _antenna_factors(fit: Fit) -> np.ndarray:
     """By how much robust weighting has raised the variance of each baseline (baseline,), for its antennas' sake."""
-    noise = found.sweep.noise
+    noise = fit.sweep.noise
     if noise is None:
-        return np.ones(len(found.layout.pairs))
-    return noise.antennas[found.layout.pairs].prod(axis=1)
+        return np.ones(len(fit.layout.pairs))
+    return noise.antennas[fit.layout.pairs].prod(axis=1)
 
 
 def _spent(slopes: SlopeFit | None) -> float:
@@ -263,12 +263,12 @@ def _spent(slopes: SlopeFit | None) -> float:
     return slopes.measured() / 2 if slopes else 0.0
 
 
-def _misfit(found: Fit, spent: float) -> Misfit:
-    totals = found.totals
+def _misfit(fit: Fit, spent: float) -> Misfit:
+    totals = fit.totals
     freedom = max(totals.freedom - spent, 0)
-    variance = found.variance * totals.freedom / freedom if freedom >= 1 else found.variance
-    variance = max(variance, derivative_rounding(found.layout, totals))
-    return Misfit(totals.misfit.clip(0) * _antenna_factors(found), totals.kept, variance, freedom)
+    variance = fit.variance * totals.freedom / freedom if freedom >= 1 else fit.variance
+    variance = max(variance, derivative_rounding(fit.layout, totals))
+    return Misfit(totals.misfit.clip(0) * _antenna_factors(fit), totals.kept, variance, freedom)
 
 
 def _joined(misfits: list[Misfit]) -> Misfit:
@@ -283,11 +283,11 @@ def random_signs(seed: int, antennas: int) -> np.ndarray:
     return np.triu(signs) + np.triu(signs, 1).T
 
 
-def _gain_response(found: Fit, signs: np.ndarray) -> np.ndarray:
+def _gain_response(fit: Fit, signs: np.ndarray) -> np.ndarray:
     """To first order, the change of ln(gain) (block, antenna) if each baseline's residuals were given those signs."""
-    layout = found.layout
+    layout = fit.layout
     if not layout.free:
-        return np.zeros(found.state.gains.shape[:2], np.complex64)
+        return np.zeros(fit.state.gains.shape[:2], np.complex64)
 
     def response(blocks: Blocks) -> np.ndarray:
         sums = blocks.equations.sums
@@ -299,4 +299,4 @@ def _gain_response(found: Fit, signs: np.ndarray) -> np.ndarray:
         step = eliminate(Equations(layout, sums._replace(gram=gram)).normal(blocks.state), 1e-10).own
         return (step[:, 1::2] + 1j * step[:, ::2]) / np.maximum(np.abs(gains), 1e-150)
 
-    return np.concatenate(list(found.map(response))).astype(np.complex64)
+    return np.concatenate(list(fit.map(response))).astype(np.complex64)

@@ -170,8 +170,8 @@ class SkyPatches:
             flux[:, route.numbers] = route.fluxes(frequencies)
             is_beamed[route.numbers] = route.side.beamed
             if view.beam.errors and route.side.beamed:
-                _, patches, own = np.intersect1d(self._centres, route.numbers, return_indices=True)
-                keeping[..., patches] = route.keeping(frequencies, own) / 2
+                _, patches, in_route = np.intersect1d(self._centres, route.numbers, return_indices=True)
+                keeping[..., patches] = route.keeping(frequencies, in_route) / 2
 
         # In a wide patch, each component gets the flux with which it would look as bright at the centre.
         power = np.where(is_beamed, self._power, 1)

@@ -137,4 +137,4 @@ class Problem:
 
 
 def fingerprint(values: Values) -> bytes:
-    return hashlib.sha1(b"".join(own.tobytes() for own in values.values()), usedforsecurity=False).digest()
+    return hashlib.sha1(b"".join(array.tobytes() for array in values.values()), usedforsecurity=False).digest()

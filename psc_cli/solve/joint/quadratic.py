@@ -56,12 +56,14 @@ class QuadraticModel:
         slope_size: float = np.inf,
     ) -> None:
         self.problem = problem
-        self._precisions = np.array([2 / found.misfit.variance for found in measured])
+        self._precisions = np.array([2 / measurement.misfit.variance for measurement in measured])
         self._baseline_weights = _baseline_weights(measured)
         surveyed = [
-            Surveyed(interval, own_cells, found.weights, precision)
-            for interval, own_cells, found, precision in zip(intervals, cells, measured, self._precisions, strict=True)
-            if found.weights
+            Surveyed(interval, own_cells, measurement.weights, precision)
+            for interval, own_cells, measurement, precision in zip(
+                intervals, cells, measured, self._precisions, strict=True
+            )
+            if measurement.weights
         ]
         jacobian = Jacobian(problem, point, surveyed, pool, slope_size)
         of_dishes = [kind for kind in problem.shared if isinstance(kind, DishParameters)]
@@ -78,7 +80,7 @@ class QuadraticModel:
 
     def _excess(self, measured: Sequence[Measurement]) -> np.ndarray:
         """Each interval's variance, over that which its weights stand for."""
-        return np.array([found.misfit.variance for found in measured]) * self._precisions / 2
+        return np.array([measurement.misfit.variance for measurement in measured]) * self._precisions / 2
 
     def noise_change(self, measured: Sequence[Measurement]) -> float:
         """The rms of the logarithm of that excess."""
@@ -93,10 +95,10 @@ class QuadraticModel:
         """The factor by which the model's own errors raise the variances, from a pass with a bootstrap."""
         terms = self.problem.layout.shared_index.shape[2]
         scatters = [Scatter()]
-        for found, excess, information in zip(measured, self._excess(measured), self.normals.dishes, strict=True):
-            if len(found.flipped):
-                gradients = 2 / found.misfit.variance * found.flipped
-                baselines = int(np.count_nonzero(found.misfit.kept))
+        for measurement, excess, information in zip(measured, self._excess(measured), self.normals.dishes, strict=True):
+            if len(measurement.flipped):
+                gradients = 2 / measurement.misfit.variance * measurement.flipped
+                baselines = int(np.count_nonzero(measurement.misfit.kept))
                 scatters.append(bootstrap_scatter(gradients, information / excess, terms, baselines))
         return Scatter(*np.sum(scatters, axis=0)).inflation
 
@@ -108,9 +110,9 @@ class QuadraticModel:
     def gradient(self, measured: Sequence[Measurement]) -> Vector:
         """That of ln(likelihood), on those weights."""
         gradient = self.problem.zeros()
-        for number, (found, precision) in enumerate(zip(measured, self.scale * self._precisions, strict=True)):
-            gradient.dishes[number] = precision * found.gradient.dishes
-            for name, values in found.gradient.shared.items():
+        for number, (measurement, precision) in enumerate(zip(measured, self.scale * self._precisions, strict=True)):
+            gradient.dishes[number] = precision * measurement.gradient.dishes
+            for name, values in measurement.gradient.shared.items():
                 gradient.shared[name] += precision * values
         return gradient
 
@@ -123,15 +125,15 @@ class QuadraticModel:
 
     def chi_squares(self, point: Vector) -> dict[str, float]:
         """By each kind's `meaning`, what its values at the `point` do to the data that gains cannot undo."""
-        found: dict[str, float] = defaultdict(float)
-        for own in self.problem.by_interval:
+        by_meaning: dict[str, float] = defaultdict(float)
+        for interval_kind in self.problem.by_interval:
             dishes = np.zeros_like(point.dishes)
-            dishes[:, own.index] = point.dishes[:, own.index]
-            found[own.meaning] += np.einsum("ti,tij,tj", dishes, self.normals.dishes, dishes)
+            dishes[:, interval_kind.index] = point.dishes[:, interval_kind.index]
+            by_meaning[interval_kind.meaning] += np.einsum("ti,tij,tj", dishes, self.normals.dishes, dishes)
         for kind in self.problem.shared:
             if kind.meaning and self._jacobian:
-                found[kind.meaning] += self._jacobian.chi_square(kind, point.shared[kind.name])
-        return found
+                by_meaning[kind.meaning] += self._jacobian.chi_square(kind, point.shared[kind.name])
+        return by_meaning
 
     def posterior(self, prior: IntervalPrior) -> Preconditioner:
         """With data for all the dishes."""
@@ -174,12 +176,12 @@ class QuadraticModel:
             shared = preconditioner.shared_variances(widened=True)
             wanted = {kind.name: shared[kind.name] for kind in self.problem.shared if not kind.is_nuisance}
             variances = Vector(preconditioner.dish_variances, wanted)
-            found = Minimum(step, variances, preconditioner.measured, priors_settled=not learn)
+            minimum = Minimum(step, variances, preconditioner.measured, priors_settled=not learn)
             del preconditioner
-            if earlier and _uncertainty_change(earlier, found) < SETTLED:
-                return found._replace(priors_settled=True)
-            earlier = found
-        return found
+            if earlier and _uncertainty_change(earlier, minimum) < SETTLED:
+                return minimum._replace(priors_settled=True)
+            earlier = minimum
+        return minimum
 
     def _learn(self, point: Vector, gradient: Vector, prior: IntervalPrior) -> None:
         """A shared kind learns from a point that a step has reached, so not from the first."""
@@ -218,14 +220,16 @@ def _uncertainty_change(earlier: Minimum, later: Minimum) -> float:
 
 def _baseline_weights(measured: Sequence[Measurement]) -> list[np.ndarray]:
     """For each interval, (baseline, hand, group of channels)."""
-    return [found.weights.weight.sum(axis=0) for found in measured if found.weights]
+    return [measurement.weights.weight.sum(axis=0) for measurement in measured if measurement.weights]
 
 
 def _freedoms(measured: Sequence[Measurement]) -> np.ndarray:
     """Weights for a mean over the intervals."""
-    return np.array([found.misfit.freedom + 1e-9 for found in measured])
+    return np.array([measurement.misfit.freedom + 1e-9 for measurement in measured])
 
 
 def log_variance(measured: Sequence[Measurement]) -> float:
     """The mean over the samples of the logarithm of the residuals' variance."""
-    return float(np.average([np.log(found.misfit.variance) for found in measured], weights=_freedoms(measured)))
+    return float(
+        np.average([np.log(measurement.misfit.variance) for measurement in measured], weights=_freedoms(measured))
+    )

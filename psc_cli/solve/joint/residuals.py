@@ -16,15 +16,15 @@ def gain_blocks(loaded: Loaded) -> np.ndarray:
     return (part.blocks.start + 2 * slots + loaded.targets[:, None]).astype(np.int64)
 
 
-def residuals_of(found: Fit, loaded: Loaded, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def residuals_of(fit: Fit, loaded: Loaded, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`weighted_residuals` for a `predicted` model (row, correlation, channel).
 
     The weights must be those of the last sweep: only on them is the gains' own gradient zero. What was left of it
     would swamp that of any parameter that the gains nearly imitate.
     """
-    _, swept, noise = found.sweep
-    gains = [np.ascontiguousarray(own.gains[:, :, 0, 0]) for own in (swept or found.state, found.state)]
-    row_weights = found.parts.sweeper.row_weights(loaded.chunk, noise)
+    _, swept, noise = fit.sweep
+    gains = [np.ascontiguousarray(state.gains[:, :, 0, 0]) for state in (swept or fit.state, fit.state)]
+    row_weights = fit.parts.sweeper.row_weights(loaded.chunk, noise)
     blocks = gain_blocks(loaded).astype(np.int32)[loaded.chunk.time_index]
     model = np.ascontiguousarray(predicted)
     return weighted_residuals(loaded.cells, blocks, *loaded.samples, model, *gains, *row_weights)

@@ -44,10 +44,10 @@ class ResponseParameters(SharedParameters):
     def gradient(self, gradient: ModelGradient, at: Place) -> np.ndarray:
         family = self.terms_at(at, 0, at.view.frequencies[:1]).family
         total = np.zeros(self.size)
-        for own in gradient.responses:
-            if own.family == family:
-                terms = self.terms_at(at, own.time, own.frequencies)
-                values = own.values if self.rows > 1 else own.values.sum(axis=0, keepdims=True)
+        for response in gradient.responses:
+            if response.family == family:
+                terms = self.terms_at(at, response.time, response.frequencies)
+                values = response.values if self.rows > 1 else response.values.sum(axis=0, keepdims=True)
                 by_term = (values[..., terms.fields].conj() * terms.factors).real.sum(axis=(1, 2))
                 total += (terms.modes[:, None] * by_term[:, None]).ravel()
         return total

@@ -160,7 +160,7 @@ class SamplePiece(NamedTuple):
 
 
 def sample_pieces(
-    ms: MeasurementSet, interval: Interval, pairs: np.ndarray, cells: Cells, found: CellWeights, most: int
+    ms: MeasurementSet, interval: Interval, pairs: np.ndarray, cells: Cells, weights: CellWeights, most: int
 ) -> Iterator[SamplePiece]:
     """An interval's part of the sample, in order of time. `pairs` (baseline, 2) are the antennas of each baseline.
 
@@ -172,12 +172,12 @@ def sample_pieces(
         position = (cells.phase + number / len(cells.times)) % 1
         start, offset = divmod(int(position * size * cells.stride), size)
         groups = np.arange(start, len(cells.bands), cells.stride)
-        uvw = _closed(pairs, found.uvw[number], found.distance[number])
-        weight = _standing_for_all(found.weight[number], groups)
+        uvw = _closed(pairs, weights.uvw[number], weights.distance[number])
+        weight = _standing_for_all(weights.weight[number], groups)
         channels = cells.first[groups] + offset * (cells.last - cells.first + 1)[groups] // size
-        for own in _runs(cells.bands[groups], max(1, most // len(pairs))):
-            band = ms.metadata.bands[cells.bands[groups[own[0]]]]
-            own_weight = weight[:, band.hands[band.parallel, 0]][..., own]
+        for run in _runs(cells.bands[groups], max(1, most // len(pairs))):
+            band = ms.metadata.bands[cells.bands[groups[run[0]]]]
+            own_weight = weight[:, band.hands[band.parallel, 0]][..., run]
             rows = np.flatnonzero(own_weight.any(axis=(1, 2)))
             if not len(rows):
                 continue
@@ -185,25 +185,25 @@ def sample_pieces(
             chunk = Chunk(
                 field=ms.metadata.fields[interval.field],
                 band=band,
-                channels=cast(slice, channels[own]),  # it is only ever used as an index
+                channels=cast(slice, channels[run]),  # it is only ever used as an index
                 rows=rows,
                 antenna1=antenna1,
                 antenna2=antenna2,
                 uvw=uvw[rows],
-                durations=found.durations[number, rows],
+                durations=weights.durations[number, rows],
                 times=np.array([time]),
                 bounds=np.array([0, len(rows)]),
-                selected=np.ones((len(rows), len(own)), bool),
+                selected=np.ones((len(rows), len(run)), bool),
             )
-            windows = interval.windows_of(band.id, channels[own])
+            windows = interval.windows_of(band.id, channels[run])
             yield SamplePiece(chunk, np.ascontiguousarray(own_weight[rows], np.float32), windows)
 
 
 def _runs(bands: np.ndarray, longest: int) -> Iterator[np.ndarray]:
     """The indices of `bands`, in runs of one band."""
     for band in np.unique(bands):
-        own = np.flatnonzero(bands == band)
-        yield from np.array_split(own, -(-len(own) // longest))
+        in_band = np.flatnonzero(bands == band)
+        yield from np.array_split(in_band, -(-len(in_band) // longest))
 
 
 def _closed(pairs: np.ndarray, uvw: np.ndarray, distance: np.ndarray) -> np.ndarray:

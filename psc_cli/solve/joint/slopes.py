@@ -37,8 +37,8 @@ class SlopeEstimates(NamedTuple):
 
 def learned_size(kind: PhaseSlopes, size: float, estimates: Sequence[SlopeEstimates]) -> tuple[float, float]:
     """A better size than the one that the `estimates` had, and by how much it changes the fraction that is measured."""
-    mean = np.concatenate([own.mean for own in estimates])
-    variance = np.concatenate([own.variance for own in estimates])
+    mean = np.concatenate([estimate.mean for estimate in estimates])
+    variance = np.concatenate([estimate.variance for estimate in estimates])
     if not len(mean):
         return size, 0.0
     prior = Prior.simple(np.zeros(len(mean), int), [kind.widest])
@@ -106,11 +106,11 @@ class SlopeFit:
             rows = slice(start, stop)
             yield rows, Incidence(chunk.antenna1[rows], chunk.antenna2[rows], blocks, no_parameters, rates)
 
-    def _sums(self, found: Fit, loaded: Loaded, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _sums(self, fit: Fit, loaded: Loaded, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A chunk's part of the power and of the gradient, as `GainEquations` takes them."""
         slots, antennas = self.values.shape
         planes = np.ascontiguousarray(model)
-        weighted, weight = residuals_of(found, loaded, planes[:, :, 0])
+        weighted, weight = residuals_of(fit, loaded, planes[:, :, 0])
         power = np.zeros((2 * slots, 3, antennas, antennas))
         gradient = np.zeros((2 * slots, 3, antennas, 1))
         is_used = (weight > 0).astype(np.float32)
@@ -121,23 +121,23 @@ class SlopeFit:
             )
         return power, gradient
 
-    def _find_step(self, found: Fit) -> float:
+    def _find_step(self, fit: Fit) -> float:
         """The Gauss-Newton step of the slopes and the gains. Gives by how much it would lower the misfit."""
         slots, antennas = self.values.shape
         power = np.zeros((2 * slots, 3, antennas, antennas))
         gradient = np.zeros((2 * slots, 3, antennas, 1))
-        for own_power, own_gradient in found.parts.visit(found.sweep.points, partial(self._sums, found)):
+        for own_power, own_gradient in fit.parts.visit(fit.sweep.points, partial(self._sums, fit)):
             power += own_power
             gradient += own_gradient
-        precision = found.variance / 2 / self._size**2
+        precision = fit.variance / 2 / self._size**2
         gradient[::2, 2, :, 0] -= precision * self.values
         equations = GainEquations(power, precision)
         self._step = equations.step(gradient)[..., 0]
-        self.variances = equations.slope_variances() * found.variance / 2
-        self._information = equations.slope_information * 2 / found.variance
+        self.variances = equations.slope_variances() * fit.variance / 2
+        self._information = equations.slope_information * 2 / fit.variance
         has_baselines = np.count_nonzero(power[:, 0] + power[:, 0].mT, axis=-1) > 0
         self.has_data = has_baselines[0::2] | has_baselines[1::2]
-        self._relative_variances = equations.slope_variances(self.has_data) * found.variance / 2
+        self._relative_variances = equations.slope_variances(self.has_data) * fit.variance / 2
         return float(np.vdot(self._step, gradient))
 
     def finish(self, loaded: Loaded, predicted: np.ndarray, weight: np.ndarray, weighted: np.ndarray) -> None:

@@ -150,26 +150,26 @@ class IntervalPrior:
 
     def learned(self, ranges: np.ndarray) -> list[Learned]:
         """The sizes, in each kind's own unit; `ranges` is (m,)."""
-        found = []
+        learned = []
         for prior in self._priors:
             kind = prior.kind
             for series, _ in prior.series:
                 sizes = series.sizes[:2] * float(ranges[kind.index].mean()) / kind.unit_size
                 if series is prior.each:
-                    found.append(Learned(kind.name, "constant" if series.smooth else "scatter", sizes[0], kind.unit))
+                    learned.append(Learned(kind.name, "constant" if series.smooth else "scatter", sizes[0], kind.unit))
                 if series.smooth:
                     part = "drift" if series is prior.each else "common drift"
-                    found.append(Learned(kind.name, part, sizes[1], kind.unit, series.sizes[2]))
-        return found
+                    learned.append(Learned(kind.name, part, sizes[1], kind.unit, series.sizes[2]))
+        return learned
 
     def jumps(self) -> list[Jump]:
         """Those in the middle of a chain, in order of time."""
-        found = set()
+        jumps = set()
         for prior in self._priors:
             for series, _ in prior.series:
                 for time, chain, number in np.argwhere(series.jumps).tolist():
                     interval = int(self._order[time, chain])
                     antenna = number % prior.kind.index.shape[1] if series is prior.each else None
                     if time > 0 and interval >= 0:
-                        found.add(Jump(prior.kind.name, antenna, interval))
-        return sorted(found, key=lambda jump: (jump.interval, jump.kind, -1 if jump.antenna is None else jump.antenna))
+                        jumps.add(Jump(prior.kind.name, antenna, interval))
+        return sorted(jumps, key=lambda jump: (jump.interval, jump.kind, -1 if jump.antenna is None else jump.antenna))

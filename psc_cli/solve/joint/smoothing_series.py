@@ -95,10 +95,10 @@ class SeriesPrior:
             right_hand_sides = (information @ estimates[..., None])[:, None]
             gains = self._smoother(self.sizes[None], information).jump_gains(right_hand_sides)[:, 0]
             gains[self.jumps] = 0
-            found = (gains == gains.max(axis=0)) & (gains > max(threshold, _ECHO * gains.max()))
-            if not found.any():
+            is_jump = (gains == gains.max(axis=0)) & (gains > max(threshold, _ECHO * gains.max()))
+            if not is_jump.any():
                 break
-            self.jumps |= found & (np.cumsum(found, axis=0) == 1)
+            self.jumps |= is_jump & (np.cumsum(is_jump, axis=0) == 1)
 
 
 def _trials(count: int, *, is_first: bool) -> np.ndarray:

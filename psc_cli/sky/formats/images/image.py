@@ -44,10 +44,10 @@ class Image:
 
     def sky_axes(self) -> tuple[int, int]:
         """The two celestial axes, x and y."""
-        found = [axis for axis in range(1, self.data.ndim + 1) if _CELESTIAL.fullmatch(self.text(f"CTYPE{axis}"))]
-        if len(found) != 2:
+        celestial = [axis for axis in range(1, self.data.ndim + 1) if _CELESTIAL.fullmatch(self.text(f"CTYPE{axis}"))]
+        if len(celestial) != 2:
             raise ValueError("it has no pair of celestial axes, such as RA---SIN and DEC--SIN")
-        return found[0], found[1]
+        return celestial[0], celestial[1]
 
     def planes(self) -> Iterator[tuple[str, float, np.ndarray]]:
         """Each plane's Stokes name, its frequency (NaN if unknown), and a view (y, x) of its pixels."""

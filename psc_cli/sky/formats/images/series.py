@@ -34,20 +34,20 @@ def matches(name: Path) -> list[Path]:
 
 def models(paths: Iterable[Path]) -> list[Files]:
     """The files of each distinct model that the paths belong to."""
-    found: dict[frozenset[Path], Files] = {}
+    by_files: dict[frozenset[Path], Files] = {}
     for path in paths:
-        if not any(path in files for files in found.values()):
+        if not any(path in files for files in by_files.values()):
             files = _series(path)
-            found.setdefault(frozenset(file.resolve() for file in files), files)
+            by_files.setdefault(frozenset(file.resolve() for file in files), files)
     runs: dict[tuple, Files] = {}
-    for files in sorted(found.values(), key=_is_band_average):
+    for files in sorted(by_files.values(), key=_is_band_average):
         first = runs.setdefault(_run(files[0]), files)
         if first is files:
             continue
         if not _is_band_average(files) or _is_band_average(first):
             raise PscError(f"{first[0]} and {files[0]} are two versions of one model: give only one of them")
         log.debug("leaving out %s: it is the average of the channel images", files[0])
-    return [files for files in found.values() if files in runs.values()]
+    return [files for files in by_files.values() if files in runs.values()]
 
 
 def _parse(path: Path) -> dict[str, str]:

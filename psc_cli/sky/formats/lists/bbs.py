@@ -135,20 +135,24 @@ def _position(rows: ListRows) -> tuple[np.ndarray, np.ndarray]:
     dec = rows.declination("Dec") if "Dec" in rows else _from_parts(rows, "Dec")
     bare = [np.fromiter(map(bool, map(_BARE.fullmatch, rows.text(name))), bool, len(rows)) for name in ("Ra", "Dec")]
     limits = np.radians([2 * np.pi, np.pi / 2 + 1e-9])
-    if any((np.abs(angles[own]) > limit).any() for angles, own, limit in zip((ra, dec), bare, limits, strict=True)):
+    if any(
+        (np.abs(angles[is_bare]) > limit).any() for angles, is_bare, limit in zip((ra, dec), bare, limits, strict=True)
+    ):
         return ra, dec
     return np.where(bare[0], np.degrees(ra), ra), np.where(bare[1], np.degrees(dec), dec)
 
 
 def _refer_polarisation(sources: Sources, fraction: np.ndarray, wavelength: np.ndarray) -> None:
     """Set Q and U at the reference frequency, from a complex fraction at zero wavelength or Q and U at another."""
-    own = LIGHT_SPEED / sources.reference
-    there = replace(sources, reference=np.where(wavelength > 0, wavelength / own, 1)).flux(np.ones(1))[0]
+    reference_wavelength = LIGHT_SPEED / sources.reference
+    there = replace(sources, reference=np.where(wavelength > 0, wavelength / reference_wavelength, 1)).flux(np.ones(1))[
+        0
+    ]
     intensity = sources.stokes[:, 0]
     linear = sources.stokes[:, 1] + 1j * sources.stokes[:, 2]
     linear = np.where(fraction != 0, intensity * fraction, linear)
     linear *= np.divide(intensity, there, out=np.ones(len(there)), where=there != 0)
-    linear *= np.exp(2j * sources.rotation * (own**2 - wavelength**2))
+    linear *= np.exp(2j * sources.rotation * (reference_wavelength**2 - wavelength**2))
     sources.stokes[:, 1] = linear.real
     sources.stokes[:, 2] = linear.imag
 
@@ -172,11 +176,11 @@ def _spectrum(rows: ListRows) -> np.ndarray:
     terms = list(map(str.split, column.split("\n"))) if cells else []
     counts = np.fromiter(map(len, terms), int, len(terms))
     rows.reject(counts > MAX_TERMS, f"SpectralIndex has more than {MAX_TERMS} terms")
-    terms = [own[:MAX_TERMS] for own in terms] if rows.bad.any() else terms
+    terms = [row[:MAX_TERMS] for row in terms] if rows.bad.any() else terms
     counts = np.minimum(counts, MAX_TERMS)
     spectrum = np.zeros((len(rows), counts.max(initial=0)))
     spectrum[np.arange(spectrum.shape[1]) < counts[:, None]] = floats(list(chain.from_iterable(terms)))
     if (wrong := ~np.isfinite(spectrum).all(axis=1)).any():
-        shown = [own[np.isfinite(floats(own)).argmin()] if own else "" for own in terms]
+        shown = [row[np.isfinite(floats(row)).argmin()] if row else "" for row in terms]
         rows.reject(wrong, "SpectralIndex holds '{}', which is not a finite number", shown)
     return spectrum

@@ -82,53 +82,53 @@ def _find(names: Iterable[str]) -> dict[str, tuple[str, str, str]]:
     for name in names:
         match = _IN_NAME.fullmatch(name.strip())
         keys.setdefault(_key(match[1] if match else name), (name, (match[2] or match[3]) if match else ""))
-    found = {}
+    matches = {}
     for quantity, accepted in (_NAMES | _AEGEAN if keys.keys() >= _AEGEAN_KEYS else _NAMES).items():
         for key, _, usual in (spelling.partition(":") for spelling in accepted.split()):
-            if key in keys and quantity not in found:
-                found[quantity] = *keys[key], usual
-    return found
+            if key in keys and quantity not in matches:
+                matches[quantity] = *keys[key], usual
+    return matches
 
 
 class CatalogueColumns:
     """The column that holds each quantity, and its size in SI units. What the model loses is said once, here."""
 
     def __init__(self, path: Path, heading: Heading) -> None:
-        found = _find(heading.units)
+        known = _find(heading.units)
         keys = set(map(_key, heading.units))
         pybdsf = "totalflux" in keys and bool({"islid", "gausid"} & keys)
         self.path = path
         self.heading = heading
         self.frequency = heading.frequency or (1.4e9 if keys & _AT_1400_MHZ else 0.0)
-        if heading.frame and not re.search("2000|icrs", found["ra"][0], re.IGNORECASE):
+        if heading.frame and not re.search("2000|icrs", known["ra"][0], re.IGNORECASE):
             raise PscError(f"{path} gives positions in {heading.frame}: convert them to J2000")
-        if "i" not in found and "peak" not in found:
+        if "i" not in known and "peak" not in known:
             raise PscError(f"{path} has no column of fluxes that psc knows: name it flux_jy or flux_mjy")
-        self._drop_sizes(found, fitted=pybdsf and "dcmaj" not in keys)
-        if "i" in found:
-            found.pop("peak", None)
-        elif "fitted major" not in found:
+        self._drop_sizes(known, fitted=pybdsf and "dcmaj" not in keys)
+        if "i" in known:
+            known.pop("peak", None)
+        elif "fitted major" not in known:
             log.warning("%s has only peak fluxes, which are too low for resolved sources", path)
-        if "index" not in found:
+        if "index" not in known:
             log.warning("%s has no spectral indices: each source has the same flux at every frequency", path)
-        self.names = {quantity: column for quantity, (column, _, _) in found.items()}
+        self.names = {quantity: column for quantity, (column, _, _) in known.items()}
         self.scales = {}
-        for quantity in [quantity for quantity in _KINDS if quantity in found]:
-            column, named, usual = found[quantity]
+        for quantity in [quantity for quantity in _KINDS if quantity in known]:
+            column, named, usual = known[quantity]
             usual = usual or ("jy" if _KINDS[quantity] == "flux density" else "deg") * pybdsf
             self.scales[quantity] = self._scale(column, heading.units[column] or named or usual, _KINDS[quantity])
 
-    def _drop_sizes(self, found: dict[str, tuple[str, str, str]], fitted: bool) -> None:
+    def _drop_sizes(self, known: dict[str, tuple[str, str, str]], fitted: bool) -> None:
         """Sizes that include an unknown beam are of no use."""
-        has_beam = self.heading.beam or found.keys() >= {"beam major", "beam minor"}
-        fitted |= "fitted major" in found and not has_beam
-        fitted |= not {"major", "fitted major"} & found.keys() and {"a", "b"} <= set(map(_key, self.heading.units))
+        has_beam = self.heading.beam or known.keys() >= {"beam major", "beam minor"}
+        fitted |= "fitted major" in known and not has_beam
+        fitted |= not {"major", "fitted major"} & known.keys() and {"a", "b"} <= set(map(_key, self.heading.units))
         if fitted:
             log.warning("%s has fitted sizes but no deconvolved ones: its sources are taken as points", self.path)
         for quantity in ("major", "minor", "fitted major", "fitted minor") if fitted else ():
-            found.pop(quantity, None)
-        if "major" in found and "minor" not in found:
-            raise PscError(f"{self.path} has a column {found['major'][0]} but no minor axes: add them as `minor`")
+            known.pop(quantity, None)
+        if "major" in known and "minor" not in known:
+            raise PscError(f"{self.path} has a column {known['major'][0]} but no minor axes: add them as `minor`")
 
     def _scale(self, column: str, unit: str, kind: str) -> float:
         size = _DEGREE if _SEXAGESIMAL.fullmatch(unit) else unit_size(unit, kind)
@@ -172,7 +172,7 @@ class CatalogueColumns:
             beam = self.heading.beam or tuple(self._value(rows, f"beam {name}") for name in ("major", "minor", "pa"))
             fitted = self._value(rows, "fitted major"), self._value(rows, "fitted minor"), shape[2]
             growth = np.maximum(fitted[0] * fitted[1] / (beam[0] * beam[1]), 1) if "peak" in self.names else 1
-            stokes = [own * growth for own in stokes]
+            stokes = [parameter * growth for parameter in stokes]
             shape = deconvolved(fitted, beam)
         reference = self._value(rows, "reference")
         reference[reference == 0] = self.frequency

@@ -92,11 +92,11 @@ class ListRows:
         """Hours or degrees from up to three columns. The first has the sign, even if it is -0."""
         first = self.number(whole)
         size = np.abs(first)
-        for name, share in (minutes, 60), (seconds, 3600):
+        for name, fraction in (minutes, 60), (seconds, 3600):
             if name in self:
                 part = self.number(name)
                 self.reject((part < 0) | (part > 60), f"{name} is {{}}, which is not from 0 to 60", part)
-                size += part / share
+                size += part / fraction
         return np.copysign(size, first)
 
     def choice(self, name: str, words: Mapping[str, bool], expected: str) -> np.ndarray:

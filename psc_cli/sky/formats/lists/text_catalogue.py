@@ -42,13 +42,13 @@ def read_text_catalogue(path: Path, text: str) -> Iterator[Block]:
     for places, lines in line_blocks(text, end):
         cells = [_split(line, mark) for line in lines]
         rows = tabulated(places, cells, names)
-        rows.reject([len(own) < len(names) for own in cells], f"it has fewer cells than the {len(names)} named columns")
+        rows.reject([len(row) < len(names) for row in cells], f"it has fewer cells than the {len(names)} named columns")
         yield columns.block(rows)
 
 
 def _header(text: str) -> tuple[int, int, list[str], str | None] | None:
     """The start, end, names and separator of the line that names the columns, which may be the last comment."""
-    found = None
+    header = None
     for line in re.finditer(r".+", text[:HEAD]):
         content = line[0].strip(" ")
         comment = content.startswith("#")
@@ -60,10 +60,10 @@ def _header(text: str) -> tuple[int, int, list[str], str | None] | None:
         while names and not names[-1]:
             names.pop()
         if has_positions(names):
-            found = line.start(), line.end(), names, mark
-        if found and not comment:
+            header = line.start(), line.end(), names, mark
+        if header and not comment:
             break
-    return found
+    return header
 
 
 def _split(line: str, mark: str | None) -> list[str]:
