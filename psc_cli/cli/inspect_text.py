@@ -56,8 +56,13 @@ def _megahertz(low: float, high: float) -> str:
 
 
 def _show_set(ms: SetSummary) -> str:
-    notes = [ms.telescope or "unnamed telescope", *["aperture array"] * ms.aperture_array]
-    notes += ([f"{ms.storage} set"] if ms.storage != "plain" else []) + (["read-only"] if not ms.writable else [])
+    notes = [ms.telescope or "unnamed telescope"]
+    if ms.aperture_array:
+        notes.append("aperture array")
+    if ms.storage != "plain":
+        notes.append(f"{ms.storage} set")
+    if not ms.writable:
+        notes.append("read-only")
     fields = [
         [
             f"{f.id} {f.name}",

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from psc_cli.cli import options
 from psc_cli.cli.command import command, tabulate
 from psc_cli.options import DEFAULT_MODEL_TERMS
 
@@ -44,7 +45,8 @@ def show(result: PointingModels) -> str:
 @click.option("--in-use", metavar="FILE", help="The telescope's models: each line is a name and a katpoint string.")
 @click.option("--output", metavar="FILE", help="Write the corrected models here: those in use, less the fit.")
 @click.option("--report", metavar="FILE", help="Write an HTML page of plots here.")
-def run(inputs: tuple[str, ...], **settings: Any) -> PointingModels:
+@options.threads
+def run(inputs: tuple[str, ...], resources: Any, **settings: Any) -> PointingModels:
     """Fit each dish's pointing model to many nights of offsets.
 
     INPUTS are Measurement Sets that solve-pointing has solved, their solution tables, or CSV files from export. A dish

@@ -844,6 +844,7 @@ cabs:
         info: Measurement Sets, solution tables or CSV files.
       terms: {dtype: str, info: 'The terms of katpoint''s model to fit. [default: P1,P3,P4,P5,P6,P7,P8]'}
       in-use: {dtype: URI, info: 'The telescope''s models: each line is a name and a katpoint string.', must_exist: false}
+      threads: {dtype: int, info: 'The most cores to use. [default: all]'}
       config: {dtype: URI, info: 'Options from a TOML file, or from one that comes with psc (paper, vla, meerkat).', must_exist: false}
       as-json: {dtype: bool, info: Print the result as JSON., nom_de_guerre: json}
       quiet: {dtype: bool, info: Print nothing on success.}

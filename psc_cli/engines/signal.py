@@ -61,7 +61,7 @@ def beam_slopes(forward: ForwardModel, field: Field, angle: float) -> list[Slope
             for band, frequencies in zip(bands, sampled, strict=True):
                 beam = forward.beams[band.id].voltages(*geometry.dish_frame(l, m, angle), frequencies, derivatives=True)
                 fluxes = batch.flux(frequencies)
-                slope = (np.where(n > 0, fluxes, 0))[:, None, None] * beam[:, :, :1].conj() * beam[:, :, 1:]
+                slope = np.where(n > 0, fluxes, 0)[:, None, None] * beam[:, :, :1].conj() * beam[:, :, 1:]
                 signed += slope.real.mean(axis=(0, 1)).sum(axis=-1) / len(bands)
                 power[some] += (np.abs(slope) ** 2).mean(axis=(0, 1)).sum(axis=0) / len(bands)
                 flux[some] += fluxes.mean(axis=0) / len(bands)

@@ -16,9 +16,8 @@ class ImagingWeights:
             self.robustness = float(number or 0)
         except ValueError:
             self.robustness = np.nan
-        if self.kind not in ("natural", "uniform", "briggs") or not abs(self.robustness) <= (
-            5 if self.kind == "briggs" else 0
-        ):
+        largest = 5 if self.kind == "briggs" else 0
+        if self.kind not in ("natural", "uniform", "briggs") or not abs(self.robustness) <= largest:
             raise UsageError(
                 f"cannot read --weight '{spec}': give natural, uniform, or briggs with a robustness, as in briggs:-0.5"
             )

@@ -16,7 +16,7 @@ from psc_cli.pointing_model.inputs import read_points
 from psc_cli.pointing_model.nights import arrange
 from psc_cli.pointing_model.summary import DishModel, dish_models, shared_error
 from psc_cli.pointing_model.terms import parse_model_terms
-from psc_cli.pointing_model.tracks import Tracks
+from psc_cli.pointing_model.tracks import NightlyTracks
 from psc_cli.running.files import check_destination, write_text
 from psc_cli.running.guard import guarded
 from psc_cli.running.pool import progress
@@ -70,7 +70,7 @@ def pointing_model(
     nights = arrange(read_points(path) for path in progress(paths, len(paths), "read"))
     if not nights:
         raise NothingToSolve("the inputs have no good offsets: add nights whose solves passed their quality gate")
-    fitted = fit(Tracks(coverage.with_enough_sky(nights, len(names)), names))
+    fitted = fit(NightlyTracks(coverage.with_enough_sky(nights, len(names)), names))
     coverage.warn_of_poor_coverage(fitted)
     result = PointingModels(
         antennas=dish_models(fitted),

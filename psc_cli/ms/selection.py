@@ -274,11 +274,9 @@ def _channels(text: str, bands: Sequence[Band]) -> tuple[np.ndarray, ...]:
         picked = {band.id: _channel_mask(channels or "*", band) for band in matches}
         if not any(mask.any() for mask in picked.values()):
             have = _listing([f"{band.spw}:0~{len(band.frequencies) - 1}" for band in bands])
-            hint = (
-                f"; for the channels at those frequencies, write '*:{item}'"
-                if item.lower().endswith("hz") > bool(channels)
-                else ""
-            )
+            hint = ""
+            if item.lower().endswith("hz") and not channels:
+                hint = f"; for the channels at those frequencies, write '*:{item}'"
             raise PscError(f"--spw '{item}' selects no channel: the set has {have}{hint}")
         for number, mask in picked.items():
             masks[number][mask] = True

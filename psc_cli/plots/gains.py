@@ -33,10 +33,12 @@ def gains_in_time(layer: Layer, names: Sequence[str], hands: Sequence[str]) -> F
     timeline = Timeline(start, end)
     ticks = _some(len(start))
     pauses = np.flatnonzero(start[1:] - end[:-1] > np.median(end - start))
-    label = timeline.label.partition(" (")[0] + (" (lines mark pauses)" if 0 < len(pauses) <= 30 else "")
-    return _maps(
-        layer, names, hands, timeline.clock(start[ticks]), label, pauses[: (len(pauses) if len(pauses) <= 30 else 0)]
-    )
+    if len(pauses) > 30:  # their lines would hide the gains
+        pauses = pauses[:0]
+    label = timeline.label.partition(" (")[0]
+    if len(pauses):
+        label += " (lines mark pauses)"
+    return _maps(layer, names, hands, timeline.clock(start[ticks]), label, pauses)
 
 
 def gains_in_frequency(layer: Layer, names: Sequence[str], hands: Sequence[str]) -> Figure:

@@ -11,7 +11,7 @@ import numpy as np
 
 from psc_cli.pointing_model.changes import find_shifts
 from psc_cli.pointing_model.posterior import Posterior, Priors
-from psc_cli.pointing_model.tracks import ORDERS, Tracks
+from psc_cli.pointing_model.tracks import ORDERS, NightlyTracks
 from psc_cli.running.pool import checkpoint
 
 # Typical sizes in arcsec, for dishes whose beams are about half a degree wide.
@@ -27,12 +27,12 @@ _SETTLED = 0.1  # the fraction by which any size may still change
 
 
 class Fitted(NamedTuple):
-    tracks: Tracks
+    tracks: NightlyTracks
     priors: Priors
     posterior: Posterior
 
 
-def fit(tracks: Tracks) -> Fitted:
+def fit(tracks: NightlyTracks) -> Fitted:
     """Changes the weights of the `tracks`."""
     priors = Priors(
         array_terms=_WIDE**2,
@@ -60,7 +60,7 @@ def fit(tracks: Tracks) -> Fitted:
     return Fitted(tracks, priors, posterior)
 
 
-def _learned(tracks: Tracks, priors: Priors, posterior: Posterior) -> Priors:
+def _learned(tracks: NightlyTracks, priors: Priors, posterior: Posterior) -> Priors:
     """New sizes and bad nights, with the changes as they were."""
     bad_nights = _bad_nights(tracks, posterior.dish_nightly[:, :2])
     is_usual = (bad_nights == 0) & (priors.bad_nights == 0)
@@ -91,7 +91,7 @@ def _by_order(means: np.ndarray, measured: np.ndarray, typical: np.ndarray) -> n
     return _variance(means.reshape(-1, ORDERS, 2), measured.reshape(-1, ORDERS, 2), typical**2, axis=(0, 2))
 
 
-def _bad_nights(tracks: Tracks, offsets: np.ndarray) -> np.ndarray:
+def _bad_nights(tracks: NightlyTracks, offsets: np.ndarray) -> np.ndarray:
     """(track,): the square of how far a dish was from both its night before and its night after, if that is far.
 
     `offsets` (track, axis) are the dishes' nightly ones. A median of three nights follows a lasting change at once.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from psc_cli.pointing_model.changes import Shift
-from psc_cli.pointing_model.tracks import NIGHTLY, Tracks
+from psc_cli.pointing_model.tracks import NIGHTLY, NightlyTracks
 
 
 @dataclass
@@ -40,7 +40,7 @@ class Posterior:
     Each `measured_...` has, for each of those values, the fraction of it that the data decide and not its prior.
     """
 
-    def __init__(self, tracks: Tracks, priors: Priors) -> None:
+    def __init__(self, tracks: NightlyTracks, priors: Priors) -> None:
         self._tracks = tracks
         self._count = len(tracks.terms)
         block_variances = self._lay_out(priors)

@@ -23,7 +23,7 @@ _MEDIAN_CHI_SQUARE = 2 * np.log(2)
 _SAMPLE = 20_000  # points, from which the scatter is learned
 
 
-class Tracks:
+class NightlyTracks:
     """The tracks of some `nights`, night by night. Arrays over them are (track, ...).
 
     antennas: every dish's name. dish, night: each track's numbers.

@@ -172,10 +172,10 @@ def split_time(runs: np.ndarray, span: Span) -> list[np.ndarray]:
     for field in index.grouped(runs, "field"):
         for scan in scans(field) if isinstance(span, str) else _packed(scans(field), span):
             elapsed = scan["time"] - scan["time"][0]
-            if isinstance(span, str):
-                number = np.where(
-                    span == "int", np.cumsum(np.diff(elapsed, prepend=0) > _JITTER * scan["interval"].min()), 0
-                )
+            if span == "int":
+                number = np.cumsum(np.diff(elapsed, prepend=0) > _JITTER * scan["interval"].min())
+            elif isinstance(span, str):
+                number = np.zeros(len(scan), int)
             else:  # an integration that starts a hair early still opens its interval
                 number = (elapsed + _JITTER * min(span, scan["interval"][0]) + 1e-4) // span
             parts += np.split(scan, np.flatnonzero(np.diff(number)) + 1)

@@ -7,7 +7,7 @@ from psc_cli.pointing_model.inputs import read_points
 from psc_cli.pointing_model.nights import arrange
 from psc_cli.pointing_model.posterior import Posterior, Priors
 from psc_cli.pointing_model.terms import TERMS, design_matrix
-from psc_cli.pointing_model.tracks import Tracks
+from psc_cli.pointing_model.tracks import NightlyTracks
 from tests.pointing_model.nights import USUAL, misses, on_the_sky, random_models, size, write_nights
 from tests.reference import rms
 
@@ -35,7 +35,7 @@ def test_the_posterior_is_that_of_one_dense_gaussian(tmp_path, rng):
     terms = "P1", "P5", "P7"
     array_nightly, dish_nightly = np.array([900.0, 100, 25]), np.array([16.0, 4, 1])
     priors = Priors(400, np.array([100.0, 200, 300]), array_nightly, dish_nightly, np.zeros(8), [[], [], []])
-    posterior = Posterior(Tracks(nights, terms), priors)
+    posterior = Posterior(NightlyTracks(nights, terms), priors)
 
     rows = []
     for number, night in enumerate(nights):

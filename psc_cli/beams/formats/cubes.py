@@ -113,7 +113,7 @@ class _Cubes:
     def width(self, index: int) -> float:
         """Roughly the FWHM in radians times Hz, from the area above half power; NaN for a blank plane."""
         power = self.image(0, index) ** 2 + self.image(1, index) ** 2
-        area = (np.where(power > power.max() / 2, np.outer(np.gradient(self.y), np.gradient(self.x)), 0)).sum()
+        area = np.where(power > power.max() / 2, np.outer(np.gradient(self.y), np.gradient(self.x)), 0).sum()
         return 2 * np.sqrt(area / np.pi) * self.frequencies[index] or np.nan
 
 

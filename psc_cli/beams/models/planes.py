@@ -105,7 +105,6 @@ def tabulate(pattern: Pattern, frequency: float, unit: float, reach: float, boun
         )
         values = np.ascontiguousarray(np.moveaxis(row / gains[hand] * along[:, None] * across, 0, -1)).view(float)
         coefficients = spline_filter1d(spline_filter1d(values, axis=0), axis=1)
-        table[hand, inner, inner] = (np.where(np.abs(coefficients) > 1e-12, coefficients, 0))[
-            inner, inner
-        ]  # no denormals
+        coefficients = np.where(np.abs(coefficients) > 1e-12, coefficients, 0)  # no denormals
+        table[hand, inner, inner] = coefficients[inner, inner]
     return BeamPlane(frequency, centres, gains, width, table, bool(table[..., 1::2].any()), bool(table[..., 2:].any()))

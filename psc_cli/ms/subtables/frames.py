@@ -70,7 +70,7 @@ def motion(table: Table, column: str, row: int) -> str | None:
     if frame not in FIXED:
         moving = frame.startswith("AZEL") or frame in ("HADEC", "ITRF", "TOPO")
         target = "a moving target, " if moving else ""
-    return f"is {target}in the frame {frame}, and psc takes only {', '.join(FIXED)}"
+        return f"is {target}in the frame {frame}, and psc takes only {', '.join(FIXED)}"
     if terms[1:].any():
         return f"is a moving target ({column} is a polynomial in time)"
     return None if np.isfinite(terms).all() else f"has a {column} that is not finite"

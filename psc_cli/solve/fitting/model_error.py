@@ -30,7 +30,7 @@ class Scatter(NamedTuple):
 
     @classmethod
     def of(cls, seen: float, squares: float, expected: float, freedom: float) -> "Scatter":
-        """From the sum of the clusters' squared gradients, each of that many degrees of `freedom`, and of their squares."""
+        """From the sums of the clusters' squared gradients, with `freedom` degrees each, and of their squares."""
         # For independent chi-square variates, the sum of the squares gives the number that really count.
         return cls(seen, expected, expected**2 * (squares / max(seen**2, 1e-300)) / (1 + freedom / 2))
 

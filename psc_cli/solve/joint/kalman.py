@@ -128,7 +128,7 @@ class Smoother:
     def _forward(self, right_hand_sides: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each interval, x as the earlier ones predict it, and the innovation times its precision."""
         mean = np.zeros((*self._batch, self._observe.shape[1], right_hand_sides.shape[-1]))
-        for step, side in zip(self._steps, right_hand_sides, strict=True):
+        for step, right_hand_side in zip(self._steps, right_hand_sides, strict=True):
             mean = _advanced(step.transition, mean)
             predicted = self._observe @ mean
             surprise = step.shrink @ right_hand_side - step.precision @ predicted

@@ -191,7 +191,7 @@ class SkyPatches:
         if pose.apertures:
             x, y = turn @ self._lm
             by_kind = [fields for _, fields in view.beam.aperture_fields(x, y, pose)]
-            fields = (np.where(is_inside, np.tensordot(view.beam.fractions, by_kind, 1), 0)).astype(np.complex64)
+            fields = np.where(is_inside, np.tensordot(view.beam.fractions, by_kind, 1), 0).astype(np.complex64)
         factors = Responses(view.beam, view.sources, 0, turn, self._lm).factors(frequencies)[:, hands]
         by_row = _parts(np.moveaxis(unbeamed[:, :, 0, 0], 0, -1))
         return PatchPiece(
