@@ -146,7 +146,10 @@ class _ApplyArguments:
                 "on DATA without it: solve with --data-column CORRECTED_DATA and apply to a new --column; or, to "
                 "replace it, give --column CORRECTED_DATA"
             )
-        log.warning("replacing CORRECTED_DATA of %s, which another program wrote: name a --column to choose", ms.path)
+        log.warning(
+            "replacing CORRECTED_DATA of %s, which another program has written or changed: name a --column to choose",
+            ms.path,
+        )
 
     def _calibration(self, ms: MeasurementSet) -> Calibration:
         pointing = self.pointing

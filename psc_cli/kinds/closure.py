@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 
 _WIDEST = [0.5, 0.5]  # the priors on the logarithm of an amplitude, and on a phase in radians
 _INTERFERENCE = 30  # times the median squared residual
+_GAIN_ITERATIONS = 6  # each about halves what is left
 _FEWEST_BASELINES = 10  # that must move, for their residuals to tell closure errors from errors in the sky
 
 
@@ -261,9 +262,15 @@ class ClosureErrors(Kind):
         return replace(truth, factors=(*truth.factors, layer))
 
     def diagnose(self, plan: Plan, outcomes: Sequence[Outcome], pool: Pool) -> str | None:
-        if closure_fraction(plan, outcomes, pool) > 0.5:
+        fraction, have_moved = closure_fraction(plan, outcomes, pool)
+        if fraction <= 0.5:
+            return None
+        if have_moved:
             return "mostly from closure errors, which stay on their baselines: add baselines to --refine"
-        return None
+        return (
+            "mostly in the difference between the two polarisations, as from closure errors, a wrong squint or a "
+            "polarised sky: check --beam, or give --refine all,baselines"
+        )
 
 
 BASELINES = ClosureErrors()
@@ -313,7 +320,8 @@ def _matrix_figure(layer: FactorLayer, names: list[str]) -> Figure:
 class _BaselineResiduals(NamedTuple):
     """The residuals of a short stretch of data. Baseline number p * antennas + q is that of antennas p and q.
 
-    deviation: complex (baseline, hand, channel), the factor on the model that fits best, less 1.
+    deviation: complex (baseline, hand, channel), the factor on the model that fits best, less 1 and less what
+        gains in each channel would explain.
     power: (baseline, hand, channel), the weighted power of the model.
     excess: (baseline,), the weighted power of the residuals, less that of the noise.
     uv: (baseline, 2), in metres.
@@ -325,23 +333,24 @@ class _BaselineResiduals(NamedTuple):
     uv: np.ndarray
 
 
-def closure_fraction(plan: Plan, outcomes: Sequence[Outcome], pool: Pool) -> float:
+def closure_fraction(plan: Plan, outcomes: Sequence[Outcome], pool: Pool) -> tuple[float, bool]:
     """The fraction of the residuals' excess power that is one factor on each baseline, early and late alike.
 
-    An error in the sky also stays on a baseline that hardly moves. Where too few move, only the difference between
-    the hands counts, since they see the same sky.
+    An error in the sky also stays on a baseline that hardly moves. Where too few have moved, which the second result
+    says, only the difference between the hands counts, since they see nearly the same sky.
     """
     from psc_cli.solve.checks.residuals import early_and_late
 
     samples = early_and_late(plan, outcomes, pool)
     if not samples:
-        return 0.0
+        return 0.0, False
     early = _by_baseline(samples[0], plan.layout.antennas)
     late = _by_baseline(samples[1], plan.layout.antennas)
     has_data = (early.power * late.power).any(axis=(1, 2))
     radius = plan.inputs.ms.metadata.antennas.diameters.max() / 2
     has_moved = has_data & (np.linalg.norm(late.uv - early.uv, axis=1) > radius)
-    if has_moved.sum() >= _FEWEST_BASELINES:
+    enough_have_moved = bool(has_moved.sum() >= _FEWEST_BASELINES)
+    if enough_have_moved:
         used = has_moved
         product = early.deviation * late.deviation.conj()
     else:
@@ -349,9 +358,9 @@ def closure_fraction(plan: Plan, outcomes: Sequence[Outcome], pool: Pool) -> flo
         product = _hand_difference(early.deviation) * _hand_difference(late.deviation).conj()
     excess = (early.excess + late.excess)[used].sum()
     if excess <= 0:
-        return 0.0
+        return 0.0, enough_have_moved
     constant = (product.real * (early.power + late.power))[used].sum()
-    return float(constant / excess)
+    return float(constant / excess), enough_have_moved
 
 
 def _hand_difference(values: np.ndarray) -> np.ndarray:
@@ -375,4 +384,20 @@ def _by_baseline(sample: ResidualSample, antennas: int) -> _BaselineResiduals:
     excess = np.bincount(baselines, np.where(weight > 0, squared - noise, 0).sum(axis=(1, 2)), antennas**2)
     uv = np.zeros((antennas**2, 2))
     uv[baselines] = chunk.uvw[:, :2]
-    return _BaselineResiduals(cross / np.maximum(power, 1e-300), power, excess, uv)
+    deviation = _without_gains(cross / np.maximum(power, 1e-300), power, antennas)
+    return _BaselineResiduals(deviation, power, excess, uv)
+
+
+def _without_gains(deviation: np.ndarray, power: np.ndarray, antennas: int) -> np.ndarray:
+    """d_pq - a_p - conj(a_q) (baseline, hand, channel), for the a that fit best with `power` as the weights.
+
+    A wrong bandpass or spectrum also stays on its baselines, but it closes.
+    """
+    weight = power.reshape(antennas, antennas, -1)
+    left = deviation.reshape(weight.shape).copy()
+    total = np.maximum(weight.sum(axis=0) + weight.sum(axis=1), 1e-300)
+    for _ in range(_GAIN_ITERATIONS):
+        weighted = weight * left
+        step = (weighted.sum(axis=1) + weighted.sum(axis=0).conj()) / total / 2
+        left -= step[:, None] + step.conj()
+    return left.reshape(deviation.shape)

@@ -92,9 +92,8 @@ class Cycle:
         options = self.solve
         if kind == "pointing":
             wanted = refinements(options) - ({"sky"} if len(sky.parts) == sky.fixed else set())
-            return replace(self.job.recipe, solve=replace(options, refine=",".join(wanted))).plan(
-                self.ms, self.pool, sky
-            )
+            recipe = replace(self.job.recipe, solve=replace(options, refine=",".join(wanted)))
+            return recipe.plan(self.ms, self.pool, sky)
         gains = options.gains_alone("phase" if kind == "phases" else "diagonal")
         return replace(self.job.recipe, solve=gains).plan(self.ms, self.pool, sky)
 

@@ -49,7 +49,7 @@ from psc_cli.solve.checks.advice import Advice
 from psc_cli.solve.checks.readings import COMPONENTS, Readings
 from psc_cli.solve.checks.validation import Validation, validate
 from psc_cli.solve.checks.warnings import check_solution
-from psc_cli.solve.choose import model_terms, refined_kinds, refinements
+from psc_cli.solve.choose import model_terms, named_kinds, refined_kinds, refinements
 from psc_cli.solve.joint.components import apparent_strengths
 from psc_cli.solve.loop import Found
 from psc_cli.solve.plan import Plan, plan_gains, plan_pointing, require_dishes
@@ -236,6 +236,8 @@ class SolveJob:
             self.warnings += warned(_HANDS_MIXED)
             self.recipe = replace(self.recipe, solve=replace(solve, per_pol=False))
         plan = self.recipe.plan(ms, pool, sky)
+        if isinstance(solve, PointingSolve):
+            _warn_of_idle_kinds(plan, solve)
         self.record["model"] = model_record(self.model, self._files)
         self.record["beam"] = plan.forward.beam_name
         self.record["model_squint_arcsec"] = plan.forward.squint()
@@ -397,3 +399,10 @@ def _jumps(found: Found, solutions: Solutions) -> list[Jumped]:
         )
         for kind, antenna, k in found.jumps
     ]
+
+
+def _warn_of_idle_kinds(plan: Plan, solve: PointingSolve) -> None:
+    """Only of those that the user has named: `all` asks for whatever can be fitted."""
+    for kind in refined_kinds(solve):
+        if kind.name in plan.idle_kinds and kind.name in named_kinds(solve):
+            log.warning("--refine %s has no effect: these data and options leave no %s to fit", kind.name, kind.noun)

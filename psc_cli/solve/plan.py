@@ -53,6 +53,7 @@ class Plan:
 
     by_interval: the kinds of the dish parameters in `layout`.
     joint: the passes of the joint fit, if anything ties the intervals together. smooth: whether their prior does.
+    idle_kinds: the names of the refined kinds for which the data and the options leave nothing to fit.
     """
 
     inputs: Inputs
@@ -62,6 +63,7 @@ class Plan:
     by_interval: tuple[IntervalParameters, ...] = ()
     joint: Passes | None = None
     smooth: bool = False
+    idle_kinds: tuple[str, ...] = ()
 
     @property
     def fitted_terms(self) -> list[str]:
@@ -242,17 +244,18 @@ def _jointly(plan: Plan, solve: PointingSolve) -> Plan:
     setting = Setting(solve, choose.refinements(solve), components, plan.layout, plan.intervals)
     shared: list[SharedParameters] = []
     slopes = None
+    idle = []
     for kind in choose.refined_kinds(solve):
         parameters = _fitted(kind, setting)
         phase_slopes = kind.phase_slopes(setting)
-        is_idle = not (parameters or phase_slopes or kind.interval_parameters(plan.inputs.ms))
-        if is_idle and kind.name in choose.named_kinds(solve):
-            log.warning("--refine %s has no effect: these data and options leave no %s to fit", kind.name, kind.noun)
+        if not (parameters or phase_slopes or kind.interval_parameters(plan.inputs.ms)):
+            idle.append(kind.name)
         shared += parameters
         slopes = slopes or phase_slopes
     ranges = plan.ranges(plan.intervals[len(plan.intervals) // 2])
     problem = Problem(components, plan.layout, plan.intervals, ranges, plan.by_interval, tuple(shared), slopes)
-    return replace(plan, joint=Passes(problem, plan.inputs, plan.rules), smooth=bool(solve.smooth))
+    passes = Passes(problem, plan.inputs, plan.rules)
+    return replace(plan, joint=passes, smooth=bool(solve.smooth), idle_kinds=tuple(idle))
 
 
 def _length(span: Span) -> float:

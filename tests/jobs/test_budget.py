@@ -57,13 +57,14 @@ def test_a_sky_for_one_field_is_the_whole_sky(ms):
 
 def test_a_refits_cost_grows_with_the_data_and_its_memory_does_not(tmp_path, rng):
     costs = []
-    for name, duration in ("short.ms", "10min"), ("long.ms", "100min"):
+    for name, duration in ("short.ms", "10min"), ("middle.ms", "55min"), ("long.ms", "100min"):
         ms = builders.empty_set(tmp_path / name, duration=duration)
         model = builders.random_sky(ms, rng, 30).model()
         costs.append(budget(ms, model, PointingSolve("all"), Sensitivity("100Jy")).refit)
-    short, long = costs
+    short, _, long = costs
     assert short.refitted == long.refitted == 30
-    assert 2 * short.processor_seconds < long.processor_seconds < 10 * short.processor_seconds
+    growth = np.diff([cost.processor_seconds for cost in costs])
+    assert growth[0] > 0 and growth[1] == pytest.approx(growth[0], rel=0.1)
     assert long.memory_bytes == pytest.approx(short.memory_bytes, rel=0.05)
 
 

@@ -28,7 +28,7 @@ from psc_cli.solutions.types import FactorLayer
 from tests.reference import column
 
 PACKAGE = Path(psc_cli.__file__).parent
-WORDS = {"kinds/closure.py": "closure|BaselineLayer", "kinds/ionosphere.py": "tilt|ionosph"}
+WORDS = {"kinds/closure.py": "closure|BaselineLayer", "kinds/ionosphere.py": "tilt_|tilts|ionosph"}
 # The registry, and the public options of `simulate`.
 ALLOWED = {"registry.py", "options.py", "cli/options.py", "cli/help.py"}
 

@@ -47,7 +47,7 @@ def test_flagging_reordering_and_filling_gaps_do_not(solved, psc, rng):
     put(solved, "FLAG", flag)
     oddities.append(solved, 40, FLAG=np.ones_like)
     oddities.record(solved, "split", datacolumn="corrected")
-    done = psc("apply", builders.reorder(solved, rng.permutation(288)[:200]))
+    done = psc("apply", builders.reorder(solved, rng.permutation(288)[:200]), "--column", "CORRECTED_DATA")
     assert (done.code, done.err) == (0, "")
 
 

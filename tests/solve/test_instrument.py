@@ -135,6 +135,16 @@ def test_closure_errors_are_named_and_widen_the_error_bars_until_they_are_solved
     assert len(read_solutions(track / "AGAIN").prior_gains) == 2
 
 
+def test_a_wrong_bandpass_is_not_taken_for_closure_errors(track, rng, caplog):
+    sky = builders.random_sky(track, rng)
+    seen = sky.seen_by(track)
+    bandpass = np.exp(rng.normal(0, 0.01, (12, *seen.shape[1:], 2)) @ [1, 1j])
+    seen *= bandpass[column(track, "ANTENNA1")] * bandpass[column(track, "ANTENNA2")].conj()
+    builders.observe(track, rng, seen, NOISE)
+    solve_pointing(track, sky.model(), PointingSolve("scan"))
+    assert "times the noise" in caplog.text and "closure" not in caplog.text
+
+
 def test_a_missing_source_is_not_taken_for_closure_errors(track, rng, caplog):
     sky, missing = builders.random_sky(track, rng), builders.sky_at(track, [3.0], [-5.0], [0.02], "missing.txt")
     builders.observe(track, rng, sky.seen_by(track) + missing.seen_by(track), NOISE)
@@ -160,15 +170,14 @@ def test_every_command_knows_what_simulate_injects(tmp_path, psc, monkeypatch):
     for some in "dishes,ionosphere", "dishes,baselines", "ionosphere,baselines":
         assert json.loads(psc(*solving, some, "--json", "--max-flagged", 1).out)["chi2_after"] > 1.5
     said = psc(*solving, "all,baselines").out
-    assert all(
-        words in said for words in ("dishes: width", "baselines: amplitude", "ionosphere: constant", "common drift")
-    )
+    for words in "widths of the dishes' beams", "closure errors in amplitude", "ionosphere's phase gradient":
+        assert words in said
     for table in "PSC_POINTING", "PSC_TRUE_POINTING":
         assert psc("apply", "a.ms", "--pointing", table, "--mode", "residual").code == 0
         assert rms(column("a.ms", "CORRECTED_DATA").real) < 1.03 * column("a.ms", "SIGMA")[0, 0]
     imaged = json.loads(psc("image", "a.ms", *model, "--size", 128, "--cell", "20arcsec", "--out", "a", "--json").out)
     assert imaged["rms_jy"] < 1.3 * column("a.ms", "SIGMA")[0, 0] / np.sqrt(360 * 8)
-    assert list(builders.exported("a.ms")[0])[-8:] == [
+    assert list(builders.exported("a.ms")[0])[-10:-2] == [
         *("width", "width_err", "tilt_east_rad_per_deg", "tilt_east_err_rad_per_deg", "tilt_north_rad_per_deg"),
         *("tilt_north_err_rad_per_deg", "xel_common_err_arcsec", "el_common_err_arcsec"),
     ]

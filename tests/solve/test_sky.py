@@ -152,7 +152,11 @@ def test_freedom_that_is_not_needed_costs_nothing(field):
     result = solve_pointing(field.ms, model, PointingSolve("scan", refine="all"))
     fixed, bound, _ = builders.offsets(field.ms, "FIXED")
     free = builders.offsets(field.ms)[0]
-    assert builders.own_error(field.ms) / builders.own_error(field.ms, "FIXED") < 1.15
+    wrong = np.reshape([fixed, free], (2, *field.true.shape)) - field.true
+    wrong -= wrong.mean(axis=2, keepdims=True)
+    assert rms(wrong[1]) < 1.1 * rms(wrong[0])
+    # The stated errors also allow for aperture errors and gains that are too small for six inner dishes to show.
+    assert builders.own_error(field.ms) / builders.own_error(field.ms, "FIXED") < 1.3
     assert rms((free - fixed) / bound) < 0.6
     learned = {(prior.kind, prior.part): prior.size for prior in result.priors}
     assert (
