@@ -253,8 +253,8 @@ def apply(
         totals = np.zeros(4, int)
         for ms, (solved, recipe) in zip(sets, ready, strict=True):
             with mapping(recipe, partial(recipe.open, ms, pool, forward), ms, pool, resources) as mapped:
-                totals[:3] += _write(ms, column, recipe, chunk_results(mapped, ms, pool, f"apply {ms.path.name}"))
-            ms.add_history(applied_message(ms, column, solved.names, solved.column, mode))
+                results = chunk_results(mapped, ms, pool, f"apply {ms.path.name}")
+                totals[:3] += _write(ms, column, recipe, solved.names, results)
             totals[3] += solved.dishes.pointing.lookup.layer.failed.sum() if solved.dishes.pointing else 0
             forward = None
             del mapped  # and with it the grids of that set
@@ -273,7 +273,11 @@ def _check_alike(sets: Sequence[MeasurementSet], calibrations: Sequence[Calibrat
 
 
 def _write(
-    ms: MeasurementSet, column: str, recipe: _ApplyRecipe, results: Iterable[tuple[Chunk, _CalibratedChunk]]
+    ms: MeasurementSet,
+    column: str,
+    recipe: _ApplyRecipe,
+    tables: list[str],
+    results: Iterable[tuple[Chunk, _CalibratedChunk]],
 ) -> tuple[int, int, int]:
     """Write the column and its flags. Returns the counts of visibilities: in all, flagged, and left at nominal."""
     visibilities = flagged = nominal = zeros = 0
@@ -286,6 +290,9 @@ def _write(
             visibilities += int(chunk.selected.sum()) * done.cells.shape[2]
             nominal = nominal + done.nominal
             zeros = zeros + done.zeros
+        # While the column is still marked as incomplete. After a kill it must never pass for another program's.
+        columns.flush(ms)  # the digest is of the values as they are stored, perhaps compressed
+        ms.add_history(applied_message(ms, column, tables, recipe.source, recipe.mode))
     if zeros:
         log.info("%d visibilities are exactly zero, as in a correlator's drop-out, and are flagged", zeros)
     if added_flags.kept:

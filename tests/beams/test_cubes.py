@@ -32,6 +32,7 @@ def test_a_small_cube_fades_smoothly_at_its_edge(tmp_path):
     assert np.abs(np.gradient(value, x) + slope)[1:].max() < 1e-3 * np.abs(slope).max()
 
 
+@pytest.mark.warns("from its axis")
 def test_a_wrong_reference_pixel_is_noticed_and_can_be_undone(tmp_path, caplog):
     spec = write_cubes(tmp_path, shift=0.5)
     assert open_beam(f"{spec},recentre").squint(np.array([1.4e9]))[0, 0] / ARCSEC == pytest.approx(SQUINT / 1.4, 1e-3)
@@ -40,6 +41,7 @@ def test_a_wrong_reference_pixel_is_noticed_and_can_be_undone(tmp_path, caplog):
     assert "peaks 85 arcsec from its axis" in caplog.text
 
 
+@pytest.mark.warns("leaving out the plane")
 def test_listed_frequencies_and_a_blank_plane(tmp_path, caplog):
     spec = write_cubes(tmp_path)
     for path in tmp_path.iterdir():

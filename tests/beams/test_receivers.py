@@ -44,6 +44,7 @@ def test_names_and_times_part_two_receivers(tmp_path):
     assert [name.split()[1] for name in beams(ms)] == ["(UHF", "(UHF", "(L", "(L"]
 
 
+@pytest.mark.warns("L or UHF receiver")
 def test_a_receiver_that_cannot_be_told_is_asked_for(tmp_path, caplog):
     ms = builders.empty_set(tmp_path / "a.ms", **MEERKAT, frequency="1GHz", bandwidth="10MHz")
     assert "UHF" in beams(ms, beam="meerkat:uhf")[0] and not caplog.text
@@ -66,6 +67,7 @@ def test_a_meerkat_plus_dish_is_known_by_its_name_too(tmp_path):
     assert beams(ms) == ["meerkat (L band, 13.5 m); meerkat+ (L band, 15 m)"]
 
 
+@pytest.mark.warns("has a width of", "has a squint of")
 @pytest.mark.parametrize(
     ("eta", "telescope", "squint", "said"),
     [

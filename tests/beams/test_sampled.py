@@ -98,6 +98,7 @@ def test_far_directions_are_dark(cubes):
     assert not sampled(open_beam(cubes), np.array([1e3, -0.2, 0, np.nan]), np.array([1e3, 0, -5, 0]), 1.4e9).any()
 
 
+@pytest.mark.warns("beyond its range")
 def test_frequencies_and_feeds_are_checked(cubes, caplog):
     beyond = open_beam(cubes, 1.6e9, 1.7e9)
     assert "covers 1300 to 1500 MHz, not 1600 to 1700 MHz" in caplog.text

@@ -7,6 +7,7 @@ from tests.beams.samples import open_beam, random_terms, sampled, write_zernike,
 from tests.reference import C, airy
 
 
+@pytest.mark.warns("beyond its range")
 @pytest.mark.parametrize(("eta", "frequency", "options"), [((1.1,), 1400, ""), ((1.0, 1.2), 1.4e9, ",l=y,m=x")])
 def test_the_beam_is_the_transform_of_the_polynomials(tmp_path, rng, eta, frequency, options):
     terms = random_terms(rng)
@@ -38,6 +39,7 @@ def test_the_three_terms_that_plumber_defines_differently(tmp_path):
     np.testing.assert_allclose(field[[0, 0, 1], [0, 1, 1], 0, 0], expected)
 
 
+@pytest.mark.warns("leaving out the plane")
 def test_planes_are_interpolated_and_a_spoilt_one_is_left_out(tmp_path, caplog):
     planes = {frequency: np.zeros((2, 2, 3), complex) for frequency in (1300, 1400, 1500)}
     for terms, tilt in zip(planes.values(), (0.01, 0.6, 0.03), strict=True):
@@ -48,6 +50,7 @@ def test_planes_are_interpolated_and_a_spoilt_one_is_left_out(tmp_path, caplog):
     np.testing.assert_allclose(beam.squint(np.array([1.35e9]))[0, 0], [0.015 * C / 1.35e9 / np.pi / 25, 0], atol=1e-7)
 
 
+@pytest.mark.warns("has no eta column")
 def test_a_file_without_eta_takes_the_dishs_diameter_or_a_given_one(tmp_path, rng, caplog):
     spec = write_zernike(tmp_path / "z.csv", {1400: np.eye(2)[..., None]}, first=9, eta=())
     x, y = rng.normal(0, 0.01, (2, 50))
@@ -57,6 +60,7 @@ def test_a_file_without_eta_takes_the_dishs_diameter_or_a_given_one(tmp_path, rn
         assert ("no eta column" in caplog.text) == (not options)
 
 
+@pytest.mark.warns("has no eta column", "beyond its range")
 @pytest.mark.parametrize(
     ("rows", "message"),
     [

@@ -48,6 +48,7 @@ def test_solve_export_and_apply(psc, observed, tmp_path):
     assert "Fisher bound" in psc("budget", observed.ms, *observed.model).out
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 @pytest.mark.parametrize(
     ("extra", "code", "words"),
     [

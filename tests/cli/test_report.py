@@ -109,17 +109,20 @@ def test_hands_windows_fields_and_dead_antennas(observed, solve, report):
     assert "Without data|ea01|" in Page().text
 
 
+@pytest.mark.warns("times the noise, so errors in the models", "the offsets are mostly noise")
 def test_tied_antennas(solve, report):
     report(solve("--tie-antennas", "--solint", "20s"))
     assert "all antennas|both|" in Page().text
     assert "ranking" not in Page().pictures
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 def test_a_table_that_failed_its_gate_still_has_a_page(solve, report):
     assert "Every offset is flagged" in report(solve("--max-error", "1mas", code=3))["left_out"]["offsets"]
     assert "sky" in Page().pictures
 
 
+@pytest.mark.warns("the sky is left out of the report")
 def test_a_sky_that_has_changed_or_moved_is_left_out_with_the_reason(observed, solve, report):
     ms, sky = solve(), Path(observed.sky.path)
     sky.write_text(sky.read_text() + "\n")
@@ -131,6 +134,7 @@ def test_a_sky_that_has_changed_or_moved_is_left_out_with_the_reason(observed, s
     assert "sky" not in report(ms, "--sky", "moved.txt")["left_out"]
 
 
+@pytest.mark.warns("the sky is left out of the report")
 def test_another_sets_table_is_drawn_without_this_sets_geometry(solve, report, tmp_path):
     other = builders.empty_set(tmp_path / "other.ms", antennas=5)
     result = report(other, "--table", solve("--solint", "20s") / "PSC_POINTING")

@@ -111,6 +111,7 @@ def test_the_images_are_the_fourier_sums_of_the_residuals(ms, rng, cutouts):
         assert made.before[1, y, x] == pytest.approx(expected, abs=0.02 * rms(made.before[1]))
 
 
+@pytest.mark.warns("dominates")
 def test_before_is_with_the_best_gains_for_nominal_pointing(ms, rng, cutouts):
     """Those take up the error on a dominant source, where the table's own would leave all of it."""
     sky, offsets = builders.sky_at(ms, [12, -12, 3], [4, 6, -14], [5, 0.1, 0.1]), rng.normal(0, 50, (9, 1, 2))

@@ -117,6 +117,7 @@ def test_records_decide_where_the_noise_cannot(ms):
         assert hanning_spacings(opened) == {0: 0.25}
 
 
+@pytest.mark.warns("the offsets are mostly noise")
 @pytest.mark.parametrize("case", ["as correlated", "shifted first", "no smearing", "all centres moved"])
 def test_the_data_choose_the_smearing(own, rng, psc, case):
     ms, sky, values = own
@@ -159,6 +160,7 @@ def meerkat(tmp_path, rng):
     return ms, builders.random_sky(ms, rng, 30, 40)
 
 
+@pytest.mark.warns("each mix both feeds")
 @pytest.mark.parametrize(("turned", "recorded"), [(True, True), (True, False), (False, True)])
 def test_linear_feeds_that_were_turned_to_the_sky(meerkat, rng, psc, turned, recorded):
     (ms, sky), offsets = meerkat, rng.normal(0, 40, (9, 2))
@@ -182,6 +184,7 @@ def test_linear_feeds_that_were_turned_to_the_sky(meerkat, rng, psc, turned, rec
         assert rms(column(ms, "MODEL_DATA") - values) < 1e-3
 
 
+@pytest.mark.warns("upside down", "mostly in the difference between the two polarisations")
 @pytest.mark.parametrize(
     ("sign", "beam", "advice"), [(-1, "auto", ""), (1, "auto", "meerkat:up"), (-1, "meerkat:L,up", "meerkat:l")]
 )
@@ -192,6 +195,7 @@ def test_the_data_check_which_way_meerkats_y_runs(meerkat, rng, psc, sign, beam,
     assert f"give --beam {advice}\n" in said if advice else "upside down" not in said
 
 
+@pytest.mark.warns("has no spectral indices")
 def test_a_gaussian_is_turned_from_its_own_north(tmp_path, rng):
     ms = builders.empty_set(tmp_path / "a.ms", layout="meerkat", direction="63deg,-80deg", channels=1)
     steps = np.linspace(-5, 5, 41)

@@ -19,6 +19,7 @@ STEPS = (
 )
 
 
+@pytest.mark.warns("flagged gains will cost", "flagged for want of a good gain")
 def test_threads_and_chunks_change_only_rounding(tmp_path, rng, psc, monkeypatch):
     original, results = scene(tmp_path, rng, duration="4min"), []
     for threads, samples in (1, 1 << 18), (3, 300):
@@ -40,6 +41,7 @@ def test_threads_and_chunks_change_only_rounding(tmp_path, rng, psc, monkeypatch
                 np.testing.assert_array_equal(second[name], values, err_msg=name)
 
 
+@pytest.mark.warns("the offsets are mostly noise", "flagged gains will cost")
 @pytest.mark.parametrize("step", STEPS, ids=lambda step: step[0])
 def test_a_bad_value_of_any_option_is_refused_before_any_write(tmp_path, rng, psc, monkeypatch, step):
     ms = scene(tmp_path, rng)

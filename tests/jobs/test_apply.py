@@ -37,6 +37,7 @@ def test_predict_with_the_solutions_reproduces_the_data(observed):
     assert rms((column(observed.ms, "MODEL_DATA") - column(observed.ms, "DATA")).real) < 1.05 * observed.noise
 
 
+@pytest.mark.warns("flagged for want of a good gain")
 def test_flags_under_a_bad_gain_can_be_taken_back(observed, rng):
     ms, earlier = observed.ms, rng.random((144, 4, 2)) < 0.1
     put(ms, "FLAG", earlier)

@@ -15,6 +15,7 @@ def test_the_vla_preset_has_the_papers_sefd():
     assert result.known_gains.xel_arcsec < result.free_gains.xel_arcsec < 60
 
 
+@pytest.mark.warns("dominates")
 @pytest.mark.parametrize("fit_gains", [False, True])
 def test_the_bound_is_the_scatter_of_repeated_solves(ms, rng, fit_gains):
     sky = builders.sky_at(ms, [14.0, -5, 3], [2.0, 12, -9], [2.0, 0.3, 0.2])

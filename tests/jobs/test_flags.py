@@ -18,6 +18,7 @@ def ms_with_flags(observed, psc):
     return observed.ms
 
 
+@pytest.mark.warns("flagged for want of a good gain")
 def test_flags_stay_while_another_column_needs_them(ms_with_flags, psc):
     ms = ms_with_flags
     assert "CORRECTED_DATA may need them" in psc("apply", ms, "--gains", "ALL", "--column", "OTHER").err
@@ -26,12 +27,14 @@ def test_flags_stay_while_another_column_needs_them(ms_with_flags, psc):
     assert not column(ms, "FLAG").any()
 
 
+@pytest.mark.warns("flagged for want of a good gain")
 def test_they_go_with_the_column(ms_with_flags, psc):
     oddities.remove(ms_with_flags, "CORRECTED_DATA")
     assert psc("apply", ms_with_flags, "--gains", "ALL", "--column", "OTHER").code == 0
     assert not column(ms_with_flags, "FLAG").any()
 
 
+@pytest.mark.warns("flagged for want of a good gain")
 def test_they_stay_once_another_program_may_have_set_them_too(ms_with_flags, psc):
     ms = ms_with_flags
     oddities.record(ms, "flagdata", antenna="0")
@@ -62,6 +65,7 @@ def test_full_jones_gains_flag_what_they_mix_a_bad_value_into(tmp_path, rng, psc
     np.testing.assert_array_equal(column(ms, "FLAG"), flag)
 
 
+@pytest.mark.warns("flagged for want of a good gain")
 def test_new_columns_are_as_free_in_shape_as_data_and_survive_added_rows(observed, psc):
     ms, data = observed.ms, column(observed.ms, "DATA")
     with oddities.editing(ms) as t:

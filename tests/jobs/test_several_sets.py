@@ -61,6 +61,7 @@ def test_parts_give_the_offsets_and_data_of_the_whole(psc, whole, how):
     assert corrected_apart(whole, paths, rows) < 2e-5
 
 
+@pytest.mark.warns("the data fit intrinsic fluxes", "times the noise, so errors in the models")
 def test_a_set_alone_is_corrected_with_the_shared_sky_and_mean_beam(psc, whole):
     paths, rows = split(whole.ms, "by time")
     options = [*whole.options, "--solint", "2h", "--sky-flux", "apparent", "--squint", "200,0", "--refine", "sky"]
@@ -156,6 +157,7 @@ def test_a_kill_between_the_tables_is_noticed_in_every_set(psc, whole, monkeypat
     assert psc("apply", *paths).code == 0
 
 
+@pytest.mark.warns("now from different solves")
 def test_a_set_that_was_solved_again_alone_is_noticed(psc, whole):
     paths, _ = split(whole.ms)
     psc("solve-pointing", *paths, *whole.options)

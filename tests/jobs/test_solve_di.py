@@ -64,6 +64,7 @@ def test_interference_is_left_out(observed, rng):
     np.testing.assert_allclose(builders.gains(observed.ms)[0], referenced(observed.gains, 0).ravel(), atol=0.03)
 
 
+@pytest.mark.warns("flagged gains will cost")
 def test_a_dead_reference_antenna_is_flagged_and_replaced(ms, rng):
     true = builders.random_gains(rng, 1, 9, 2)
     true[:, 0] = 0

@@ -88,6 +88,7 @@ def test_solbw_follows_an_offset_that_changes_with_frequency(ms, rng):
     assert rms(column(ms, "CORRECTED_DATA").real) < 1.05e-3
 
 
+@pytest.mark.warns("dominates")
 @pytest.mark.parametrize("noise", [0, 1e-3])
 @pytest.mark.parametrize(("east", "fit_gains"), [(0.0, False), (12.0, False), (12.0, True)])
 def test_one_source_never_gives_a_confident_answer(tmp_path, rng, east, fit_gains, noise):
@@ -100,6 +101,7 @@ def test_one_source_never_gives_a_confident_answer(tmp_path, rng, east, fit_gain
     assert not solved.any()
 
 
+@pytest.mark.warns("flagged gains will cost")
 def test_dead_and_flagged_antennas_get_flags(ms, rng):
     sky, gains = builders.random_sky(ms, rng), builders.random_gains(rng, 1, 9, 2)
     gains[:, 4] = 0

@@ -44,6 +44,7 @@ def test_defocus_from_an_explicit_aperture_sum_comes_back(twelve, rng):
     assert rms((value[:, 2] - true) / error[:, 2]) < 2.5
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 @pytest.mark.parametrize(("deformation", "engine"), [(0.15, "direct"), (0.0, "direct"), (0.15, "aproject")])
 def test_terms_come_back_within_their_uncertainties(twelve, rng, deformation, engine):
     sky, out = builders.random_sky(twelve, rng), twelve.with_name("sim.ms")

@@ -55,6 +55,7 @@ def observed(tmp_path, rng, amounts, **settings):
     return ms, sky, offsets[:, 0]
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 def test_each_dishs_aperture_comes_back_and_coma_does_not_pass_for_an_offset(tmp_path, rng):
     amounts = {name: rng.normal(0, 0.02, (DISHES, 2)) @ [1, 1j] for name in wild.POLYNOMIALS}
     amounts = {name: own - own.mean() for name, own in amounts.items()}
@@ -112,6 +113,7 @@ def test_a_source_in_a_sidelobe_of_an_apparent_model_is_seen_through_the_beam(tm
     assert wild.residual(ms) < 1.05
 
 
+@pytest.mark.warns("--refine apertures has no effect", "dominates", "the offsets are mostly noise")
 def test_they_are_left_out_if_most_of_the_sky_cannot_be_followed(ms, rng, caplog):
     caplog.set_level("INFO", "psc")
     sky = builders.random_sky(ms, rng, 5)

@@ -74,6 +74,7 @@ def test_a_ratio_of_the_hands_that_no_sky_could_have_is_calibrated_away(tmp_path
     assert np.abs(hand_fractions(ms, sky, "CORRECTED_DATA")).max() < 4e-3
 
 
+@pytest.mark.warns("times the noise, so errors in the models", "the offsets are mostly noise")
 def test_an_imagers_model_in_stokes_i_leaves_the_polarisation_even_in_a_plain_solve(tmp_path, rng):
     ms = wild.track(tmp_path / "a.ms")
     sky = builders.sky_at(ms, [1, 6, -5, 0], [0, 4, 5, -7], [2.0, 0.2, 0.2, 0.2])

@@ -155,6 +155,7 @@ def test_a_new_kind_reaches_the_table_and_the_data(lossy):
     np.testing.assert_allclose(column(ms, "CORRECTED_DATA") * factors[:, None, None], plain, rtol=1e-5)
 
 
+@pytest.mark.warns("a CASA gain table holds no")
 def test_a_new_kind_reaches_the_exports_and_inspect(lossy, psc, tmp_path, caplog):
     ms, losses = lossy
     assert "losses (of cables), all (those nine)" in registry.refine_help()

@@ -84,6 +84,7 @@ def test_an_h5parm_has_them_in_the_facet_of_that_source(peeled, tmp_path):
     assert rms(found - found.mean() - residuals[0, :, -1]) < 0.3 * rms(residuals[0, :, -1])
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 def test_they_leave_a_part_of_what_the_model_of_an_extended_source_lacks(tmp_path, rng):
     """A fifth of a bright galaxy is missing. Gains alone leave 70% of that, and residuals that it teaches 12%."""
     ms = wild.track(tmp_path / "a.ms")

@@ -131,6 +131,7 @@ def test_askap_beams_that_are_mixed_or_do_not_track_are_refused(psc, askap):
     assert "2 ASKAP beams" in psc("predict", askap, "--sky=point").err
 
 
+@pytest.mark.warns("no beam for an aperture array")
 @pytest.mark.parametrize(
     "change",
     [

@@ -69,6 +69,7 @@ ODDITIES = {
 }
 
 
+@pytest.mark.warns("using equal weights", "no position in ANTENNA", "far from the time step")
 @pytest.mark.parametrize("oddity", ODDITIES)
 def test_every_command_copes(psc, observed, tmp_path, oddity):
     ms = observed.ms
@@ -96,6 +97,7 @@ def test_an_array_with_no_positions_has_no_beam(psc, ms):
     assert psc("predict", ms, "--sky=point", "--beam=none").code == 0
 
 
+@pytest.mark.warns("far from the time step")
 @pytest.mark.parametrize(("stated", "used"), [(0, 10), (-1, 10), (np.nan, 10), (0.04, 10), (600, 10), (1, 1)])
 def test_an_impossible_interval_gives_way_to_the_time_step(ms, stated, used):
     put(ms, "INTERVAL", np.full(144, float(stated)))
@@ -127,6 +129,7 @@ def test_a_zero_channel_width_is_worked_out(tmp_path, channels):
         assert opened.bands[0].edges() == pytest.approx((1.4e9, 1.6e9))
 
 
+@pytest.mark.warns("flagged for want of a good gain")
 def test_apply_adds_a_missing_flag_column(psc, observed):
     ms = observed.ms
     assert psc("solve-di", ms, *observed.model, "--antenna=0~7&").code == 0

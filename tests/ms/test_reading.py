@@ -50,6 +50,7 @@ def test_flags_nans_and_autocorrelations_carry_no_weight(ms):
     np.testing.assert_array_equal(samples.data, expected)
 
 
+@pytest.mark.warns("using equal weights")
 @pytest.mark.parametrize(
     ("spectrum", "weight", "expected"), [(3.0, 2.0, 3), (None, 2.0, 2), (0.0, 2.0, 2), (0.0, 0.0, 1)]
 )

@@ -22,6 +22,7 @@ def weights(ms, name="DATA"):
         )
 
 
+@pytest.mark.warns("flagged for want of a good gain")
 @pytest.mark.parametrize("lost", [np.s_[:40], np.s_[:, 2], np.s_[::2, :, 1]])
 def test_unflagged_zeros_get_no_weight_and_are_flagged(observed, psc, lost):
     data = column(observed.ms, "DATA")
@@ -52,6 +53,7 @@ def test_a_row_counts_once(observed, rows):
     np.testing.assert_array_equal(weights(builders.reorder(observed.ms, order)).all(axis=(1, 2)), first)
 
 
+@pytest.mark.warns("are taken as further measurements")
 def test_repeats_with_other_values_stay_and_are_named(observed, caplog):
     oddities.append(observed.ms, DATA=lambda data: data + 1e-3)
     assert weights(observed.ms).all() and "but other values" in caplog.text
@@ -69,6 +71,7 @@ def test_data_take_sigma_once_casa_has_calibrated_the_weights(observed, rng, cas
     np.testing.assert_allclose(weights(ms, "CORRECTED_DATA")[..., 0], column(ms, "WEIGHT"))
 
 
+@pytest.mark.warns("has a virtual model")
 @pytest.mark.parametrize("home", ["", "SOURCE"])
 def test_a_virtual_model_is_removed_when_all_of_its_field_is_written(ms, psc, home):
     default_ms_subtable("SOURCE", str(ms / "SOURCE")).close()

@@ -26,6 +26,7 @@ def test_a_newer_lock_file_is_not_written_into(ms):
     assert (ms / "table.lock").read_bytes() == before
 
 
+@pytest.mark.warns("has lost its table.lock")
 @pytest.mark.parametrize(
     ("file", "name", "version"), [("table.f0", b"StandardStMan", b"\4\0\0\0"), ("table.dat", b"Table", b"\0\0\0\4")]
 )
@@ -38,6 +39,7 @@ def test_newer_storage_is_neither_staged_nor_recounted(ms, caplog, file, name, v
     assert "may open without its last rows" in caplog.text
 
 
+@pytest.mark.warns("in a newer format")
 def test_a_newer_casacore_writes_in_place(ms, psc, monkeypatch):
     monkeypatch.setattr(casacore, "__version__", "4.0.0")
     with open_table(ms, write=True) as table:

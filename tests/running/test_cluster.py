@@ -116,6 +116,7 @@ def test_a_set_that_is_replaced_after_its_client_was_killed_is_read_afresh(dask,
     assert rms(builders.offsets(ms)[0].reshape(-1, 9, 2) - offsets) < 1
 
 
+@pytest.mark.warns("Dask has paused a worker")
 def test_paused_workers_are_not_waited_for_in_silence(dask, observed, monkeypatch, caplog):
     def pause_above(fraction, dask_worker):
         dask_worker.memory_manager.memory_pause_fraction = fraction

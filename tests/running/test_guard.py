@@ -10,6 +10,7 @@ from tests.faults.scenes import fingerprints
 SOLVE = "solve-pointing obs.ms --sky sky.txt --beam airy"
 
 
+@pytest.mark.warns("the sky is left out of the report")
 @pytest.mark.parametrize(
     "line",
     [

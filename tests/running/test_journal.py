@@ -62,6 +62,7 @@ def test_a_death_while_a_result_is_replaced_leaves_the_earlier_one(tmp_path, mon
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.warns("another run is solving")
 def test_two_runs_do_not_share_a_journal(tmp_path):
     with pytest.raises(KeyboardInterrupt), opened(tmp_path, resume=False) as first:
         assert list(first.map(lambda items: items, [np.ones(1)])) == [1]

@@ -152,6 +152,12 @@ def ledger(monkeypatch):
     gc.enable()
 
 
+@pytest.mark.warns(
+    "the data fit intrinsic fluxes",
+    "had not settled",
+    "times the noise, so errors in the models",
+    "the offsets are mostly noise",
+)
 def test_grids_give_their_memory_back_when_they_are_dropped(observed, ledger, monkeypatch):
     """However many rounds a fit has, it holds the grids of one."""
     model, most = observed.sky.model(engine="aproject", sky_flux="apparent", accuracy=1e-3), []

@@ -43,6 +43,7 @@ def test_shapes_spectra_and_units(tmp_path):
     np.testing.assert_array_equal([sky.ra, sky.dec], [[-2] * 3, [0.5] * 3])
 
 
+@pytest.mark.warns("; skipped", "malformed row")
 @pytest.mark.parametrize(
     ("name", "cell"),
     [("Shape", "Disk"), ("Spectrum_Shape", "Tabular Spectrum"), ("Direction_Frame", "B1950"), ("Flux_Unit", "K")],

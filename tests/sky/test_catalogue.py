@@ -42,11 +42,13 @@ def read(tmp_path, text):
     return read_parts(tmp_path / "sky")[0]
 
 
+@pytest.mark.warns("has no spectral indices")
 @pytest.mark.parametrize("text", [VIZIER, VIZIER.replace("\t", ";"), PYBDSF, CSV, "My sources\n\n" + CSV.upper()])
 def test_text_catalogues(tmp_path, text):
     check(read(tmp_path, text))
 
 
+@pytest.mark.warns("has no spectral indices")
 @pytest.mark.parametrize("form", ["fits", "votable", "ascii.ecsv"])
 def test_tables_with_units(tmp_path, form):
     columns = {"RA": [187.5, 15], "DEC": [-0.5, 45], "Total_flux": [2000, 50], "DC_Maj": [36, np.nan]}
@@ -66,6 +68,7 @@ def test_spectra_and_polarisation(tmp_path):
     np.testing.assert_allclose([sky.flux(np.array([2.8e9]), k)[0, 0] for k in range(4)], [0.5, 0, 0.05, 0], atol=1e-12)
 
 
+@pytest.mark.warns("has no spectral indices")
 def test_aips_tables_are_deconvolved(tmp_path):
     def covariance(major, minor, angle):
         axes = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
@@ -83,6 +86,7 @@ def test_aips_tables_are_deconvolved(tmp_path):
     np.testing.assert_allclose(sky.stokes[0, 0], np.sqrt(squares.prod() / np.linalg.det(beam)))
 
 
+@pytest.mark.warns("has no spectral indices")
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
@@ -101,11 +105,13 @@ def test_what_would_be_a_guess_is_refused(tmp_path, text, cause):
         read(tmp_path, text)
 
 
+@pytest.mark.warns("are taken as points")
 def test_fitted_sizes_are_not_taken_for_true_ones(tmp_path, psc):
     assert not read(tmp_path, PYBDSF.replace("DC_", "X_")).shape.any()
     assert "taken as points" in psc("inspect", tmp_path / "sky").err
 
 
+@pytest.mark.warns("has no spectral indices")
 def test_each_field_sees_its_own_sources_and_their_numbers_hold(tmp_path):
     (tmp_path / "sky").write_text("name,ra,dec,I\nedge,0,1.5,1\nfar,180,0,1\nb,90,0.5,1\na,0,0,1\n")
     centres = geometry.unit_vectors(np.radians([0, 90, 270]), np.zeros(3))
@@ -117,6 +123,7 @@ def test_each_field_sees_its_own_sources_and_their_numbers_hold(tmp_path):
         load_sky([str(tmp_path / "sky")], (), Coverage(centres[2:], np.radians(1)))
 
 
+@pytest.mark.warns("has no spectral indices")
 def test_a_prediction_leaves_out_the_far_sky(ms, tmp_path, psc):
     with tables.table(str(ms / "FIELD"), ack=False) as field:
         ra, dec = np.degrees(field.getcell("PHASE_DIR", 0)[0])

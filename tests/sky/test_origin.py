@@ -58,11 +58,13 @@ def test_the_origin_decides_what_is_not_given(ms, tmp_path, name, maker, flux, s
     assert reading(ms, Model(sky=sky, sky_flux="intrinsic", smearing=True)) == ("intrinsic", True)
 
 
+@pytest.mark.warns("all are taken as intrinsic")
 def test_models_of_two_kinds_are_warned_of(ms, tmp_path, caplog):
     sky = tuple(made(tmp_path, name, "list") for name in ("a-sources.txt", "b-sources-pb.txt"))
     assert reading(ms, Model(sky=sky))[0] == "intrinsic" and "models of one kind" in caplog.text
 
 
+@pytest.mark.warns("the data fit intrinsic fluxes", "times the noise, so errors in the models")
 def test_a_refined_list_says_what_it_is(observed, psc, tmp_path):
     options = "--sky-flux", "apparent", "--refine", "flux", "--refined-sky", tmp_path / "new.txt", "--max-flagged", "1"
     assert psc("solve-pointing", observed.ms, *observed.model, *options).code == 0
@@ -78,6 +80,14 @@ COMMANDS = (
 )
 
 
+@pytest.mark.warns(
+    "suggests apparent fluxes",
+    "cannot be trusted from",
+    "does not overlap field",
+    "flagged gains will cost",
+    "times the noise, so errors in the models",
+    "dominates",
+)
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command[0])
 def test_every_command_makes_the_same_checks(observed, psc, tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
@@ -92,6 +102,7 @@ def test_every_command_makes_the_same_checks(observed, psc, tmp_path, monkeypatc
         assert said in psc(command[0], observed.ms, *command[1:], "--sky", name, *options).err
 
 
+@pytest.mark.warns("do not hold at this frequency")
 def test_inspect_keeps_to_a_polynomials_band(psc, tmp_path):
     (tmp_path / "a.txt").write_text(WSCLEAN.format(816e6, "-0.7,0.6,-8,20,-90"))
     summary = json.loads(psc("inspect", tmp_path / "a.txt", "--json").out)
@@ -107,6 +118,7 @@ def test_a_facet_beam_series_is_one_model(tmp_path):
         assert part.flux(np.array([1e9, 1.1e9]))[:, 0].tolist() == [1, 2]
 
 
+@pytest.mark.warns("has no spectral indices")
 @pytest.mark.parametrize("ending", ["fits", "csv", "vot"])
 def test_aegean_sizes_lose_each_sources_beam(tmp_path, ending):
     row = {"island": 1, "source": 0, "ra": 123.4, "dec": 45.7, "peak_flux": 1.0, "int_flux": 2.0, "a": 13.0, "b": 10.0}

@@ -12,6 +12,7 @@ HEADER = "Format = Name, Type, Ra, Dec, I, SpectralIndex, ReferenceFrequency\n"
 GOOD = "a,POINT,1:0:0,5.0.0,1,[-0.7],1e9\n"
 
 
+@pytest.mark.warns("; skipped", "malformed row")
 @pytest.mark.parametrize(
     ("row", "cause"),
     [
@@ -35,6 +36,7 @@ def test_a_bad_row_refuses_the_list_or_is_skipped_aloud(tmp_path, psc, monkeypat
     assert "line 9" in done.err and "skipped 1 malformed row" in done.err
 
 
+@pytest.mark.warns("has no spectral indices")
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
@@ -68,6 +70,7 @@ def test_lists_past_the_limits_are_refused(tmp_path, monkeypatch):
         read_parts(tmp_path / "long")
 
 
+@pytest.mark.warns("ignoring unknown columns")
 def test_a_misspelt_column_is_not_dropped_in_silence(tmp_path, psc):
     (tmp_path / "sky").write_text(HEADER.replace("SpectralIndex", "SpectralIdx") + GOOD)
     assert "unknown columns: SpectralIdx" in psc("inspect", tmp_path / "sky").err

@@ -67,6 +67,7 @@ def test_without_a_format_the_columns_are_tiggers_default(tmp_path):
     assert sky.shines(2).tolist() == [True, False]
 
 
+@pytest.mark.warns("; skipped", "malformed row")
 def test_expressions_are_never_run(tmp_path):
     text = page(source(), source(flux=f"open('{tmp_path}/ran', 'w').write('1')"))
     with pytest.raises(PscError, match="line 4: I is 'open"):

@@ -108,6 +108,7 @@ def test_only_an_earlier_export_is_replaced(noisy, rng):
             export_casa(noisy, taken, "PSC_GAINS")
 
 
+@pytest.mark.warns("flagged for want of a good gain")
 @pytest.mark.parametrize(
     ("kind", "delays", "shape"),
     [
@@ -129,6 +130,7 @@ def test_casa_gains_are_applied(ms, rng, kind, delays, shape):
     assert 0 < flag.mean() < 0.7
 
 
+@pytest.mark.warns("flagged for want of a good gain")
 def test_gains_that_vary_do_not_reach_across_a_gap(ms, rng):
     path = caltable(ms, "G", column(ms, "TIME")[0] + np.array([-9e3, 9e3]), builders.random_gains(rng, 2, 9, 1, 2))
     result = apply(ms, gains=[path])
@@ -153,6 +155,7 @@ def test_other_kinds_are_refused_by_name(ms, rng, kind):
         apply(ms, gains=[caltable(ms, kind, [0.0], builders.random_gains(rng, 1, 9, 1, 2))])
 
 
+@pytest.mark.warns("flagged for want of a good gain")
 def test_a_stale_table_is_accepted_by_its_absolute_path(noisy):
     solve_di(noisy, POINT)
     put(noisy, "NAME", ["new", *column(noisy, "NAME", "ANTENNA")[1:]], "ANTENNA")

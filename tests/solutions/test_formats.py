@@ -41,6 +41,7 @@ def test_a_table_of_format_1_opens_whole(tmp_path, monkeypatch, psc):
     assert psc("report", ms).code == 0
 
 
+@pytest.mark.warns("has the better meerkat+")
 def test_a_table_of_format_2_opens_whole_and_keeps_its_beam(tmp_path, monkeypatch, psc):
     monkeypatch.chdir(shutil.copytree(FIXTURE.with_name("format2"), tmp_path / "here"))
     ms = builders.empty_set("obs.ms", layout="meerkat", direction="60deg,-60deg", antennas=6, duration="20s")

@@ -67,6 +67,7 @@ def voltages(h5, times, frequencies):
         return (amplitude["val"][:] * np.exp(1j * phase["val"][:]))[nearest]
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 def test_the_beams_are_those_that_the_source_was_seen_through(field, tmp_path):
     regions = own_facets(field, tmp_path / "mine.reg")
     os.remove(field.sky.path)
@@ -79,6 +80,7 @@ def test_the_beams_are_those_that_the_source_was_seen_through(field, tmp_path):
     assert rms(predicted - true) < 0.1 * rms(nominal - true)
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 @pytest.mark.skipif(not shutil.which("wsclean"), reason="needs WSClean")
 @pytest.mark.parametrize("facets", ["chosen", "own"])
 def test_wsclean_images_a_source_that_the_model_lacks_more_cleanly(field, tmp_path, facets):
@@ -112,6 +114,7 @@ def test_wsclean_images_a_source_that_the_model_lacks_more_cleanly(field, tmp_pa
     assert right < 0.75 * without and wrong > 1.15 * without
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 def test_the_layout_is_what_readers_expect(field, psc):
     done = psc("export", field.ms, "--to", "h5parm", "--output", field.h5, "--facets", 9, "--json")
     facets = read_regions(field.h5.with_suffix(".reg"))
@@ -137,6 +140,7 @@ def test_only_its_own_region_file_is_replaced(observed, psc, tmp_path):
     assert "is in the way" in psc(*line).err and regions.read_text() == "fk5\ncircle(1,2,3)"
 
 
+@pytest.mark.warns("those beams are nominal")
 def test_a_thinned_grid_keeps_the_edges_of_solutions_and_flagged_offsets_are_nominal(tmp_path, rng, caplog):
     ms = builders.empty_set(tmp_path / "a.ms", duration="5min", channels=24, bandwidth="48MHz")
     sky = builders.random_sky(ms, rng)
@@ -238,6 +242,12 @@ def test_a_folder_and_a_table_without_a_beam_are_refused(observed, tmp_path):
         export_h5parm(observed.ms, tmp_path / "a.h5", str(tmp_path / "bare"))
 
 
+@pytest.mark.warns(
+    "does not overlap field",
+    "flagged gains will cost",
+    "times the noise, so errors in the models",
+    "the offsets are mostly noise",
+)
 @pytest.mark.parametrize(
     ("degrees", "splits", "words"), [(30, "TIME", "too far apart"), (0.01, "ANTENNA1", "fields share times")]
 )
@@ -258,6 +268,7 @@ def test_fields_that_one_file_cannot_serve_are_refused(ms, rng, tmp_path, degree
         export_h5parm(ms, tmp_path / "a.h5", str(tmp_path / "both"))
 
 
+@pytest.mark.warns("times the noise, so errors in the models", "the offsets are mostly noise")
 @pytest.mark.parametrize("case", ["wider", "derotated"])
 def test_the_beam_is_as_it_was_solved(ms, rng, tmp_path, case):
     """One width for all the dishes; or linear feeds that were turned back, whose XX and YY share the two squints."""

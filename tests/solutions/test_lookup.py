@@ -42,6 +42,7 @@ def test_gains_are_interpolated_in_amplitude_and_phase_across_the_wrap():
     assert look([np.exp(3j), 3 * np.exp(-3j), 1], [10], "linear")[0] == pytest.approx(-2)
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 def test_linear_interpolation_follows_a_drift(tmp_path, rng):
     ms = builders.empty_set(tmp_path / "a.ms", duration="120s")
     sky, drift = (

@@ -31,6 +31,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.warns("was solved on other values", "replacing CORRECTED_DATA")
 @pytest.mark.parametrize("change", CHANGES)
 def test_changed_data_make_a_table_stale_without_any_history(solved, psc, change):
     CHANGES[change](solved)
@@ -51,11 +52,13 @@ def test_flagging_reordering_and_filling_gaps_do_not(solved, psc, rng):
     assert (done.code, done.err) == (0, "")
 
 
+@pytest.mark.warns("replacing CORRECTED_DATA")
 def test_the_old_times_of_a_concatenated_set_can_be_selected(solved, psc):
     oddities.append(solved, 600, SCAN_NUMBER=lambda scans: scans + 1)
     assert psc("apply", solved, "--scan", "1").code == 0
 
 
+@pytest.mark.warns("compression with Dysco")
 def test_lossy_compression_is_only_warned_of(solved, psc):
     oddities.compress(solved, "DATA", column(solved, "DATA"))
     done = psc("apply", solved)
@@ -72,6 +75,7 @@ def test_a_table_follows_its_column_through_a_split(observed, psc):
     assert rms(column(ms, "CORRECTED_DATA")) < 3 * observed.noise
 
 
+@pytest.mark.warns("replacing CORRECTED_DATA")
 @pytest.mark.parametrize(
     ("program", "settings", "stale"),
     [
@@ -113,11 +117,13 @@ def test_two_tables_of_one_column_are_not_multiplied(solved, observed, psc, old)
     assert rms(column(solved, "CORRECTED_DATA")) < 2 * observed.noise
 
 
+@pytest.mark.warns("would be applied twice")
 def test_an_exported_copy_is_noticed_too(solved, psc):
     assert psc("export", solved, "--to", "casa", "--output", solved.parent / "a.G").code == 0
     assert "applied twice" in psc("apply", solved, "--gains", solved.parent / "a.G", "--pointing", "PSC_POINTING").err
 
 
+@pytest.mark.warns("was solved on other values")
 def test_a_chain_starts_from_its_first_tables_column(observed, psc):
     ms = observed.ms
     assert psc("solve-di", ms, *observed.model).code == 0 == psc("apply", ms).code
@@ -130,6 +136,7 @@ def test_a_chain_starts_from_its_first_tables_column(observed, psc):
     assert "applied twice" in again.err
 
 
+@pytest.mark.warns("beyond its range", "mostly in the difference between the two polarisations")
 @pytest.mark.parametrize("option", ["--beam", "--antenna-beams"])
 def test_an_edited_beam_file_is_refused(observed, psc, tmp_path, option):
     spec = "ea01=" * (option != "--beam") + write_cubes(tmp_path)

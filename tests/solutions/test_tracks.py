@@ -48,6 +48,7 @@ def files(path):
     return {entry.name: entry.read_bytes() for entry in path.iterdir() if entry.name != "table.lock"}
 
 
+@pytest.mark.warns("have no good solution")
 def test_directions_turn_with_the_dish(psc, ms, rng):
     offsets = rng.uniform(-60, 60, (1, 9, 1, 2))
     solved(ms, offsets, flag=(np.arange(9) == 4)[:, None])
@@ -60,6 +61,7 @@ def test_directions_turn_with_the_dish(psc, ms, rng):
     assert column(ms, "MESSAGE", "HISTORY")[-1] == "export wrote POINTING from PSC_POINTING"
 
 
+@pytest.mark.warns("have no good solution")
 def test_hands_and_frequencies_reduce_to_one_offset(ms, rng):
     offsets, flag = rng.uniform(-60, 60, (2, 9, 2, 2)), np.zeros((2, 9, 2), bool)
     flag[0, 1, 0] = flag[:, 2, 1] = True

@@ -15,6 +15,7 @@ def deaden(ms, rng, antennas, rows=True):
     put(ms, "DATA", data)
 
 
+@pytest.mark.warns("times the noise, so errors in the models", "flagged gains will cost")
 def test_flagged_gains_count_against_a_pointing_solve(observed, psc, rng):
     ms, solve = observed.ms, ("solve-pointing", observed.ms, *observed.model, "--gain-solint", "int", "--tie-antennas")
     deaden(ms, rng, [0, 1])
@@ -25,6 +26,7 @@ def test_flagged_gains_count_against_a_pointing_solve(observed, psc, rng):
     assert failed.code == 3 and "solutions for the gains" in failed.err
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 @pytest.mark.parametrize("where", ["inside", "outside"])
 def test_a_failed_solve_leaves_a_good_table_alone(observed, psc, tmp_path, where):
     path = observed.ms / "PSC_POINTING" if where == "inside" else tmp_path / "mine"
@@ -37,6 +39,7 @@ def test_a_failed_solve_leaves_a_good_table_alone(observed, psc, tmp_path, where
     assert builders.offsets(observed.ms, f"{path}_FAILED")[2].all()
 
 
+@pytest.mark.warns("times the noise, so errors in the models", "failed its quality gate")
 def test_a_failed_table_is_applied_only_on_request(observed, psc):
     assert psc("solve-pointing", observed.ms, *observed.model, "--max-error", "1mas").code == 3
     refused, asked = psc("apply", observed.ms), psc("apply", observed.ms, "--pointing", "PSC_POINTING")

@@ -121,6 +121,7 @@ def unclosed(track, rng):
     return sky, true
 
 
+@pytest.mark.warns("mostly from closure errors")
 def test_closure_errors_are_named_and_widen_the_error_bars_until_they_are_solved(track, unclosed, caplog):
     sky, true = unclosed
     plain = solve_pointing(track, sky.model(), PointingSolve("scan", max_error="1deg", max_flagged=1))
@@ -135,6 +136,7 @@ def test_closure_errors_are_named_and_widen_the_error_bars_until_they_are_solved
     assert len(read_solutions(track / "AGAIN").prior_gains) == 2
 
 
+@pytest.mark.warns("times the noise, so errors in the models", "the offsets are mostly noise")
 def test_a_wrong_bandpass_is_not_taken_for_closure_errors(track, rng, caplog):
     sky = builders.random_sky(track, rng)
     seen = sky.seen_by(track)
@@ -145,6 +147,7 @@ def test_a_wrong_bandpass_is_not_taken_for_closure_errors(track, rng, caplog):
     assert "times the noise" in caplog.text and "closure" not in caplog.text
 
 
+@pytest.mark.warns("times the noise, so errors in the models", "the offsets are mostly noise")
 def test_a_missing_source_is_not_taken_for_closure_errors(track, rng, caplog):
     sky, missing = builders.random_sky(track, rng), builders.sky_at(track, [3.0], [-5.0], [0.02], "missing.txt")
     builders.observe(track, rng, sky.seen_by(track) + missing.seen_by(track), NOISE)
@@ -152,6 +155,7 @@ def test_a_missing_source_is_not_taken_for_closure_errors(track, rng, caplog):
     assert "times the noise" in caplog.text and "closure" not in caplog.text
 
 
+@pytest.mark.warns("times the noise, so errors in the models", "a CASA gain table holds no")
 def test_every_command_knows_what_simulate_injects(tmp_path, psc, monkeypatch):
     monkeypatch.chdir(tmp_path)
     model, errors = (

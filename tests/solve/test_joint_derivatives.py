@@ -24,7 +24,8 @@ from tests.reference import column, put, rms
 DISHES = 7
 NUDGE = 0.1  # of a typical value
 TYPICAL = {"turning": 1e-3, "beam shift": 2e-4}  # radians; any other parameter is typically 0.02 of its unit
-REFINEMENTS = [*registry.names(), "all", "flux,dishes,baselines"]
+# Delays are eliminated with the gains, so they have no columns in the Jacobian.
+REFINEMENTS = [*(name for name in registry.names() if name != "delays"), "all", "flux,dishes,baselines"]
 
 every_refinement = pytest.mark.parametrize("refine", REFINEMENTS)
 both_fluxes = pytest.mark.parametrize("flux", ["intrinsic", "apparent"])

@@ -64,6 +64,7 @@ def test_the_mean_offset_that_an_apparent_model_has_absorbed_is_in_the_error_bar
     assert min(result.common_error_arcsec) > 0.9 * np.median(errors)
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 @pytest.mark.parametrize("wrong", [False, True])
 def test_a_large_arrays_model_errors_are_judged_from_some_baselines(tmp_path, rng, monkeypatch, wrong):
     ms = builders.empty_set(tmp_path / "a.ms", antennas=27)
@@ -76,6 +77,7 @@ def test_a_large_arrays_model_errors_are_judged_from_some_baselines(tmp_path, rn
     assert (every > 1.5) == wrong
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 def test_structure_that_the_model_lacks_does_not_pass_for_widths(tmp_path, rng):
     """Each source has four companions of 1%, a fraction of an arcminute away. All the beams have one width."""
     ms = builders.empty_set(tmp_path / "a.ms", antennas=14, duration="160s", scans=8, scan_gap="50min", hour_angle=0)

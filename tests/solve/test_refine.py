@@ -31,6 +31,7 @@ def pulls(ms, true):
     return rms((solved - true) / errors)
 
 
+@pytest.mark.warns("times the noise, so errors in the models", "stays fixed on the sky")
 def test_fluxes_indices_and_the_width_come_back(track, rng):
     places = np.mgrid[-18:19:12, -14:15:14].reshape(2, 12) + rng.uniform(-3, 3, (2, 12))
     sky, true = builders.sky_at(track, *places, rng.uniform(0.05, 0.5, 12)), rng.uniform(-30, 30, (12, 2))
@@ -59,6 +60,7 @@ def test_fluxes_indices_and_the_width_come_back(track, rng):
     assert rms(column(track, "AGAIN") - column(track, "MODEL_DATA")) < 1e-5
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 def test_an_error_that_cannot_be_refined_does_not_run_away(track, rng):
     sky, true = builders.random_sky(track, rng, 12), rng.uniform(-30, 30, (12, 2))
     missing = builders.sky_at(track, [4.0], [-7.0], [0.01], "missing.txt")
@@ -68,6 +70,7 @@ def test_an_error_that_cannot_be_refined_does_not_run_away(track, rng):
     assert pulls(track, true) < 2
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 def test_the_uncertainties_include_the_new_freedom(ms, rng):
     sky = builders.random_sky(ms, rng, 6)
     builders.observe(ms, rng, sky.seen_by(ms), NOISE)

@@ -99,6 +99,9 @@ def test_other_resources_resume_with_the_same_components(observed, monkeypatch, 
     assert solve_pointing(*arguments, resume=True, resources=later).refined_components == 20
 
 
+@pytest.mark.warns(
+    "the data fit intrinsic fluxes", "times the noise, so errors in the models", "the offsets are mostly noise"
+)
 @pytest.mark.parametrize("sky_flux", ["intrinsic", "apparent"])
 def test_a_resumed_solve_keeps_what_the_data_decided_and_its_warnings(observed, monkeypatch, caplog, sky_flux):
     arguments = (observed.ms, observed.sky.model(smearing=None, sky_flux=sky_flux), PointingSolve(max_flagged=1))
@@ -122,6 +125,7 @@ def test_a_refused_option_leaves_the_journal_alone(observed, monkeypatch):
     assert solve_pointing(observed.ms, observed.sky.model(), resume=True).resumed == 1
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 @pytest.mark.parametrize("changed", ["sky", "dishes"])
 def test_an_edited_sky_or_other_dishes_start_afresh(observed, monkeypatch, changed):
     arguments = (observed.ms, observed.sky.model(), PointingSolve(max_flagged=1))

@@ -35,6 +35,7 @@ def test_limited_steps_find_large_offsets(snapshot, smooth):
     assert not flagged.any() and abs(solved - true).max() < 5
 
 
+@pytest.mark.warns("had not settled", "times the noise, so errors in the models")
 def test_a_joint_step_goes_no_further_than_the_linear_model_reaches(ms, rng, monkeypatch):
     sky = builders.random_sky(ms, rng)
     builders.observe(ms, rng, sky.seen_by(ms, offsets=[0, 450]), 1e-3)
@@ -43,6 +44,7 @@ def test_a_joint_step_goes_no_further_than_the_linear_model_reaches(ms, rng, mon
     np.testing.assert_allclose(builders.offsets(ms)[0][:, 1], 255, atol=5)  # 0.15 of the beam's width
 
 
+@pytest.mark.warns("times the noise, so errors in the models", "dominates")
 def test_unconstrained_offsets_do_not_wander_off_to_explain_a_wrong_flux(snapshot):
     rng = np.random.default_rng(0)
     sky = builders.sky_at(snapshot, *rng.uniform(-1, 1, (2, 4)), np.ones(4))
@@ -51,12 +53,16 @@ def test_unconstrained_offsets_do_not_wander_off_to_explain_a_wrong_flux(snapsho
     assert builders.offsets(snapshot)[2].all()
 
 
+@pytest.mark.warns(
+    "the data fit apparent fluxes", "times the noise, so errors in the models", "the offsets are mostly noise"
+)
 def test_steps_that_turn_back_are_restrained_until_they_settle(snapshot):
     """No offset makes the sources brighter, so the residuals stay large, and plain steps swing about the minimum."""
     solve_pointing(snapshot, near_the_axis(snapshot, 0, 20, 1.05)[0], PointingSolve(max_error="1deg", **BARE))
     assert not builders.offsets(snapshot)[2].any()
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 def test_an_offset_that_has_not_settled_is_flagged(ms, rng, monkeypatch):
     sky, true = builders.random_sky(ms, rng), rng.normal(0, 2, (9, 2))
     true[3] = 0, 700
@@ -66,6 +72,7 @@ def test_an_offset_that_has_not_settled_is_flagged(ms, rng, monkeypatch):
     assert builders.offsets(ms)[2][3]
 
 
+@pytest.mark.warns("had not settled", "times the noise, so errors in the models")
 def test_a_joint_fit_that_has_not_settled_says_so_and_is_unsure(ms, rng, monkeypatch, caplog):
     sky, true = builders.random_sky(ms, rng), rng.normal(0, 100, (9, 2))
     builders.observe(ms, rng, sky.seen_by(ms, offsets=true[:, None]), 1e-3)
@@ -96,6 +103,7 @@ def test_a_step_that_makes_the_fit_much_worse_is_taken_back(ms, rng, monkeypatch
     assert abs(builders.offsets(ms)[0] - true).max() < 3
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 def test_a_fit_that_will_be_flagged_anyway_ends_early(snapshot, monkeypatch):
     from psc_cli.solve.fitting.trust import TrustRegion
 

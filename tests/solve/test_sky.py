@@ -89,6 +89,7 @@ def flux_scale(field):
     return np.vdot(ideal, column(field.ms, "CORRECTED_DATA")).real / np.vdot(ideal, ideal).real
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 @pytest.mark.parametrize("kind", ["intrinsic", "apparent"])
 def test_an_imagers_model_is_mended_under_real_weights_and_flags(field, rng, kind, caplog):
     ms, noise = field.ms, rng.uniform(0, 2 * NOISE, (792, 1, 1))
@@ -174,6 +175,7 @@ def test_a_drift_inside_the_intervals_is_not_taken_for_a_gradient_of_the_fluxes(
     assert max(result.common_error_arcsec) < 10
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 @pytest.mark.parametrize("smooth", [False, True])
 @pytest.mark.parametrize("kind", ["intrinsic", "apparent"])
 def test_the_mean_offset_is_honest_if_the_squint_is_a_little_wrong(field, kind, smooth):
@@ -205,6 +207,7 @@ def test_the_pixels_of_an_image_are_refined_with_smearing(field, rng, engine):
     assert misses(field)[1] < 1.8
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 def test_the_brightest_are_refined_if_memory_allows_no_more(field, monkeypatch, caplog):
     monkeypatch.setattr("psc_cli.solve.refitting.BYTES_EACH", 5e5)
     caplog.set_level("INFO", "psc")
@@ -253,6 +256,7 @@ def test_mode_apparent_leaves_one_mean_beam(field, kind):
     assert rms(hands - ideal) < (0.01 * rms(ideal) if kind == "apparent" else 1.2 * np.sqrt(2) * NOISE)
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 def test_the_field_stays_where_the_model_has_it(field, monkeypatch):
     """The model is 0.4 arcsec out. Its pixels would suit the true place better, and the gains could follow."""
     monkeypatch.setattr("psc_cli.kinds.sky_groups._POSITION", 1e-6)  # data so good would overrule the usual prior

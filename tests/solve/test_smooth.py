@@ -35,6 +35,7 @@ def misses(ms, true):
     return solved.reshape(true.shape) - true, errors.reshape(true.shape)
 
 
+@pytest.mark.warns("the offsets are mostly noise")
 def test_short_intervals_cost_no_accuracy_and_the_sizes_are_learned(track, rng, caplog):
     true = drifting(track, rng)
     model = observed(track, rng, true, 0.05)
@@ -68,6 +69,7 @@ def test_a_jump_survives(track, rng, antennas):
     assert rms(error) < 2.5
 
 
+@pytest.mark.warns("dominates")
 def test_smoothing_gives_no_confident_answer_where_there_is_no_signal(track, rng):
     sky = builders.sky_at(track, [0.0], [0.0], [1.0])
     builders.observe(track, rng, sky.seen_by(track, offsets=drifting(track, rng)[:, :, None]), 0.01)

@@ -25,6 +25,7 @@ def test_a_good_solve_has_no_warning_whatever_the_scale_of_the_weights(observed,
     assert warnings(observed.ms, observed.sky.model()) == ""
 
 
+@pytest.mark.warns("times the noise, so errors in the models")
 def test_residuals_above_the_noise(observed, warnings):
     put(observed.ms, "WEIGHT", column(observed.ms, "WEIGHT") / 1e4)
     text = warnings(observed.ms, observed.sky.model(beam="airy:24m"))
@@ -32,6 +33,9 @@ def test_residuals_above_the_noise(observed, warnings):
     assert "--sky-flux" not in text
 
 
+@pytest.mark.warns(
+    "the data fit intrinsic fluxes", "times the noise, so errors in the models", "the data fit apparent fluxes"
+)
 def test_the_other_reading_of_the_fluxes(observed, warnings, rng):
     assert "give --sky-flux intrinsic" in warnings(observed.ms, observed.sky.model(sky_flux="apparent"))
     flat = observed.sky.seen_by(observed.ms, beam=lambda x, *_: np.ones_like(x))
@@ -40,6 +44,7 @@ def test_the_other_reading_of_the_fluxes(observed, warnings, rng):
     assert warnings(observed.ms, observed.sky.model(sky_flux="apparent")) == ""
 
 
+@pytest.mark.warns("suggests apparent fluxes")
 def test_a_name_that_suggests_the_other_reading_counts_unless_the_data_refute_it(observed, warnings, rng):
     named = observed.sky.model(sky=(shutil.copy(observed.sky.path, str(observed.ms.with_name("x-sources.txt"))),))
     assert warnings(observed.ms, named) == ""
@@ -47,11 +52,13 @@ def test_a_name_that_suggests_the_other_reading_counts_unless_the_data_refute_it
     assert "x-sources.txt suggests apparent" in warnings(observed.ms, named)
 
 
+@pytest.mark.warns("does not overlap field", "flagged gains will cost")
 def test_a_model_of_another_field(observed, warnings):
     far = builders.sky_at(observed.ms, [100.0, 110.0], [0.0, 50.0], [1.0, 1.0], "far.txt")
     assert "does not overlap" in warnings(observed.ms, far.model())
 
 
+@pytest.mark.warns("dominates")
 @pytest.mark.parametrize(("others", "dominated"), [(0.002, True), (3.0, False)])
 def test_one_dominant_source(ms, rng, warnings, others, dominated):
     sky = builders.sky_at(ms, [10.0, -8, 0], [0.0, 7, -9], [5.0, others, others])
@@ -59,6 +66,7 @@ def test_one_dominant_source(ms, rng, warnings, others, dominated):
     assert ("one source (s0" in warnings(ms, sky.model())) == dominated
 
 
+@pytest.mark.warns("stays fixed on the sky")
 @pytest.mark.parametrize("on_sky", [True, False])
 def test_a_mean_offset_that_is_fixed_on_the_sky(tmp_path, rng, warnings, on_sky):
     ms = builders.empty_set(tmp_path / "a.ms", duration="100s", scans=5, scan_gap="90min", hour_angle=0)

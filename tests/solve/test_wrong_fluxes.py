@@ -12,6 +12,7 @@ DISHES = 20
 SOURCES = 30
 
 
+@pytest.mark.warns("errors in the fluxes of the sky model")
 @pytest.mark.parametrize("fault", ["fluxes", "gains", "missing source"])
 def test_only_wrong_fluxes_bring_the_advice(tmp_path, rng, monkeypatch, caplog, fault):
     monkeypatch.setattr("psc_cli.solve.checks.warnings.MODEL_ERRORS", 0)  # so that the test is always made
