@@ -44,12 +44,14 @@ def check_the_result(folder, printed):
     assert rms(solved - true) < 0.2 * rms(true)
 
 
+@pytest.mark.slow
 @needs_wsclean
 def test_the_walkthrough(tmp_path):
     check_the_result(tmp_path, shell("\n".join(blocks("docs/walkthrough.md")), tmp_path))
     assert (tmp_path / "offsets.csv").is_file()
 
 
+@pytest.mark.slow
 @needs_wsclean
 def test_the_readme(tmp_path):
     """Its first block installs and tests, which `.ci/run` does."""
@@ -58,6 +60,7 @@ def test_the_readme(tmp_path):
     check_the_result(tmp_path, shell("\n".join([blocks("docs/walkthrough.md")[0], *others]), tmp_path))
 
 
+@pytest.mark.slow
 def test_the_stimela_recipe(observed, tmp_path):
     pytest.importorskip("stimela")
     (recipe,) = blocks("docs/pipelines.md", "yaml")

@@ -63,7 +63,8 @@ def _are_calibrated(ms: MeasurementSet, weights: str, sigmas: str, rows: np.ndar
     scaling = np.concatenate(scalings)
     if not (changed := np.abs(change) > _SAME).any():
         return False
-    if np.median(np.nan_to_num(np.abs(change - scaling)[changed] / np.abs(change[changed]), nan=1)) < 0.2:
+    mismatch = np.abs(change - scaling)[changed] / np.abs(change[changed])
+    if np.median(np.nan_to_num(mismatch, nan=1, posinf=1)) < 0.2:
         return True
     calibrated = False
     for step in ms.history:

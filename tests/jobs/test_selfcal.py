@@ -34,6 +34,7 @@ def field(tmp_path, rng):
     return ms, sky, true
 
 
+@pytest.mark.slow
 @pytest.mark.warns("without an outside sky model")
 def test_the_loop_finds_the_sky_and_the_pointing_from_nothing(field, tmp_path, caplog):
     ms, sky, true = field
@@ -105,6 +106,7 @@ def test_a_model_that_an_unsettled_fit_left_is_made_afresh(field, tmp_path, monk
     assert "had not settled" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.warns("without an outside sky model")
 def test_several_sets_share_one_image(field, tmp_path):
     ms, _, true = field

@@ -80,6 +80,7 @@ def test_the_beams_are_those_that_the_source_was_seen_through(field, tmp_path):
     assert rms(predicted - true) < 0.1 * rms(nominal - true)
 
 
+@pytest.mark.slow
 @pytest.mark.warns("times the noise, so errors in the models")
 @pytest.mark.skipif(not shutil.which("wsclean"), reason="needs WSClean")
 @pytest.mark.parametrize("facets", ["chosen", "own"])
