@@ -44,7 +44,7 @@ def solutions(ms):
     return {name: contents(locate(ms, name))[0] for name in solution_names(ms)}
 
 
-@pytest.mark.warns("flagged gains will cost", "flagged for want of a good gain")
+@pytest.mark.warns("flagged gains will cost", "flagged for want of a good gain", "the offsets are mostly noise")
 @pytest.mark.parametrize(
     ("before", "command", "settings"),
     [
