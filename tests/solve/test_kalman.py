@@ -56,3 +56,19 @@ def test_the_gain_of_a_jump_is_that_of_allowing_it(case):
 
     expected = [misfit(process.jumps) - misfit(process.jumps + row[:, None]) for row in np.eye(TIMES)]
     np.testing.assert_allclose(Smoother(process, times, information).jump_gains(sides), expected, atol=1e-8)
+
+
+def test_precise_data_under_a_wide_common_prior_keep_their_digits(rng):
+    """Nine dishes that hardly differ, and a common offset of which nothing is known. None changes in time."""
+    dishes, times, own, common = 9, 3, 1e-9, 1.0
+    roots = rng.normal(size=(times, dishes, 2 * dishes))
+    information = 1e8 * roots @ roots.mT
+    loading = np.column_stack([np.eye(dishes), np.ones(dishes)])
+    constant = np.append(np.full(dishes, own), common)
+    process = Process(
+        loading, np.zeros(dishes), constant, 0 * constant, np.ones(dishes + 1), np.zeros((times, dishes + 1))
+    )
+    prior_precision = (np.eye(dishes) - common / (own + dishes * common)) / own
+    expected = np.linalg.inv(information.sum(axis=0) + prior_precision)
+    for covariance in Smoother(process, np.arange(times, dtype=float), information).covariances():
+        np.testing.assert_allclose(covariance, expected, atol=0.02 * expected.max())

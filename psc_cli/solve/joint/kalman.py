@@ -17,6 +17,8 @@ import numpy as np
 from psc_cli.kernels.jit import kernel
 from psc_cli.running.pool import checkpoint
 
+_STIFF = 1e6  # a prior variance over a posterior one. The usual update's relative error is 1e-16 times its square
+
 
 class Process(NamedTuple):
     """A prior on m parameters, made of c components. All but `time_scale` are variances.
@@ -38,6 +40,7 @@ class _FilterStep(NamedTuple):
     transition: (..., c, 2, 2), of each drift's value and slope since the last interval.
     covariance: (..., m, m), of x before its data. cross: (..., 3 c, m), of the state with x.
     shrink: (I + H covariance)^-1. precision: shrink H, that of the innovation.
+    is_stiff: whether the data shrink some variance so much that the slower, stable forms of the updates are needed.
     """
 
     transition: np.ndarray
@@ -45,6 +48,7 @@ class _FilterStep(NamedTuple):
     cross: np.ndarray
     shrink: np.ndarray
     precision: np.ndarray
+    is_stiff: bool
 
 
 def _transition(elapsed: np.ndarray) -> np.ndarray:
@@ -122,8 +126,23 @@ class Smoother:
             covariance = process.loading @ (cross[..., :c, :] + cross[..., c : 2 * c, :]) + white
             shrink = np.linalg.inv(identity + data @ covariance)
             precision = shrink @ data
-            state -= cross @ precision @ cross.mT
-            self._steps.append(_FilterStep(transition, covariance, cross, shrink, precision))
+            is_stiff = bool(np.max(covariance, initial=0) * np.max(data, initial=0) > _STIFF)
+            step = _FilterStep(transition, covariance, cross, shrink, precision, is_stiff)
+            if is_stiff:
+                state = self._joseph_update(state, step, data, white)
+            else:
+                state -= cross @ precision @ cross.mT
+            self._steps.append(step)
+
+    def _joseph_update(self, state: np.ndarray, step: _FilterStep, data: np.ndarray, white: np.ndarray) -> np.ndarray:
+        """The state's covariance after a step: (I - K O) P (I - K O)^T + K (white + H^-1) K^T, where x = O state.
+
+        The rounding of the gain K enters only at second order, where the usual difference would lose all its digits.
+        """
+        shrunk = step.cross @ step.shrink
+        gain = shrunk @ data
+        kept = np.eye(state.shape[-1]) - gain @ self._observe
+        return kept @ state @ kept.mT + gain @ white @ gain.mT + gain @ shrunk.mT
 
     def _forward(self, right_hand_sides: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each interval, x as the earlier ones predict it, and the innovation times its precision."""
@@ -157,6 +176,11 @@ class Smoother:
             reached = spread @ step.cross
             loaded = step.precision @ loading
             later = step.cross.mT @ reached
+            if step.is_stiff:
+                shrunk = step.cross @ step.shrink
+                posterior = step.shrink.mT @ step.covariance - shrunk.mT @ spread @ shrunk
+            else:
+                posterior = step.shrink.mT @ (step.covariance - later @ step.shrink)
             leak = reached @ loaded
             gained = (loading.T + loaded.mT @ later) @ loaded
             for rows in seen:
@@ -164,7 +188,7 @@ class Smoother:
                 spread[..., rows, :] -= leak.mT
                 for columns in seen:
                     spread[..., rows, columns] += gained
-            yield step.shrink.mT @ (step.covariance - later @ step.shrink), spread
+            yield posterior, spread
             _advance_covariance(step.transition.mT, spread)
 
     def solve(self, right_hand_sides: np.ndarray) -> np.ndarray:
