@@ -59,6 +59,7 @@ class ChannelAxis:
                 for channels in used
             ]
         self.slots = np.array(slots, SLOT)
+        self.frequencies = (self.slots["low"] + self.slots["high"]) / 2
 
     def __len__(self) -> int:
         return len(self.slots)
@@ -96,8 +97,8 @@ def _with_logs(point: Point, axis: ChannelAxis, logs: np.ndarray, variances: np.
 class DishBandpasses(DishParameters):
     """Amounts (antenna, mode, hand, ln(amplitude) or phase). If the gains are free, they have mode 0.
 
-    The sample has one channel for each group of them. It stands for a step's weighted mean over each group, and the
-    rest of the step is taken to be independent of all else.
+    Each time of the sample has one channel for each group. It stands for a step's weighted mean over that group, and
+    the `_roughness` of the step is taken to be independent of all else.
     """
 
     name = "bandpass"
@@ -115,6 +116,7 @@ class DishBandpasses(DishParameters):
         self.prior = Prior.grouped(labels, _WIDEST, _FIRST, setting.layout.antennas)
         self._groups = np.arange(len(axis))  # each channel's, in the sample
         self._fractions = np.ones(len(axis))  # of its group's weight
+        self._slopes: Any = None  # see `_slopes_in_groups`
         self._curvature = np.zeros((setting.layout.antennas, 2, len(axis)))  # of chi-square / 2, for one channel
 
     def _logs(self, values: np.ndarray) -> np.ndarray:
@@ -156,14 +158,21 @@ class DishBandpasses(DishParameters):
         """The sample gives each antenna's power, and the model's spectrum. The pass has given each channel's weight."""
         bands = jacobian.model.forward.ms.metadata.bands
         weights = np.zeros(len(self._axis))
+        starts = {0}
         for _, cells, cell_weights, _ in jacobian.surveyed:
             for band, first, last, channel_weights in zip(
                 cells.bands, cells.first, cells.last, cell_weights.by_channel, strict=True
             ):
                 places = self._axis.places(bands[band].spw, slice(first, last + 1))
                 np.add.at(weights, places, channel_weights[: len(places)])
-                self._groups[places] = places.min()
+                starts.add(int(places.min()))
+        # A time that has only every few of the groups could not tell a ripple of that period from a gain.
+        stride = max(surveyed.cells.stride for surveyed in jacobian.surveyed)
+        firsts = np.array(sorted(starts))[::stride]
+        self._groups = firsts[np.searchsorted(firsts, np.arange(len(weights)), "right") - 1]
         self._fractions = weights / np.maximum(np.bincount(self._groups, weights)[self._groups], 1e-300)
+        edges = np.unique([window.low for surveyed in jacobian.surveyed for window in surveyed.interval.gain_windows])
+        self._slopes = _slopes_in_groups(self._groups, weights, self._axis.frequencies, edges)
 
         power = np.zeros_like(self._curvature)
         sampled_weights = np.zeros(len(self._axis))
@@ -190,10 +199,20 @@ class DishBandpasses(DishParameters):
         return self._transposed(self._group_sums(self._fractions * self._logs(step))) / len(self._axis)
 
     def unsampled(self, step: np.ndarray, product: np.ndarray) -> np.ndarray:
-        logs = self._logs(step)
-        within_groups = logs - self._group_sums(self._fractions * logs)
         of_the_sample = self._fractions * self._group_sums(self._logs(product)) / len(self._axis)
-        return self._transposed(of_the_sample + self._curvature * within_groups)
+        weighted = self._curvature * self._roughness(self._logs(step))
+        return self._transposed(of_the_sample + self._roughness_transposed(weighted))
+
+    def _roughness(self, logs: np.ndarray) -> np.ndarray:
+        """What is left in each group without its mean, and without the slope that the means of its gain window have.
+
+        Without that slope a staircase would look free: its means lie on a line, which a delay takes up.
+        """
+        means = self._group_sums(self._fractions * logs)
+        return logs - means - _along_channels(self._slopes, means)
+
+    def _roughness_transposed(self, values: np.ndarray) -> np.ndarray:
+        return values - self._fractions * self._group_sums(values + _along_channels(self._slopes.T, values))
 
     def learned(self) -> list[Learned]:
         amplitude, phase = np.sqrt(self.prior.variances.reshape(self._shape)[0, :, 0].sum(axis=0)).tolist()
@@ -201,6 +220,34 @@ class DishBandpasses(DishParameters):
             Learned(self.name, "amplitude", 100 * amplitude, "%"),
             Learned(self.name, "phase", np.degrees(phase), "deg"),
         ]
+
+
+def _slopes_in_groups(groups: np.ndarray, weights: np.ndarray, frequencies: np.ndarray, edges: np.ndarray) -> Any:
+    """A sparse matrix (channel, channel): from the groups' means, to the line through them less each group's mean.
+
+    groups: (channel,), the first channel of each one's group. weights: (channel,).
+    edges: the rising lower edges of the gain windows, in Hz. Each window has a line of its own.
+    """
+    from scipy import sparse
+
+    totals = np.bincount(groups, weights, len(groups))
+    centres = np.bincount(groups, weights * frequencies, len(groups)) / np.maximum(totals, 1e-300)
+    windows = np.searchsorted(edges, centres, "right")
+    matrix = sparse.csr_array((len(groups), len(groups)))
+    for window in np.unique(windows[totals > 0]):
+        is_member = (windows == window) & (totals > 0)
+        if is_member.sum() < 2:
+            continue
+        places = np.where(is_member, centres - np.average(centres[is_member], weights=totals[is_member]), 0)
+        to_slope = totals * places / max(totals @ places**2, 1e-300)
+        offsets = np.where(is_member[groups], frequencies - centres[groups], 0)
+        matrix += sparse.csr_array(offsets[:, None]) @ sparse.csr_array(to_slope[None])
+    return matrix
+
+
+def _along_channels(matrix: Any, values: np.ndarray) -> np.ndarray:
+    """A sparse matrix times `values` (..., channel)."""
+    return (matrix @ values.reshape(-1, values.shape[-1]).T).T.reshape(values.shape)
 
 
 def _summed_by_end(chunk: Chunk, values: np.ndarray, antennas: int) -> list[np.ndarray]:

@@ -40,3 +40,22 @@ def test_a_smooth_bandpass_is_measured_far_better_than_single_channels_could(tmp
     (tmp_path / "rough").mkdir()
     rough = solved(tmp_path / "rough", rng, rng.normal(0, 0.01, (DISHES, 64, 2, 2)) @ [1, 1j])[1]
     assert rms(smooth) < 0.4 * rms(rough)
+
+
+@pytest.mark.parametrize("groups_at_a_time", [16, 8, 4])
+def test_a_sample_of_few_channels_does_not_take_ripples_for_gains_or_delays(
+    tmp_path, rng, monkeypatch, caplog, groups_at_a_time
+):
+    """In a sample, a staircase looks like a delay, and a ripple with the period of its channels like a gain."""
+    scans, times, baselines = 4, 2, DISHES * (DISHES - 1) // 2
+    monkeypatch.setattr("psc_cli.solve.joint.sample.SAMPLE_SIZE", scans * times * baselines * groups_at_a_time)
+    monkeypatch.setattr("psc_cli.solve.joint.fit.MOST_PASSES", 8)
+    ms = wild.track(tmp_path / "a.ms", channels=128, scans=scans, duration="80s")
+    sky = wild.bright_sky(ms, rng, 8)
+    logs = rng.normal(0, 0.01, (DISHES, 128, 2, 2)) @ [1, 1j]
+    delays = rng.normal(0, 0.1e-9, (scans * times, DISHES, 1, 1))
+    gains = np.exp(logs - logs.mean(axis=0) + 2j * np.pi * delays * wild.frequencies(ms)[:, None])
+    builders.observe(ms, rng, wild.with_channel_gains(ms, sky.seen_by(ms, offsets=[20, -10]), gains), NOISE)
+    solve_pointing(ms, sky.model(), PointingSolve("scan", gain_solint="int", refine="bandpass,delays"))
+    assert "had not settled" not in caplog.text
+    assert wild.residual(ms) < 1.02
