@@ -107,6 +107,8 @@ class DishBandpasses(DishParameters):
     longest_step = _WIDEST
 
     def __init__(self, setting: Setting, axis: ChannelAxis) -> None:
+        from scipy import sparse
+
         self._axis = axis
         self._first = min(setting.layout.free, 1)
         self._shape = setting.layout.antennas, len(axis) - self._first, 2, 2
@@ -116,7 +118,7 @@ class DishBandpasses(DishParameters):
         self.prior = Prior.grouped(labels, _WIDEST, _FIRST, setting.layout.antennas)
         self._groups = np.arange(len(axis))  # each channel's, in the sample
         self._fractions = np.ones(len(axis))  # of its group's weight
-        self._slopes: Any = None  # see `_slopes_in_groups`
+        self._slopes = sparse.csr_array((len(axis), len(axis)))  # see `_slopes_in_groups`. One channel has no slope
         self._curvature = np.zeros((setting.layout.antennas, 2, len(axis)))  # of chi-square / 2, for one channel
 
     def _logs(self, values: np.ndarray) -> np.ndarray:
