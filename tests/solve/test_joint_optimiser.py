@@ -279,3 +279,24 @@ def test_a_step_that_makes_the_fit_worse_is_shortened(tmp_path, rng, monkeypatch
     assert 0 < fractions[0] <= 0.5
     np.testing.assert_allclose(fractions, fractions[0], rtol=1e-9)
     assert sigmas_apart(found, expected) < SAME
+
+
+def test_a_step_that_beats_the_last_cycle_but_one_is_kept(tmp_path, rng, monkeypatch):
+    """The second step goes half of the way back to the start. A monotone line search would shorten it."""
+    field = observed(tmp_path, rng)
+    expected = solved(field, field.wrong, "sky")
+    advance = StepHistory.advance
+    starts = []
+
+    def halfway_back_at_the_second(history, point, *arguments, **settings):
+        found = advance(history, point, *arguments, **settings)
+        starts.append(point)
+        if len(starts) == 2:
+            return found._replace(step=starts[0].plus(point, -1).times(0.5))
+        return found
+
+    monkeypatch.setattr(StepHistory, "advance", halfway_back_at_the_second)
+    found = solved(field, field.wrong, "sky")
+    first, second, third = (as_array(start) for start in starts[:3])
+    np.testing.assert_allclose(third, (first + second) / 2, rtol=1e-9, atol=1e-12)
+    assert sigmas_apart(found, expected) < SAME
