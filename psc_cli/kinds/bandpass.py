@@ -97,8 +97,8 @@ def _with_logs(point: Point, axis: ChannelAxis, logs: np.ndarray, variances: np.
 class DishBandpasses(DishParameters):
     """Amounts (antenna, mode, hand, ln(amplitude) or phase). If the gains are free, they have mode 0.
 
-    Each time of the sample has one channel for each group. It stands for a step's weighted mean over that group, and
-    the `_roughness` of the step is taken to be independent of all else.
+    Each time of the sample has one channel for each group. It sees a step `_smoothed` over that group, and
+    the rest of the step is taken to be independent of all else.
     """
 
     name = "bandpass"
@@ -198,23 +198,24 @@ class DishBandpasses(DishParameters):
         return np.repeat(np.add.reduceat(logs, starts, axis=-1), np.diff(starts, append=len(self._groups)), axis=-1)
 
     def sampled(self, step: np.ndarray) -> np.ndarray:
-        return self._transposed(self._group_sums(self._fractions * self._logs(step))) / len(self._axis)
+        return self._transposed(self._smoothed(self._logs(step))) / len(self._axis)
 
     def unsampled(self, step: np.ndarray, product: np.ndarray) -> np.ndarray:
-        of_the_sample = self._fractions * self._group_sums(self._logs(product)) / len(self._axis)
-        weighted = self._curvature * self._roughness(self._logs(step))
-        return self._transposed(of_the_sample + self._roughness_transposed(weighted))
+        logs = self._logs(step)
+        of_the_rest = self._curvature * (logs - self._smoothed(logs))
+        of_the_sample = self._logs(product) / len(self._axis)
+        return self._transposed(of_the_rest + self._smoothed_transposed(of_the_sample - of_the_rest))
 
-    def _roughness(self, logs: np.ndarray) -> np.ndarray:
-        """What is left in each group without its mean, and without the slope that the means of its gain window have.
+    def _smoothed(self, logs: np.ndarray) -> np.ndarray:
+        """In each group, its mean plus the slope that the means of its gain window have.
 
-        Without that slope a staircase would look free: its means lie on a line, which a delay takes up.
+        That slope keeps a line straight, as a delay is. Without it the sample would take a staircase for a delay.
         """
         means = self._group_sums(self._fractions * logs)
-        return logs - means - _along_channels(self._slopes, means)
+        return means + _along_channels(self._slopes, means)
 
-    def _roughness_transposed(self, values: np.ndarray) -> np.ndarray:
-        return values - self._fractions * self._group_sums(values + _along_channels(self._slopes.T, values))
+    def _smoothed_transposed(self, values: np.ndarray) -> np.ndarray:
+        return self._fractions * self._group_sums(values + _along_channels(self._slopes.T, values))
 
     def learned(self) -> list[Learned]:
         amplitude, phase = np.sqrt(self.prior.variances.reshape(self._shape)[0, :, 0].sum(axis=0)).tolist()

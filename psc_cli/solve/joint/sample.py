@@ -3,8 +3,12 @@
 The normal matrix depends on where the data were taken and on their weights, but not on their values. So an interval
 is cut into cells in time and frequency, a pass over the data sums each baseline's weights in every cell, and one time
 and channel then stands for the cell. Flags, outliers and gains are all in those sums.
+
+The same channel stands for its group at all times. Only the turning of the dishes tells an error of the beam from one
+of the fluxes. So at a frequency that was seen just once, the two would seem to cancel, and the steps would run away.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
@@ -15,10 +19,11 @@ from psc_cli.ms.dataset import Chunk, MeasurementSet
 from psc_cli.solve.intervals import Interval
 
 SAMPLE_SIZE = 1 << 17  # rows times channels
-_GROUPS = 16  # of channels, in an interval: twice the most terms that a refitted spectrum has
+_GROUPS = 16  # of channels in an interval, at the least: twice the most terms that a refitted spectrum has
 _FEWEST_GROUPS = 4  # at one time
 _FEWEST_TIMES = 2  # in an interval, so that the sample shows how the dishes turn within it
 _MOST_TIMES = 48  # in all, unless the intervals need more
+_EDGE_PLACE = 0.3  # how far into an outermost group its channel lies. Any spectrum then keeps 2/3 of its power
 _FLOOR = 0.01  # of a baseline's mean weight, which a group that stands for others has even if it is itself flagged
 
 
@@ -47,7 +52,8 @@ class Cells(NamedTuple):
 def plan_cells(intervals: Sequence[Interval], baselines: int, *, every_window: bool) -> list[Cells]:
     """For a sample of about SAMPLE_SIZE, or the least that lets every interval and, if so asked, window be seen."""
     planned = []
-    for number, interval in enumerate(intervals):
+    earlier: Counter[tuple] = Counter()  # intervals, by field and window
+    for interval in intervals:
         bands, first, last = _channel_groups(interval, every_window)
         room = SAMPLE_SIZE / len(intervals) / baselines
         count = max(_FEWEST_TIMES, int(min(room / len(bands), _MOST_TIMES / len(intervals))))
@@ -57,12 +63,17 @@ def plan_cells(intervals: Sequence[Interval], baselines: int, *, every_window: b
         stride = min(round(len(times) * len(bands) / room), len(bands) // fewest)
         if every_window or stride < 1:
             stride = 1
-        planned.append(Cells(starts, times, bands, first, last, stride, (number + 0.5) / all_times))
+        # Successive intervals take turns with the groups, so that each group is seen throughout the observation.
+        turns = min(-(-stride // len(times)), len(intervals))
+        key = interval.field, interval.window.low
+        phase = (earlier[key] + 0.5) / (turns * len(times)) % 1
+        earlier[key] += 1
+        planned.append(Cells(starts, times, bands, first, last, stride, phase))
     return planned
 
 
 def _channel_groups(interval: Interval, every_window: bool) -> tuple[np.ndarray, ...]:
-    size = -(-interval.channels // _GROUPS)
+    size = max(1, interval.channels // _GROUPS)
     groups = []
     for band, channels in interval.window.channels.items():
         starts = set(range(channels.start, channels.stop, size))
@@ -164,17 +175,16 @@ def sample_pieces(
 ) -> Iterator[SamplePiece]:
     """An interval's part of the sample, in order of time. `pairs` (baseline, 2) are the antennas of each baseline.
 
-    Each time takes other channels, so that together they cover the band. A piece has at most `most` rows times
+    Each time takes other groups, so that together they cover the band. A piece has at most `most` rows times
     channels, or one channel.
     """
-    size = int((cells.last - cells.first).max()) + 1
+    representatives = _representative_channels(ms, cells)
     for number, time in enumerate(cells.times):
         position = (cells.phase + number / len(cells.times)) % 1
-        start, offset = divmod(int(position * size * cells.stride), size)
-        groups = np.arange(start, len(cells.bands), cells.stride)
+        groups = np.arange(int(position * cells.stride), len(cells.bands), cells.stride)
         uvw = _closed(pairs, weights.uvw[number], weights.distance[number])
         weight = _standing_for_all(weights.weight[number], groups)
-        channels = cells.first[groups] + offset * (cells.last - cells.first + 1)[groups] // size
+        channels = representatives[groups]
         for run in _runs(cells.bands[groups], max(1, most // len(pairs))):
             band = ms.metadata.bands[cells.bands[groups[run[0]]]]
             own_weight = weight[:, band.hands[band.parallel, 0]][..., run]
@@ -197,6 +207,23 @@ def sample_pieces(
             )
             windows = interval.windows_of(band.id, channels[run])
             yield SamplePiece(chunk, np.ascontiguousarray(own_weight[rows], np.float32), windows)
+
+
+def _representative_channels(ms: MeasurementSet, cells: Cells) -> np.ndarray:
+    """The channel (group,) that stands for each. They lie a little outside the groups' middles.
+
+    A polynomial spectrum may peak at the band's edge, and the middles would then give it only a third of its power.
+    """
+    frequencies = [
+        ms.metadata.bands[band].frequencies[first : last + 1]
+        for band, first, last in zip(cells.bands, cells.first, cells.last, strict=True)
+    ]
+    middles = np.array([group.mean() for group in frequencies])
+    fractions = _EDGE_PLACE + (1 - 2 * _EDGE_PLACE) * (middles - middles.min()) / max(np.ptp(middles), 1.0)
+    places = [
+        np.argsort(group)[int(fraction * len(group))] for group, fraction in zip(frequencies, fractions, strict=True)
+    ]
+    return cells.first + places
 
 
 def _runs(bands: np.ndarray, longest: int) -> Iterator[np.ndarray]:
