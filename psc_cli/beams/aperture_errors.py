@@ -8,12 +8,12 @@ a sum of the far fields of the next orders, so all the dishes share one set of f
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from psc_cli.beams.array_kernel import sample_far_fields
+from psc_cli.beams.array_kernel import expand_about_centres, sample_far_fields
 from psc_cli.beams.far_fields import TABLE_STEPS, aperture_size, disc_nodes, far_field_cubics, zernike
 from psc_cli.beams.protocol import Beam
 from psc_cli.kernels.simd import aligned
@@ -116,13 +116,24 @@ class ApertureErrors:
     def posed(self, frequencies: np.ndarray, centres: np.ndarray, wavenumbers: np.ndarray) -> AperturePose:
         """For beams with `centres` (antenna, channel, hand, axis) in radians, and `wavenumbers` (antenna, channel)."""
         series = self.spectrum(frequencies)
-        each_dish = series[:, : self.dishes.shape[1]] @ self.dishes
-        amounts = ((series @ self.array).swapaxes(0, 1) + each_dish[:, :, None]).astype(np.complex64)
-        scales = wavenumbers.astype(np.float32)[..., None, None]
-        terms = np.zeros((*centres.shape[:2], 3, len(_FIELDS), 2), np.complex64)
-        value, *slopes = np.moveaxis(terms, (2, 4), (0, 3))
-        value[..., : len(MODES)] = amounts
-        for axis, gradient in enumerate(_gradients()):
-            slopes[axis][:] = -scales * _times(amounts, gradient)
-            value += centres[..., axis, None] * slopes[axis]
-        return AperturePose(terms.view(np.float32), wavenumbers, centres * scales)
+        array, dishes = self._with_slopes
+        shared = np.tensordot(series.astype(np.float32), array, 1)
+        own_series = np.ascontiguousarray(series[:, : dishes.shape[1]], np.float32)
+        scales = wavenumbers.astype(np.float32)
+        coefficients = np.empty((*centres.shape[:2], 3, len(_FIELDS), 4), np.float32)
+        by_slope = coefficients.reshape(*coefficients.shape[:3], -1)
+        expand_about_centres(shared, dishes, own_series, centres, scales, by_slope)
+        return AperturePose(coefficients, wavenumbers, centres * scales[..., None, None])
+
+    @cached_property
+    def _with_slopes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The array's and the dishes' coefficients of the fields, as `expand_about_centres` takes them."""
+        by_slope = np.concatenate([np.eye(len(MODES), len(_FIELDS))[None], -_gradients()])
+        array = np.einsum("htm,smf->tsfh", self.array, by_slope)
+        dishes = np.einsum("atm,smf,h->atsfh", self.dishes, by_slope, np.ones(2))
+        return _in_parts(array), _in_parts(dishes)
+
+
+def _in_parts(values: np.ndarray) -> np.ndarray:
+    """From complex (..., field, hand) to float32 (..., field x hand x real or imaginary)."""
+    return np.ascontiguousarray(values, np.complex64).view(np.float32).reshape(*values.shape[:-2], -1)

@@ -143,6 +143,39 @@ def add_fields(fields: np.ndarray, coefficients: np.ndarray, antennas: np.ndarra
 
 
 @lean_kernel
+def expand_about_centres(
+    shared: np.ndarray,
+    dishes: np.ndarray,
+    series: np.ndarray,
+    centres: np.ndarray,
+    wavenumbers: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """The coefficients `out` (antenna, channel, 3, n) of a value and of its two derivatives for the beam's centre.
+
+    c = shared + series dishes. The derivatives are wavenumber c[1:], and the value is c[0] + centre . derivatives.
+    shared: (channel, 3, n). dishes: (antenna or 1, spectral term, 3, n). series: (channel, spectral term).
+    centres: (antenna, channel, hand, axis). wavenumbers: (antenna, channel). n is field x hand x real or imaginary.
+    """
+    for antenna, channel in np.ndindex(out.shape[:2]):
+        own = dishes[antenna % len(dishes)]
+        for slope in range(3):
+            row = out[antenna, channel, slope]
+            scale = wavenumbers[antenna, channel] if slope else np.float32(1)
+            for k in range(len(row)):
+                row[k] = scale * shared[channel, slope, k]
+            for term in range(len(own)):
+                factor = scale * series[channel, term]
+                for k in range(len(row)):
+                    row[k] += factor * own[term, slope, k]
+        value = out[antenna, channel, 0]
+        for axis in range(2):
+            derivative = out[antenna, channel, 1 + axis]
+            for k in range(len(value)):
+                value[k] += centres[antenna, channel, (k >> 1) & 1, axis] * derivative[k]
+
+
+@lean_kernel
 def sample_far_fields(
     cubics: np.ndarray, steps: np.ndarray, x: np.ndarray, y: np.ndarray, norms: np.ndarray, out: np.ndarray
 ) -> None:

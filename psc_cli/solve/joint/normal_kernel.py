@@ -123,6 +123,48 @@ def add_column_products(
 
 
 @kernel
+def add_gain_products(
+    incidence: Incidence,
+    predicted: np.ndarray,
+    weight: np.ndarray,
+    weighted: np.ndarray,
+    power: np.ndarray,
+    gradient: np.ndarray,
+) -> None:
+    """For gains of three parameters alone: add the `power` of `add_dish_products`, and Re(J^H weighted).
+
+    gradient: (block, 3, antenna, 1). This sees all the data, so each run of channels in one block is summed at once.
+    """
+    for k in range(weight.shape[1]):
+        blocks = incidence.blocks[k]
+        edges = np.flatnonzero(np.diff(np.concatenate((blocks[:1] - 1, blocks, blocks[-1:] + 1))))
+        for row, run in np.ndindex(len(weight), len(edges) - 1):
+            total = first_moment = second_moment = amplitude = phase = slope = 0.0
+            for channel in range(np.uint64(edges[run]), np.uint64(edges[run + 1])):
+                value = predicted[row, k, channel]
+                residual = weighted[row, k, channel]
+                rate = incidence.rates[channel]
+                squared = weight[row, k, channel] * _dot(value, value)
+                total += squared
+                first_moment += rate * squared
+                second_moment += rate * rate * squared
+                turned = np.float64(value.real) * residual.imag - np.float64(value.imag) * residual.real
+                amplitude += _dot(value, residual)
+                phase += turned
+                slope += rate * turned
+            block = blocks[edges[run]]
+            p = incidence.antenna1[row]
+            q = incidence.antenna2[row]
+            power[block, 0, p, q] += total
+            power[block, 1, p, q] += first_moment
+            power[block, 2, p, q] += second_moment
+            for antenna, sign in (p, 1), (q, -1):
+                gradient[block, 0, antenna, 0] += sign * phase
+                gradient[block, 1, antenna, 0] += amplitude
+                gradient[block, 2, antenna, 0] += sign * slope
+
+
+@kernel
 def subtract_gains(
     incidence: Incidence, predicted: np.ndarray, weight: np.ndarray, step: np.ndarray, weighted: np.ndarray
 ) -> None:

@@ -5,6 +5,7 @@ from abc import abstractmethod
 import numpy as np
 from scipy import sparse
 
+from psc_cli.kernels.jit import kernel
 from psc_cli.solve.joint.jacobian import FactoredColumns, Jacobian, JacobianPiece
 from psc_cli.solve.joint.model import ModelChange, ModelGradient
 from psc_cli.solve.joint.parameters import DishParameters, Place, SharedParameters, Terms
@@ -48,9 +49,28 @@ class ResponseParameters(SharedParameters):
             if response.family == family:
                 terms = self.terms_at(at, response.time, response.frequencies)
                 values = response.values if self.rows > 1 else response.values.sum(axis=0, keepdims=True)
-                by_term = (values[..., terms.fields].conj() * terms.factors).real.sum(axis=(1, 2))
+                by_term = _projected(
+                    np.ascontiguousarray(values, np.complex64),
+                    np.ascontiguousarray(terms.fields, np.int64),
+                    np.ascontiguousarray(terms.factors, complex),
+                )
                 total += (terms.modes[:, None] * by_term[:, None]).ravel()
         return total
+
+
+@kernel
+def _projected(values: np.ndarray, fields: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """(row, term): the sum over channels and hands of Re(conj(value) factor), for the value of each term's field.
+
+    values: (row, channel, hand, field). fields: (term,). factors: (channel, hand, term).
+    """
+    out = np.zeros((len(values), len(fields)))
+    for row, channel, hand in np.ndindex(values.shape[:3]):
+        for term in range(len(fields)):
+            value = values[row, channel, hand, fields[term]]
+            factor = factors[channel, hand, term]
+            out[row, term] += value.real * factor.real + value.imag * factor.imag
+    return out
 
 
 class EachDish(ResponseParameters, DishParameters):

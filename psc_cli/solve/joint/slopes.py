@@ -17,7 +17,7 @@ from psc_cli.solve.fitting.solver import IntervalSolver
 from psc_cli.solve.fitting.sweep import Loaded
 from psc_cli.solve.fitting.trust import SETTLED
 from psc_cli.solve.joint.gain_equations import GainEquations
-from psc_cli.solve.joint.normal_kernel import Incidence, add_column_products, add_dish_products, subtract_gains
+from psc_cli.solve.joint.normal_kernel import Incidence, add_gain_products, subtract_gains
 from psc_cli.solve.joint.parameters import PhaseSlopes
 from psc_cli.solve.joint.prior import Prior
 from psc_cli.solve.joint.residuals import gain_blocks, residuals_of
@@ -109,16 +109,12 @@ class SlopeFit:
     def _sums(self, fit: Fit, loaded: Loaded, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A chunk's part of the power and of the gradient, as `GainEquations` takes them."""
         slots, antennas = self.values.shape
-        planes = np.ascontiguousarray(model)
-        weighted, weight = residuals_of(fit, loaded, planes[:, :, 0])
+        predicted = np.ascontiguousarray(model[:, :, 0])
+        weighted, weight = residuals_of(fit, loaded, predicted)
         power = np.zeros((2 * slots, 3, antennas, antennas))
         gradient = np.zeros((2 * slots, 3, antennas, 1))
-        is_used = (weight > 0).astype(np.float32)
         for rows, incidence in self._by_time(loaded):
-            add_dish_products(incidence, planes[rows], weight[rows], power, gradient, np.zeros((0, 0)))
-            add_column_products(
-                incidence, planes[rows], is_used[rows], weighted[rows, ..., None], gradient, np.zeros((0, 0, 1))
-            )
+            add_gain_products(incidence, predicted[rows], weight[rows], weighted[rows], power, gradient)
         return power, gradient
 
     def _find_step(self, fit: Fit) -> float:
