@@ -50,6 +50,7 @@ from psc_cli.solve.checks.readings import COMPONENTS, Readings
 from psc_cli.solve.checks.validation import Validation, validate
 from psc_cli.solve.checks.warnings import check_solution
 from psc_cli.solve.choose import model_terms, named_kinds, refined_kinds, refinements
+from psc_cli.solve.footprint import required_bytes
 from psc_cli.solve.joint.components import apparent_strengths
 from psc_cli.solve.loop import Found
 from psc_cli.solve.plan import Plan, plan_gains, plan_pointing, require_dishes
@@ -235,12 +236,34 @@ class SolveJob:
         if isinstance(solve, PointingSolve) and solve.per_pol and self.model.derotated and has_linear_feeds(ms):
             self.warnings += warned(_HANDS_MIXED)
             self.recipe = replace(self.recipe, solve=replace(solve, per_pol=False))
-        plan = self.recipe.plan(ms, pool, sky)
+        plan = self._plan_within_memory(ms, pool, sky)
         if isinstance(solve, PointingSolve):
             _warn_of_idle_kinds(plan, solve)
         self.record["model"] = model_record(self.model, self._files)
         self.record["beam"] = plan.forward.beam_name
         self.record["model_squint_arcsec"] = plan.forward.squint()
+        return plan
+
+    def _plan_within_memory(self, ms: MeasurementSet, pool: Pool, sky: Sky) -> Plan:
+        """`--refine all` asks for whatever can be fitted, so it gives up its largest kinds if they would not fit."""
+        plan = self.recipe.plan(ms, pool, sky)
+        solve = self.recipe.solve
+        if not isinstance(solve, PointingSolve):
+            return plan
+        optional = [name for name in plan.response_kinds if name not in named_kinds(solve)]
+        if not optional:
+            return plan
+        try:
+            required_bytes(plan, pool)
+            return plan
+        except UsageError as error:
+            reason = str(error)
+        del plan  # and with it, the memory that it holds
+        kept = ",".join(sorted(refinements(solve) - set(optional)))
+        self.recipe = replace(self.recipe, solve=replace(solve, refine=kept))
+        plan = self.recipe.plan(ms, pool, sky)
+        required_bytes(plan, pool)
+        self.warnings += warned(f"--refine all leaves out {', '.join(optional)}. With them, {reason}")
         return plan
 
     @property

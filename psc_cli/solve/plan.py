@@ -54,6 +54,7 @@ class Plan:
     by_interval: the kinds of the dish parameters in `layout`.
     joint: the passes of the joint fit, if anything ties the intervals together. smooth: whether their prior does.
     idle_kinds: the names of the refined kinds for which the data and the options leave nothing to fit.
+    response_kinds: the names of those that fit errors of the antennas' responses.
     """
 
     inputs: Inputs
@@ -64,6 +65,7 @@ class Plan:
     joint: Passes | None = None
     smooth: bool = False
     idle_kinds: tuple[str, ...] = ()
+    response_kinds: tuple[str, ...] = ()
 
     @property
     def fitted_terms(self) -> list[str]:
@@ -245,17 +247,22 @@ def _jointly(plan: Plan, solve: PointingSolve) -> Plan:
     shared: list[SharedParameters] = []
     slopes = None
     idle = []
+    of_responses = []
     for kind in choose.refined_kinds(solve):
         parameters = _fitted(kind, setting)
         phase_slopes = kind.phase_slopes(setting)
         if not (parameters or phase_slopes or kind.interval_parameters(plan.inputs.ms)):
             idle.append(kind.name)
+        if any(group.changes_responses for group in parameters):
+            of_responses.append(kind.name)
         shared += parameters
         slopes = slopes or phase_slopes
     ranges = plan.ranges(plan.intervals[len(plan.intervals) // 2])
     problem = Problem(components, plan.layout, plan.intervals, ranges, plan.by_interval, tuple(shared), slopes)
     passes = Passes(problem, plan.inputs, plan.rules)
-    return replace(plan, joint=passes, smooth=bool(solve.smooth), idle_kinds=tuple(idle))
+    return replace(
+        plan, joint=passes, smooth=bool(solve.smooth), idle_kinds=tuple(idle), response_kinds=tuple(of_responses)
+    )
 
 
 def _length(span: Span) -> float:
