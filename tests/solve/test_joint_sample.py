@@ -18,7 +18,7 @@ CHANNELS = 128
 SPECTRAL_TERMS = 8
 
 
-def solved(tmp_path, rng, monkeypatch, scans, groups_at_a_time, refine):
+def solved(tmp_path, rng, monkeypatch, scans, groups_at_a_time, refine, channels=CHANNELS, spws=1):
     """The pieces of the last sample, and the set."""
     baselines = DISHES * (DISHES - 1) // 2
     monkeypatch.setattr("psc_cli.solve.joint.sample.SAMPLE_SIZE", scans * 2 * baselines * groups_at_a_time)
@@ -31,7 +31,7 @@ def solved(tmp_path, rng, monkeypatch, scans, groups_at_a_time, refine):
 
     monkeypatch.setattr(Jacobian, "__init__", recorded)
     track = {"scans": scans, "duration": f"{20 * scans}s", "scan_gap": f"{400 / scans}min"}
-    ms = wild.track(tmp_path / "a.ms", channels=CHANNELS, **track)
+    ms = wild.track(tmp_path / "a.ms", channels=channels, spws=spws, **track)
     sky = wild.bright_sky(ms, rng, 8)
     builders.observe(ms, rng, sky.seen_by(ms, offsets=rng.normal(0, 20, (1, DISHES, 1, 2))), NOISE)
     solve_pointing(ms, sky.model(), PointingSolve("scan", refine=refine))
@@ -45,6 +45,17 @@ def test_the_beams_chromatic_errors_settle_on_a_sample_of_few_channels(
     """If each channel is sampled at one time only, a ripple of the beam's centre seems to cancel one of the fluxes."""
     monkeypatch.setattr("psc_cli.solve.joint.fit.MOST_PASSES", 5)
     found = solved(tmp_path, rng, monkeypatch, scans, groups_at_a_time, "sky,apertures")
+    assert "had not settled" not in caplog.text
+    assert wild.residual(found.ms) < 1.02
+
+
+@pytest.mark.parametrize(("spws", "channels", "scans", "refine"), [(16, 4, 4, "sky"), (3, 13, 8, "sky,apertures")])
+def test_spectra_settle_though_each_window_has_its_own_gains(
+    tmp_path, rng, monkeypatch, caplog, spws, channels, scans, refine
+):
+    """With too few channels in a window, its gains seem to take up any change that all the spectra share."""
+    monkeypatch.setattr("psc_cli.solve.joint.fit.MOST_PASSES", 7)
+    found = solved(tmp_path, rng, monkeypatch, scans, 4, refine, channels, spws)
     assert "had not settled" not in caplog.text
     assert wild.residual(found.ms) < 1.02
 

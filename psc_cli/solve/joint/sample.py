@@ -24,6 +24,7 @@ _FEWEST_GROUPS = 4  # at one time
 _FEWEST_TIMES = 2  # in an interval, so that the sample shows how the dishes turn within it
 _MOST_TIMES = 48  # in all, unless the intervals need more
 _EDGE_PLACE = 0.3  # how far into an outermost group its channel lies. Any spectrum then keeps 2/3 of its power
+_GAUSS_PLACE = (1 - 3**-0.5) / 2  # how far into a span the nodes of two-point Gaussian quadrature lie
 _FLOOR = 0.01  # of a baseline's mean weight, which a group that stands for others has even if it is itself flagged
 
 
@@ -33,6 +34,7 @@ class Cells(NamedTuple):
     starts, times: (time,), the first integration of each stretch of time, and the one that stands for it.
     bands, first, last: (group,), each group of channels' band, and its first and last channel.
     stride: each time has every so many of the groups. phase: where among them its first time starts, from 0 to 1.
+    channels: about how many each time has.
     """
 
     starts: np.ndarray
@@ -42,11 +44,7 @@ class Cells(NamedTuple):
     last: np.ndarray
     stride: int
     phase: float
-
-    @property
-    def channels(self) -> int:
-        """How many each time has, at most."""
-        return -(-len(self.bands) // self.stride)
+    channels: int
 
 
 def plan_cells(intervals: Sequence[Interval], baselines: int, *, every_window: bool) -> list[Cells]:
@@ -59,7 +57,7 @@ def plan_cells(intervals: Sequence[Interval], baselines: int, *, every_window: b
         count = max(_FEWEST_TIMES, int(min(room / len(bands), _MOST_TIMES / len(intervals))))
         starts, times = _time_groups(np.unique(interval.runs["time"]), count)
         all_times = len(times) * len(intervals)
-        fewest = max(_FEWEST_GROUPS, -(-_GROUPS // all_times))  # so that the times together span the band
+        fewest = max(_fewest_groups(interval), -(-_GROUPS // all_times))  # so that the times together span the band
         stride = min(round(len(times) * len(bands) / room), len(bands) // fewest)
         if every_window or stride < 1:
             stride = 1
@@ -68,8 +66,17 @@ def plan_cells(intervals: Sequence[Interval], baselines: int, *, every_window: b
         key = interval.field, interval.window.low
         phase = (earlier[key] + 0.5) / (turns * len(times)) % 1
         earlier[key] += 1
-        planned.append(Cells(starts, times, bands, first, last, stride, phase))
+        groups = -(-len(bands) // stride)
+        channels = int(np.clip(2 * len(interval.gain_windows), groups, min(2 * groups, interval.channels)))
+        planned.append(Cells(starts, times, bands, first, last, stride, phase, channels))
     return planned
+
+
+def _fewest_groups(interval: Interval) -> int:
+    """At one time. Each gain window takes up a channel, so several need twice as many. Many get those by `_paired`."""
+    if 1 < len(interval.gain_windows) < 2 * _FEWEST_GROUPS:
+        return 2 * _FEWEST_GROUPS
+    return _FEWEST_GROUPS
 
 
 def _channel_groups(interval: Interval, every_window: bool) -> tuple[np.ndarray, ...]:
@@ -183,10 +190,11 @@ def sample_pieces(
         position = (cells.phase + number / len(cells.times)) % 1
         groups = np.arange(int(position * cells.stride), len(cells.bands), cells.stride)
         uvw = _closed(pairs, weights.uvw[number], weights.distance[number])
-        weight = _standing_for_all(weights.weight[number], groups)
-        channels = representatives[groups]
-        for run in _runs(cells.bands[groups], max(1, most // len(pairs))):
-            band = ms.metadata.bands[cells.bands[groups[run[0]]]]
+        places, channels = _paired(interval, cells.bands[groups], representatives[groups])
+        weight = _standing_for_all(weights.weight[number], groups)[..., places] / np.bincount(places)[places]
+        bands = cells.bands[groups[places]]
+        for run in _runs(bands, max(1, most // len(pairs))):
+            band = ms.metadata.bands[bands[run[0]]]
             own_weight = weight[:, band.hands[band.parallel, 0]][..., run]
             rows = np.flatnonzero(own_weight.any(axis=(1, 2)))
             if not len(rows):
@@ -224,6 +232,28 @@ def _representative_channels(ms: MeasurementSet, cells: Cells) -> np.ndarray:
         np.argsort(group)[int(fraction * len(group))] for group, fraction in zip(frequencies, fractions, strict=True)
     ]
     return cells.first + places
+
+
+def _paired(interval: Interval, bands: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Put two channels in place of any that is alone in its gain window. Gives each one's place among the given ones.
+
+    A gain would take up anything at one channel, though it cannot take up a slope across its window.
+    """
+    windows = np.zeros(len(channels), int)
+    for band in np.unique(bands).tolist():
+        windows[bands == band] = interval.windows_of(band, channels[bands == band])
+    is_alone = np.bincount(windows)[windows] == 1
+    places = []
+    paired = []
+    for place, (band, channel) in enumerate(zip(bands.tolist(), channels.tolist(), strict=True)):
+        chosen = [channel]
+        if is_alone[place]:
+            span = interval.gain_windows[windows[place]].channels[band]
+            inset = int(_GAUSS_PLACE * (span.stop - span.start))
+            chosen = sorted({span.start + inset, span.stop - 1 - inset})
+        places += [place] * len(chosen)
+        paired += chosen
+    return np.array(places), np.array(paired)
 
 
 def _runs(bands: np.ndarray, longest: int) -> Iterator[np.ndarray]:
