@@ -18,10 +18,11 @@ from tests.reference import column, rms
 NOBODY = 65534
 
 
+@pytest.mark.warns("another program has put calibrated data")
 def test_dysco_is_read_by_channel_but_never_written(psc, observed):
     ms = observed.ms
-    for name in "DATA", "CORRECTED_DATA":
-        compress(ms, name, column(ms, "DATA"))
+    compress(ms, "DATA", column(ms, "DATA"))
+    compress(ms, "CORRECTED_DATA", 2 * column(ms, "DATA"))
     assert psc("solve-pointing", ms, *observed.model, "--spw=0:1~3").code == 0
     assert worst_offset(observed) < 4
     before, refusal = column(ms, "CORRECTED_DATA"), psc("apply", ms)
