@@ -18,6 +18,7 @@ from psc_cli.solve.joint.quadratic import Minimum
 from psc_cli.solve.joint.step import Step
 from tests import builders, reference
 from tests.reference import ARCSEC, column, put, rms
+from tests.solve.spies import instances
 
 NOISE = 1e-3
 DISHES = 10
@@ -65,19 +66,6 @@ def sigmas_apart(found, expected):
     moved = (found.offsets - expected.offsets).reshape(-1, DISHES, 2)
     apart = (moved - moved.mean(axis=1, keepdims=True)).reshape(-1, 2)
     return max(rms(moved.reshape(-1, 2) / expected.errors), rms(apart / expected.own_error))
-
-
-def instances(monkeypatch, cls):
-    """The list of all that are made from now on."""
-    made = []
-    initialise = cls.__init__
-
-    def recorded(self, *arguments):
-        initialise(self, *arguments)
-        made.append(self)
-
-    monkeypatch.setattr(cls, "__init__", recorded)
-    return made
 
 
 def sample_size(jacobian):

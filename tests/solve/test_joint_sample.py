@@ -13,6 +13,7 @@ from psc_cli.solve.joint.jacobian import Jacobian
 from tests import builders
 from tests.kinds import wild
 from tests.kinds.wild import DISHES, NOISE
+from tests.solve.spies import instances
 
 CHANNELS = 128
 SPECTRAL_TERMS = 8
@@ -22,14 +23,7 @@ def solved(tmp_path, rng, monkeypatch, scans, groups_at_a_time, refine, channels
     """The pieces of the last sample, and the set."""
     baselines = DISHES * (DISHES - 1) // 2
     monkeypatch.setattr("psc_cli.solve.joint.sample.SAMPLE_SIZE", scans * 2 * baselines * groups_at_a_time)
-    jacobians = []
-    initialise = Jacobian.__init__
-
-    def recorded(self, *arguments):
-        initialise(self, *arguments)
-        jacobians.append(self)
-
-    monkeypatch.setattr(Jacobian, "__init__", recorded)
+    jacobians = instances(monkeypatch, Jacobian)
     track = {"scans": scans, "duration": f"{20 * scans}s", "scan_gap": f"{400 / scans}min"}
     ms = wild.track(tmp_path / "a.ms", channels=channels, spws=spws, **track)
     sky = wild.bright_sky(ms, rng, 8)
